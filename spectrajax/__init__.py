@@ -1,0 +1,64 @@
+"""From a raw spectrum or chromatogram to its baseline and its peaks, with honest uncertainty."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spectrajax import baseline, clean, interop, io, lineshapes, plot, simulate
+    from spectrajax._inference.analyze import analyze
+    from spectrajax._model.fit import fit
+    from spectrajax._model.likelihood import log_likelihood
+    from spectrajax._results.analysis import Analysis, Goodness
+    from spectrajax._results.peaks import Peaks, evaluate, match
+    from spectrajax._results.spectrum import Spectrum
+    from spectrajax._results.status import Status
+    from spectrajax.io import read
+
+__version__ = "0.1.0"
+__all__ = [
+    "Analysis",
+    "Goodness",
+    "Peaks",
+    "Spectrum",
+    "Status",
+    "analyze",
+    "baseline",
+    "clean",
+    "evaluate",
+    "fit",
+    "interop",
+    "io",
+    "lineshapes",
+    "log_likelihood",
+    "match",
+    "plot",
+    "read",
+    "simulate",
+]
+
+# Names load on first use, so that the command line can answer --help without JAX. The others are subpackages.
+_HOMES = {
+    "Analysis": "_results.analysis",
+    "Goodness": "_results.analysis",
+    "Peaks": "_results.peaks",
+    "Spectrum": "_results.spectrum",
+    "Status": "_results.status",
+    "analyze": "_inference.analyze",
+    "evaluate": "_results.peaks",
+    "fit": "_model.fit",
+    "log_likelihood": "_model.likelihood",
+    "match": "_results.peaks",
+    "read": "io",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'spectrajax' has no attribute {name!r}")
+    module = importlib.import_module(f"spectrajax.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

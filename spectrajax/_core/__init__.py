@@ -1,0 +1,1 @@
+"""Foundations: argument handling, batching, the smoother and the scale pyramid."""

@@ -1,0 +1,86 @@
+"""Checks of users' arguments. Concrete values raise here; traced ones pass, and are judged when they run."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Numbers = Any  # a NumPy array, kept in float64 until it is centred, or a JAX array
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 where the user has enabled x64."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def numbers(name: str, value: Any) -> Numbers:
+    """``value`` as a real array. Masked entries of a NumPy masked array become NaN."""
+    try:
+        array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(np.float64).filled(np.nan)
+    if is_traced(array):
+        return array.astype(float_type())
+    return np.asarray(array).astype(np.float64, copy=False)
+
+
+def require(name: str, value: Numbers, holds: Callable[[Any], Any], allowed: str) -> Numbers:
+    """Raise unless ``holds`` is true of every entry of a concrete ``value``."""
+    if not is_traced(value) and not np.all(holds(value)):
+        offender = np.broadcast_to(value, np.shape(holds(value)))[~holds(value)].flat[0]
+        raise ValueError(f"{name} must be {allowed}, not {offender:g}")
+    return value
+
+
+def is_positive(value: Any) -> Any:
+    return (value > 0) & (value < np.inf)
+
+
+def is_finite(value: Any) -> Any:
+    return abs(value) < np.inf
+
+
+def positive(name: str, value: Any) -> Numbers:
+    return require(name, numbers(name, value), is_positive, "positive and finite")
+
+
+def finite(name: str, value: Any) -> Numbers:
+    return require(name, numbers(name, value), is_finite, "finite")
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least} (it is static), not {value!r}")
+    return int(value)
+
+
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
+
+
+def rows(name: str, value: Numbers, batch: tuple[int, ...], core: tuple[int, ...] = ()) -> Numbers:
+    """``value`` as ``[spectra, *core]``, or as ``[1, *core]`` where all spectra share it."""
+    if not broadcasts(value.shape, batch + core):
+        allowed = f"{core} or {batch + core}" if batch else f"{core}"
+        raise ValueError(f"{name} has shape {value.shape}, and must broadcast to {allowed}")
+    xp = np if isinstance(value, np.ndarray | np.generic) else jnp
+    leading = value.shape[: max(value.ndim - len(core), 0)]
+    if math.prod(leading) == 1:
+        return xp.broadcast_to(value.reshape(value.shape[len(leading) :]), core)[None]
+    return xp.broadcast_to(value, batch + core).reshape(math.prod(batch), *core)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """A user's function in a form that passes through ``jit``: static if plain, with its leaves if a pytree."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

@@ -1,0 +1,37 @@
+"""Leading axes, worked through a spectrum or a chunk at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, batch: tuple[int, ...], chunk: int | None = None) -> Any:
+    """Apply ``function`` to each spectrum, and give its results the leading axes ``batch``.
+
+    Each leaf of ``rows`` has one row a spectrum, or a single row for all. Without ``chunk`` the spectra go one by one,
+    so that loops and branches cost each only what it needs.
+    """
+    count = math.prod(batch)
+    leaves, structure = jax.tree.flatten(rows)
+
+    def one(own: list[Any]) -> Any:
+        merged = [leaf[0] if row is None else row for leaf, row in zip(leaves, own, strict=True)]
+        return function(structure.unflatten(merged))
+
+    if count == 1:
+        result = jax.tree.map(lambda leaf: leaf[None], one([None] * len(leaves)))
+    else:
+        varying = [leaf if len(leaf) == count else None for leaf in leaves]
+        result = lax.map(one, varying, batch_size=chunk if count else None)
+    return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
+
+
+def undifferentiated(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a search whose result is a constant to the derivative.
+
+    Under an outer ``vmap`` it still runs a spectrum at a time: vectorised, every branch of it would run for all.
+    """
+    return lax.stop_gradient(jax.custom_batching.sequential_vmap(function)(*lax.stop_gradient(arguments)))

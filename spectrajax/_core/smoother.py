@@ -1,0 +1,113 @@
+"""The Whittaker smoother, as a Kalman filter on (level, slope).
+
+The smoother minimises ``sum(w * (y - z)**2) + sum(bend**2 / compliance)``, where ``bend[i]`` is the change of the slope
+of ``z`` at sample ``i``. On an even axis that is the second difference, and ``compliance`` is 1/λ.
+
+Factorising ``W + λDᵀD`` loses every digit of float32 near λ = 1e6. The recursion here adds only terms of one sign, so
+it has no cancellation at any λ. Its innovations are also the residuals whitened under the prior that the smoother
+implies, which is what the likelihood needs.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.numerics import divide, root
+
+# XLA's CPU backend compiles a loop into one native kernel only while its body is small. Wider is several times slower.
+_LANES = 16
+
+
+class Smoother(NamedTuple):
+    """The filter's gains. They depend on the weights and the stiffness, and serve any number of signals."""
+
+    step: Float[Array, " n"]
+    level_gain: Float[Array, " n"]
+    slope_gain: Float[Array, " n"]
+    precision: Float[Array, " n"]  # of each innovation; 0 at missing samples and at the two that fix the first line
+    level_pull: Float[Array, " n"]
+    slope_pull: Float[Array, " n"]
+    compliance: Float[Array, " n"]
+
+    def whiten(self, y: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        """Independent unit-variance residuals of ``y``, with the smooth curve integrated out."""
+        return _in_lanes(lambda lanes: self._forward(lanes, for_smoothing=False)[1:], y)[0] * root(self.precision)
+
+    def smooth(self, y: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+        """The smooth curve through ``y``."""
+        return _in_lanes(lambda lanes: self._both_ways(lanes)[:1], y)[0]
+
+    def split(self, y: Float[Array, "*rows n"]) -> tuple[Array, Array]:
+        """The smooth curve through ``y``, and its bends in units of their prior standard deviation."""
+        curve, bend = _in_lanes(self._both_ways, y)
+        return curve, bend * divide(1.0, root(self.compliance))
+
+    def log_normaliser(self) -> Float[Array, ""]:
+        """The log density of a signal whose whitened residuals are all zero."""
+        informative = self.precision > 0
+        return 0.5 * jnp.sum(jnp.log(jnp.where(informative, self.precision / (2 * jnp.pi), 1.0)))
+
+    def _forward(self, y: Array, for_smoothing: bool) -> tuple[tuple[Array, ...], Array]:
+        def advance(state: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+            value, step, level_gain, slope_gain, level_pull, slope_pull = sample
+            innovation = value - state[0]
+            level, slope = state[0] + level_gain * innovation, state[1] + slope_gain * innovation
+            kept = level_pull * level + slope_pull * slope if for_smoothing else innovation
+            return (level + step * slope, slope), kept
+
+        samples = (y, self.step, self.level_gain, self.slope_gain, self.level_pull, self.slope_pull)
+        return lax.scan(advance, (jnp.zeros_like(y[0]),) * 2, samples)
+
+    def _both_ways(self, y: Array) -> tuple[Array, Array]:
+        def retreat(state: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
+            kept, step, level_pull, slope_pull = sample
+            level = state[0] - step * state[1]
+            bend = level_pull * level + slope_pull * state[1] - kept
+            return (level, state[1] - bend), (level, bend)
+
+        last, kept = self._forward(y, for_smoothing=True)
+        samples = (kept, self.step, self.level_pull, self.slope_pull)
+        return lax.scan(retreat, last, samples, reverse=True)[1]
+
+
+def _in_lanes(function: Callable[[Array], tuple[Array, ...]], y: Array) -> tuple[Array, ...]:
+    """Apply a function of ``[n, lanes]`` arrays to the rows of ``y``."""
+    if y.ndim == 1:
+        return function(y)
+    rows, n = y.shape
+    if rows <= _LANES:
+        return tuple(part.T for part in function(y.T))
+    blocks = jnp.pad(y, ((0, -rows % _LANES), (0, 0))).reshape(-1, _LANES, n)
+    parts = lax.map(lambda block: tuple(part.T for part in function(block.T)), blocks)
+    return tuple(part.reshape(-1, n)[:rows] for part in parts)
+
+
+@jax.jit
+def smoother(x: Float[Array, " n"], weights: Float[Array, " n"], compliance: Float[Array, " n"]) -> Smoother:
+    """The smoother for an ascending ``x``. ``compliance`` is the prior variance of the bend at each sample."""
+    unit = lax.stop_gradient(jnp.mean(weights))  # the determinant goes as the weights squared, and would overflow
+    unit = jnp.where(unit > 0, unit, 1.0)
+    w, q, step = weights / unit, compliance * unit, jnp.diff(x, append=x[-1])
+
+    def advance(state: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        (a, b, c, det), (w, q, h) = state, sample  # the information matrix [[a, b], [b, c]] and its determinant
+        a, det, kept = a + w, det + w * c, 1 / (1 + c * q)
+        a, b, c, det = (a + det * q) * kept, b * kept, c * kept, det * kept
+        return (a, b - h * a, c + h * (h * a - 2 * b), det), state
+
+    a, b, c, det = lax.scan(advance, (jnp.zeros_like(w[0]),) * 4, (w, q, step))[1]
+    measured = det + w * c
+    has_line = measured > 0  # before that, all samples so far lie at one x
+    return Smoother(
+        step=step,
+        level_gain=jnp.where(has_line, divide(w * c, measured), divide(w, a + w)),
+        slope_gain=divide(-w * b, measured),
+        precision=weights * jnp.where(has_line, divide(det, measured), divide(a, a + w)),
+        level_pull=b * q / (1 + c * q),
+        slope_pull=c * q / (1 + c * q),
+        compliance=compliance,
+    )

@@ -1,0 +1,1 @@
+"""The model of a signal, its likelihood, and the least-squares fit."""

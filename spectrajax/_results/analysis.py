@@ -1,0 +1,157 @@
+"""The result of a fit."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from spectrajax._core.batching import map_rows
+from spectrajax._core.numerics import divide, matmul, root
+from spectrajax._results import peaks as peak_sets
+from spectrajax._results.peaks import Peaks
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Goodness:
+    """How well a fit follows the samples that it used."""
+
+    chi_square: Float[Array, "..."]  # the sum of squared residuals, each in units of its sample's noise
+    degrees_of_freedom: Float[Array, "..."]  # samples less parameters, counting a smooth baseline's effective number
+    reduced_chi_square: Float[Array, "..."]
+    r_squared: Float[Array, "..."]
+    aic: Float[Array, "..."]  # with the noise estimated, from the residuals' own variance, as lmfit has it
+    bic: Float[Array, "..."]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Analysis:
+    """Peaks, their errors and the baseline, with the leading axes of the signal. docs/results.md has each field."""
+
+    peaks: Peaks
+    stderr: Peaks
+    integrated_area: Float[Array, "... peaks"]
+    start: Float[Array, "... peaks"]
+    end: Float[Array, "... peaks"]
+    baseline: Float[Array, "... n"]
+    fitted: Float[Array, "... n"]
+    noise: Float[Array, "... n"]
+    spikes: Bool[Array, "... n"]
+    saturated: Bool[Array, "... n"]
+    status: Int[Array, "..."]
+    lam: Float[Array, "..."]
+    goodness: Goodness
+    baseline_parameters: Any
+    baseline_stderr: Any
+    # Gives one spectrum's correlation matrix. With 128 slots that is 1.6 MB a spectrum, so `analyze` keeps what it
+    # takes to compute the matrix instead.
+    _correlation: Callable[[], Array] = dataclasses.field(repr=False)
+
+    def table(self) -> "pandas.DataFrame":
+        """One row a peak. ``spectrum`` counts along the leading axes, flattened, from 0."""
+        import pandas
+
+        present = np.asarray(self.peaks.present).reshape(-1, self.peaks.present.shape[-1])
+        spectrum, slot = np.nonzero(present)
+
+        def column(values: Array) -> np.ndarray:
+            return np.asarray(values).reshape(present.shape)[spectrum, slot]
+
+        columns = {"spectrum": spectrum}
+        for name, values in _estimates(self.peaks).items():
+            columns |= {name: column(values), f"{name}_stderr": column(getattr(self.stderr, name))}
+        columns |= {name: column(getattr(self, name)) for name in ("integrated_area", "start", "end")}
+        return pandas.DataFrame(columns | {"status": np.asarray(self.status).reshape(-1)[spectrum]})
+
+    def covariance(self) -> dict[str, dict[str, Array]]:
+        """All covariances: ``covariance()["area"]["fwhm"][..., i, j]`` is that of area ``i`` with FWHM ``j``."""
+        errors, count = _estimates(self.stderr), self.peaks.present.shape[-1]
+        matrix = _correlations(self._correlation, self.status.shape)
+        blocks = matrix.reshape(*self.status.shape, len(errors), count, len(errors), count)
+        return {
+            row: {
+                column: errors[row][..., :, None] * blocks[..., i, :, j, :] * errors[column][..., None, :]
+                for j, column in enumerate(errors)
+            }
+            for i, row in enumerate(errors)
+        }
+
+    def propagate(self, function: Callable[[Peaks], Any]) -> tuple[Array, Array]:
+        """The value and standard error of ``function(peaks)``, to first order in the full covariance.
+
+        ``function`` sees one spectrum's peaks, and returns a number or an array::
+
+            ratio, error = result.propagate(lambda peaks: peaks.area[1] / peaks.area[0])
+        """
+
+        def linearise(peaks: Peaks, stderr: Peaks) -> tuple[Array, Array]:
+            values, errors = _estimates(peaks), _estimates(stderr)
+
+            def moved(by: Array) -> Array:  # in standard errors, which keeps float32 in range whatever the units
+                fields = {name: values[name] + errors[name] * row for name, row in zip(values, by, strict=True)}
+                return jnp.asarray(function(peaks.replace(**fields)))
+
+            rest = jnp.zeros((len(values), len(peaks.present)))
+            value = moved(rest)
+            return value, jax.jacfwd(moved)(rest).reshape(value.size, rest.size)
+
+        batch = self.status.shape
+        value, slopes = functools.reduce(lambda f, _: jax.vmap(f), batch, linearise)(self.peaks, self.stderr)
+        return value, _errors(self._correlation, slopes, batch).reshape(value.shape)
+
+    def match(self, position: Any, tolerance: Any) -> "Analysis":
+        """This result for the peaks that ``spectrajax.match`` picks, errors and all. The curves stay as they are."""
+        slots, paired = peak_sets.nearest(self.peaks, position, tolerance)
+        if slots.shape[:-1] != self.status.shape:
+            raise ValueError(f"position must broadcast to the leading axes {self.status.shape}, and adds its own")
+        errors = jax.tree.map(lambda values: peak_sets.gather(values, slots, paired), self.stderr)
+        peaks = peak_sets.take(self.peaks, slots, paired, position)
+        rows = np.arange(len(_estimates(peaks)))[:, None] * self.peaks.present.shape[-1]
+        return dataclasses.replace(
+            self,
+            peaks=peaks,
+            stderr=peaks.replace(**peak_sets.fields_of(errors)),
+            integrated_area=peak_sets.gather(self.integrated_area, slots, paired),
+            start=peak_sets.gather(self.start, slots, paired, peaks.position),
+            end=peak_sets.gather(self.end, slots, paired, peaks.position),
+            _correlation=jax.tree_util.Partial(_part, self._correlation, rows + slots[..., None, :]),
+        )
+
+
+def _estimates(peaks: Peaks) -> dict[str, Array]:
+    """The fields that have errors, in the order of the correlation matrix."""
+    return {name: values for name, values in peak_sets.fields_of(peaks).items() if name != "present"}
+
+
+def _part(correlation: Callable[[], Array], kept: Array) -> Array:
+    return correlation()[kept.ravel()][:, kept.ravel()]
+
+
+def _flatten(tree: Any, batch: tuple[int, ...]) -> Any:
+    return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), tree)
+
+
+@functools.partial(jax.jit, static_argnames="batch")
+def _correlations(correlation: Callable[[], Array], batch: tuple[int, ...]) -> Array:
+    return map_rows(lambda one: one(), _flatten(correlation, batch), batch)
+
+
+@functools.partial(jax.jit, static_argnames="batch")
+def _errors(correlation: Callable[[], Array], slopes: Array, batch: tuple[int, ...]) -> Array:
+    def one(row: tuple[Callable[[], Array], Array]) -> Array:
+        size = jnp.max(jnp.abs(row[1]), -1)
+        unit = divide(row[1], size[:, None])
+        return size * root(jnp.sum(matmul(unit, row[0]()) * unit, -1))
+
+    return map_rows(one, _flatten((correlation, slopes), batch), batch)

@@ -1,0 +1,196 @@
+"""A set of peaks, and what can be done with one without a signal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from spectrajax._core import arguments
+from spectrajax.lineshapes import _shape
+from spectrajax.lineshapes._catalogue import CATALOGUE
+from spectrajax.lineshapes._closed_form import real
+from spectrajax.lineshapes._shape import COMMON, FWHM, USER, Shape
+
+_FIELDS = (*COMMON, "area", "present")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Peaks:
+    """Peaks, as an immutable pytree of ``[..., peaks]`` arrays.
+
+    The fields are ``position``, ``height``, ``fwhm``, ``area``, ``present``, and the shape's own parameters by name::
+
+        Peaks(position=[1001, 1032], height=[10, 3], fwhm=9, eta=0.3)
+
+    ``shape`` defaults to the first built-in shape that has the parameters given. ``area`` is computed from it, unless
+    given; ``span`` is as for ``lineshapes.area``.
+    """
+
+    position: Array
+    height: Array
+    fwhm: Array
+    area: Array
+    present: Array
+    _kinds: tuple[str, ...]
+    _own: tuple[str, ...]
+
+    def __init__(
+        self,
+        position: Any,
+        height: Any,
+        fwhm: Any,
+        area: Any = None,
+        present: Any = True,
+        *,
+        shape: Any = None,
+        span: Any = None,
+        **parameters: Any,
+    ) -> None:
+        given = {"position": position, "height": height, "fwhm": fwhm, **parameters, "present": present}
+        given = {name: arguments.numbers(name, value) for name, value in given.items()}
+        arguments.positive("fwhm", given["fwhm"])
+        try:
+            size = jnp.broadcast_shapes((1,), *(value.shape for value in given.values()))
+        except ValueError as error:
+            shapes = ", ".join(f"{name} {value.shape}" for name, value in given.items())
+            raise ValueError(f"the fields of Peaks must broadcast together, but are {shapes}") from error
+        values = {name: jnp.broadcast_to(real(value), size) for name, value in given.items()}
+        present = values.pop("present") > 0
+
+        kinds: tuple[str, ...] = (USER,)
+        if shape is None:
+            fitting = (n for n, entry in CATALOGUE.items() if set(parameters) <= {p.name for p in entry.parameters})
+            shape = next(fitting, None)
+        if shape is not None:
+            resolved = _shape.resolve(shape, size[-1])
+            _shape.check_names(resolved, parameters)
+            table, kinds = _shape.tabulate(resolved, values), resolved.kinds
+            values = dict(zip(resolved.names, jnp.moveaxis(table, -2, 0), strict=True))
+            area = jnp.where(present, _shape.areas(resolved, table, span), 0) if area is None else area
+        area = jnp.broadcast_to(real(jnp.nan if area is None else area), size)
+        self.__dict__.update(assemble(kinds, values | {"area": area, "present": present}).__dict__)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The shape's own parameters."""
+        return {name: self.__dict__[name] for name in self._own}
+
+    def replace(self, **fields: Any) -> "Peaks":
+        """A copy with other values in some fields. No other field changes: not ``area`` either."""
+        for name in fields:
+            if name not in _FIELDS + self._own:
+                raise ValueError(f"{name!r} is not a field of these peaks, which have {', '.join(fields_of(self))}")
+        return assemble(self._kinds, fields_of(self) | {name: jnp.asarray(value) for name, value in fields.items()})
+
+    def __getattr__(self, name: str) -> Array:
+        raise AttributeError(f"these peaks have no field {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Peaks is immutable; use replace()")
+
+    def __repr__(self) -> str:
+        return f"Peaks({', '.join(f'{name}={value}' for name, value in fields_of(self).items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Array]], tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), value) for name, value in fields_of(self).items()]
+        return children, (self._kinds, self._own)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: Any) -> "Peaks":
+        return assemble(static[0], dict(zip(_FIELDS + static[1], leaves, strict=True)))
+
+
+def fields_of(peaks: Peaks) -> dict[str, Array]:
+    return {name: peaks.__dict__[name] for name in _FIELDS + peaks._own}
+
+
+def assemble(kinds: tuple[str, ...], fields: dict[str, Any]) -> Peaks:
+    """``Peaks`` from finished fields, without checks."""
+    peaks = object.__new__(Peaks)
+    peaks.__dict__.update(fields, _kinds=kinds, _own=tuple(name for name in fields if name not in _FIELDS))
+    return peaks
+
+
+def from_table(shape: Shape, table: Array, area: Array, present: Array) -> Peaks:
+    return assemble(shape.kinds, dict(zip(shape.names, table, strict=True)) | {"area": area, "present": present})
+
+
+def shape_of(peaks: Peaks, shape: Any) -> Shape:
+    """The shape that the caller names, or else the one that the peaks were made with."""
+    if not isinstance(peaks, Peaks):
+        raise ValueError(f"peaks must be a Peaks, not {type(peaks).__name__}")
+    if shape is None:
+        if USER in peaks._kinds:
+            raise ValueError("shape must be given: these peaks are of a user's own function")
+        shape = peaks._kinds[0] if len(peaks._kinds) == 1 else peaks._kinds
+    return _shape.resolve(shape, jnp.shape(peaks.position)[-1] if jnp.ndim(peaks.position) else 1)
+
+
+def to_tables(peaks: Peaks, shape: Shape) -> Array:
+    """``[..., rows, peaks]``, in which absent peaks have no height, whatever their slots hold."""
+    tables = _shape.tabulate(shape, fields_of(peaks))
+    blank = jnp.zeros(len(shape.names)).at[FWHM].set(1).at[3:].set(jnp.nan_to_num(shape.facts("start", len(shape.own))[:, 0]))
+    return jnp.where(jnp.atleast_1d(peaks.present)[..., None, :], tables, blank[:, None])
+
+
+def evaluate(peaks: Peaks, x: Any, *, shape: Any = None) -> Array:
+    """Each peak's curve, ``[..., peaks, n]``. Sum over axis -2 for the whole.
+
+    ``shape`` (static) defaults to the one that the peaks were made with.
+    """
+    resolved, x = shape_of(peaks, shape), arguments.numbers("x", x)
+    if x.ndim == 0:
+        raise ValueError("x must be an array [..., n], not a single number")
+    return _evaluate(resolved, peaks, x)
+
+
+@jax.jit
+def _evaluate(shape: Shape, peaks: Peaks, x: Array) -> Array:
+    return jnp.vectorize(shape.curves, signature="(n),(r,k)->(k,n)")(x, to_tables(peaks, shape))
+
+
+def match(peaks: Peaks, position: Any, tolerance: Any) -> Peaks:
+    """The peaks nearest to given positions, in that order: one identity across spectra.
+
+    Where none lies within ``tolerance``, the slot is absent and keeps the position asked for. No peak is given twice:
+    the closest pairs are made first. For the errors of the same peaks, use ``Analysis.match``.
+    """
+    position = arguments.finite("position", position)
+    return take(peaks, *nearest(peaks, position, tolerance), position)
+
+
+def nearest(peaks: Peaks, position: Any, tolerance: Any) -> tuple[Array, Array]:
+    """The slot that each position is paired with, and whether it has one."""
+    tolerance = arguments.require("tolerance", arguments.numbers("tolerance", tolerance), lambda t: t >= 0, "0 or more")
+    return _nearest(peaks.position, peaks.present, jnp.atleast_1d(real(position)), real(tolerance))
+
+
+@jax.jit
+def _nearest(found: Array, present: Array, wanted: Array, tolerance: Array) -> tuple[Array, Array]:
+    def pair(distance: Array) -> Array:
+        def closest(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            distance, slots = state
+            row, slot = jnp.unravel_index(jnp.argmin(distance), distance.shape)
+            slots = slots.at[row].set(jnp.where(distance[row, slot] < jnp.inf, slot, slots[row]))
+            return distance.at[row].set(jnp.inf).at[:, slot].set(jnp.inf), slots
+
+        return jax.lax.fori_loop(0, len(distance), closest, (distance, jnp.full(len(distance), -1)))[1]
+
+    distance = jax.lax.stop_gradient(jnp.abs(found[..., None, :] - wanted[..., None]))
+    distance = jnp.where(present[..., None, :] & (distance <= tolerance[..., None]), distance, jnp.inf)
+    slots = jnp.vectorize(pair, signature="(m,k)->(m)")(distance)
+    return jnp.maximum(slots, 0), slots >= 0
+
+
+def gather(values: Array, slots: Array, paired: Array, otherwise: Any = 0) -> Array:
+    values = jnp.broadcast_to(values, slots.shape[:-1] + values.shape[-1:])
+    return jnp.where(paired, jnp.take_along_axis(values, slots, -1), otherwise).astype(values.dtype)
+
+
+def take(peaks: Peaks, slots: Array, paired: Array, position: Any) -> Peaks:
+    """The peaks in ``slots``. Unpaired ones are absent, at ``position``."""
+    fields = {name: gather(value, slots, True) for name, value in fields_of(peaks).items()}  # type: ignore[arg-type]
+    blank = {"position": real(position), "height": 0, "area": 0, "present": False}
+    fields |= {name: jnp.where(paired, fields[name], value) for name, value in blank.items()}
+    return assemble(peaks._kinds if len(peaks._kinds) == 1 else (USER,), fields)

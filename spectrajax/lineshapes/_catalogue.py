@@ -1,0 +1,69 @@
+"""What the fits need to know of each line shape."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from spectrajax.lineshapes import _closed_form as closed
+from spectrajax.lineshapes._doniach_sunjic import doniach_sunjic
+from spectrajax.lineshapes._emg import emg, emg_area
+from spectrajax.lineshapes._voigt import voigt, voigt_area
+
+
+class Parameter(NamedTuple):
+    """A shape's own parameter."""
+
+    name: str
+    start: float
+    low: float = -math.inf
+    high: float = math.inf
+    spread: float = math.inf  # its uncertainty where the data say nothing, and its longest step in a fit
+
+
+class Entry(NamedTuple):
+    function: Callable
+    parameters: tuple[Parameter, ...]
+    unit_area: Callable | None  # at unit height and FWHM; None where the integral diverges
+
+
+_ETA = Parameter("eta", 0.5, 0.0, 1.0, 0.5)
+
+CATALOGUE = {
+    "pseudo_voigt": Entry(closed.pseudo_voigt, (_ETA,), closed.pseudo_voigt_area),
+    "gaussian": Entry(closed.gaussian, (), lambda: closed.GAUSSIAN_AREA),
+    "lorentzian": Entry(closed.lorentzian, (), lambda: closed.LORENTZIAN_AREA),
+    "voigt": Entry(voigt, (_ETA,), voigt_area),
+    "emg": Entry(emg, (Parameter("tail", 1.0, -50.0, 50.0, 2.0),), emg_area),
+    "split_pseudo_voigt": Entry(
+        closed.split_pseudo_voigt, (_ETA, Parameter("asymmetry", 0.0, -0.9, 0.9, 0.5)), closed.pseudo_voigt_area
+    ),
+    "pearson_vii": Entry(closed.pearson_vii, (Parameter("exponent", 2.0, 0.6, 100.0, 10.0),), closed.pearson_vii_area),
+    "fano": Entry(closed.fano, (Parameter("coupling", 0.0, -5.0, 5.0, 0.5),), None),
+    "doniach_sunjic": Entry(doniach_sunjic, (Parameter("alpha", 0.1, -0.6, 0.6, 0.2),), None),
+}
+
+_RESERVED = ("position", "height", "fwhm", "area", "present", "shape", "span", "parameters", "replace")
+
+
+def own_parameters(function: Any) -> tuple[Parameter, ...]:
+    """The arguments of a user's shape after ``fwhm``, with their defaults as starts (NaN where there is none).
+
+    Keyword-only arguments, and those whose default is not a number, are the user's settings and are left alone.
+    """
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    signature = inspect.signature(function)
+    try:
+        signature.bind_partial(*range(4))
+    except TypeError as error:
+        raise ValueError("a shape function must take (x, position, height, fwhm, ...)") from error
+    found = []
+    for argument in [a for a in signature.parameters.values() if a.kind in positional][4:]:
+        if argument.default is argument.empty:
+            found.append(Parameter(argument.name, math.nan))
+        elif isinstance(argument.default, int | float) and not isinstance(argument.default, bool):
+            found.append(Parameter(argument.name, float(argument.default)))
+    for parameter in found:
+        if parameter.name in _RESERVED:
+            raise ValueError(f"a shape's own parameter cannot be named {parameter.name!r}")
+    return tuple(found)

@@ -1,0 +1,68 @@
+"""The exponentially modified Gaussian."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import scipy.special
+from jax import Array
+from jax.scipy.special import erfcx
+
+from spectrajax.lineshapes._closed_form import offset, real
+from spectrajax.lineshapes._tabulated import half_maximum_width, solve, tabulated
+
+_LONGEST_TAIL = 1000.0
+_ROOT_HALF_PI = math.sqrt(math.pi / 2)
+# Beyond this argument of Mills' ratio, its asymptotic series is exact to 1e-10, and the derivative of erfcx cancels.
+_ASYMPTOTIC = 16.0
+
+
+def _exact(log_tail: float) -> tuple[float, float, float]:
+    """The apex and log FWHM in σ, and the log height, at τ/σ = sinh(log_tail)."""
+    ratio = abs(math.sinh(log_tail))
+
+    def profile(z: float) -> float:
+        t = (1 / ratio - z) / math.sqrt(2)
+        if t > 0:
+            return _ROOT_HALF_PI / ratio * math.exp(-(z**2) / 2) * scipy.special.erfcx(t)
+        return _ROOT_HALF_PI / ratio * math.exp(0.5 / ratio**2 - z / ratio) * math.erfc(t)
+
+    apex = solve(lambda z: profile(z) - math.exp(-(z**2) / 2), 0, 10)  # the apex lies on the unmodified Gaussian
+    width = half_maximum_width(profile, apex, 10 + 2 * ratio)
+    return math.copysign(apex, log_tail), math.log(width), -(apex**2) / 2
+
+
+_geometry = tabulated(_exact, -math.asinh(1.1 * _LONGEST_TAIL), math.asinh(1.1 * _LONGEST_TAIL), 192)
+
+
+def _profile(z: Array, ratio: Array) -> Array:
+    """``exp(-z²/2)`` convolved with a unit-area exponential of length ``ratio``, which may be 0."""
+    gauss, room = jnp.exp(-(z**2) / 2), 1 - ratio * z
+    far = room > _ASYMPTOTIC * ratio
+    far_room, near_ratio = jnp.where(far, room, 1), jnp.where(far, 1, ratio)
+
+    s = (jnp.where(far, ratio, 0) / far_room) ** 2
+    series = (1 - s * (1 - 3 * s * (1 - 5 * s * (1 - 7 * s * (1 - 9 * s))))) / far_room
+
+    t = jnp.where(far, 1, room) / near_ratio
+    past = t < 0
+    mills = gauss * erfcx(jnp.where(past, -t, t) / math.sqrt(2))
+    decay = 2 * jnp.exp(jnp.where(past, (t - 0.5 / near_ratio) / near_ratio, 0))
+    return jnp.where(far, gauss * series, _ROOT_HALF_PI / near_ratio * jnp.where(past, decay - mills, mills))
+
+
+def emg(x: Any, position: Any, height: Any, fwhm: Any, tail: Any = 1.0) -> Array:
+    """A Gaussian (σ) convolved with an exponential decay (τ): the usual chromatographic peak.
+
+    ``tail`` is τ/σ, up to 1,000 in size. Positive, the peak tails towards higher ``x``; negative, it fronts.
+    """
+    tail = jnp.clip(real(tail), -_LONGEST_TAIL, _LONGEST_TAIL)
+    apex, log_width, log_height = _geometry(jnp.arcsinh(tail))
+    side = jnp.where(tail < 0, -1, 1)
+    z = apex + jnp.exp(log_width) * offset(x, position, fwhm)
+    return real(height) * jnp.exp(-log_height) * _profile(side * z, side * tail)
+
+
+def emg_area(tail: Array) -> Array:
+    _, log_width, log_height = _geometry(jnp.arcsinh(jnp.clip(tail, -_LONGEST_TAIL, _LONGEST_TAIL)))
+    return math.sqrt(2 * math.pi) * jnp.exp(-log_height - log_width)

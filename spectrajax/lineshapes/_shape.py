@@ -1,0 +1,168 @@
+"""A ``shape=`` argument, resolved: the curves and areas of a table of peaks.
+
+A table is ``[parameters, peaks]``, with the rows position, height, FWHM and then the shape's own parameters.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.arguments import as_pytree
+from spectrajax.lineshapes._catalogue import CATALOGUE, Parameter, own_parameters
+from spectrajax.lineshapes._closed_form import real
+
+COMMON = ("position", "height", "fwhm")
+POSITION, HEIGHT, FWHM = range(3)
+USER = "user"  # stands for a user's function where only names can be kept
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """One line shape for all peaks, or one for each."""
+
+    functions: tuple[Callable | None, ...]  # users' functions; None for the catalogue's
+    units: tuple[Any, Any, Any]  # the origin and unit of x and the unit of y, which users' functions get back
+    kinds: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    own: tuple[tuple[Parameter, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The shapes' own parameters, each name once."""
+        return tuple({p.name: p for own in self.own for p in own}.values())
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The rows of a table."""
+        return COMMON + tuple(p.name for p in self.parameters)
+
+    def facts(self, fact: str, count: int) -> np.ndarray:
+        """A field of ``Parameter`` for each own row and peak. One that a peak's shape lacks is pinned at 0."""
+        by_name = [{p.name: getattr(p, fact) for p in own} for own in self.own]
+        lacking = 1.0 if fact == "spread" else 0.0
+        values = np.array([[own.get(p.name, lacking) for own in by_name] for p in self.parameters])
+        return np.broadcast_to(values.reshape(-1, len(self.own)), (len(self.parameters), count))
+
+    def in_units(self, x_origin: Array, x_unit: Array, y_unit: Array) -> "Shape":
+        return dataclasses.replace(self, units=(x_origin, x_unit, y_unit))
+
+    def curves(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, "peaks n"]:
+        return self._by_kind(lambda k, part: self._profile(k, x, part[..., None]), table)
+
+    def areas(self, table: Float[Array, "rows peaks"], span: tuple[Any, Any] | None) -> Float[Array, " peaks"]:
+        """Whole integrals. Where one diverges it is taken over ``span``, and is NaN without that."""
+
+        def of_kind(k: int, part: Array) -> Array:
+            unit_area = None if self.kinds[k] == USER else CATALOGUE[self.kinds[k]].unit_area
+            if unit_area is not None:
+                return part[HEIGHT] * part[FWHM] * unit_area(**self._own_values(k, part))
+            return _integral(lambda x, t: self._profile(k, x, t[..., None]), part, span, self.kinds[k] == USER)
+
+        return self._by_kind(of_kind, table)
+
+    def _by_kind(self, function: Callable[[int, Array], Array], table: Array) -> Array:
+        if len(self.kinds) == 1:
+            return function(0, table)
+        return jnp.concatenate([function(k, table[:, k : k + 1]) for k in range(len(self.kinds))])
+
+    def _own_values(self, k: int, table: Array) -> dict[str, Array]:
+        return {p.name: table[self.names.index(p.name)] for p in self.own[k]}
+
+    def _profile(self, k: int, x: Array, table: Array) -> Array:
+        function, own = self.functions[k], self._own_values(k, table)
+        if function is None:
+            return CATALOGUE[self.kinds[k]].function(x, table[POSITION], table[HEIGHT], table[FWHM], **own)
+        origin, x_unit, y_unit = self.units
+        common = (origin + x_unit * table[POSITION, :, 0], y_unit * table[HEIGHT, :, 0], x_unit * table[FWHM, :, 0])
+        # A peak at a time, so that the function need not broadcast.
+        one = jax.vmap(lambda at, common, own: function(at, *common, **own), (0 if x.ndim > 1 else None, 0, 0))
+        return one(origin + x_unit * x, common, {name: value[:, 0] for name, value in own.items()}) / y_unit
+
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+_FAR = 1e5  # FWHM from the apex, where a Lorentzian has 3e-6 of its area left
+
+
+def _integral(profile: Callable, table: Array, span: tuple[Any, Any] | None, may_converge: bool) -> Array:
+    """Gauss–Legendre quadrature on each side of the apex, with nodes that thin out along the tails."""
+
+    def between(table: Array, low: Any, high: Any) -> Array:
+        total = jnp.zeros_like(table[HEIGHT])
+        middle = jnp.clip(0, low, high)
+        for ends in ((low, middle), (middle, high)):
+            first, last = (jnp.arcsinh(4 * jnp.broadcast_to(end, total.shape))[:, None] for end in ends)
+            t = first + (last - first) * real(_NODES + 1) / 2
+            x = table[POSITION, :, None] + table[FWHM, :, None] * jnp.sinh(t) / 4
+            total += jnp.sum(profile(x, table) * jnp.cosh(t) * real(_WEIGHTS) * (last - first), -1) / 8
+        return total * table[FWHM]
+
+    converges = jnp.zeros(table.shape[1], bool)
+    if may_converge:
+        fixed = lax.stop_gradient(table)
+        whole, most, upper = between(fixed, -_FAR, _FAR), between(fixed, -_FAR / 30, _FAR / 30), between(fixed, 0, _FAR)
+        left_out = jnp.abs(whole - most) + jnp.abs(upper - between(fixed, 0, _FAR / 30))
+        converges = left_out <= 1e-3 * jnp.abs(whole)
+    if span is None:
+        return jnp.where(converges, between(table, -_FAR, _FAR), jnp.nan)
+    low, high = ((end - table[POSITION]) / table[FWHM] for end in span)
+    return between(table, jnp.where(converges, -_FAR, low), jnp.where(converges, _FAR, high))
+
+
+def resolve(shape: Any, count: int | None = None) -> Shape:
+    """``shape`` is a name or a function or, where the ``count`` of peaks is known, a list with one for each."""
+    several = isinstance(shape, list | tuple) and not callable(shape)
+    if several and len(shape) != count:
+        allowed = "a single name or function" if count is None else f"one name or function, or a list of {count}"
+        raise ValueError(f"shape must be {allowed}, not a list of {len(shape)}")
+    functions, kinds, own = zip(*map(_resolve_one, shape if several else [shape]), strict=True)
+    return Shape(functions, (0.0, 1.0, 1.0), kinds, own)
+
+
+def _resolve_one(shape: Any) -> tuple[Callable | None, str, tuple[Parameter, ...]]:
+    for name, entry in CATALOGUE.items():
+        if shape is entry.function or (isinstance(shape, str) and shape == name):
+            return None, name, entry.parameters
+    if not callable(shape):
+        raise ValueError(f"shape must be a function or one of {', '.join(CATALOGUE)}, not {shape!r}")
+    return as_pytree(shape), USER, own_parameters(shape)
+
+
+def tabulate(shape: Shape, values: dict[str, Any]) -> Float[Array, "... rows peaks"]:
+    """Stack values given by name into tables. The shape's own parameters default to their starts."""
+    common = jnp.broadcast_arrays(*(jnp.atleast_1d(real(values[name])) for name in COMMON))
+    own = []
+    for parameter, start in zip(shape.parameters, shape.facts("start", len(shape.own)), strict=True):
+        if parameter.name not in values and np.isnan(start).any():
+            raise ValueError(f"the shape's parameter {parameter.name!r} has no default, and needs a value")
+        own.append(real(values.get(parameter.name, start)))
+    return jnp.stack(jnp.broadcast_arrays(*common, *own), -2)
+
+
+def check_names(shape: Shape, names: Any) -> None:
+    for name in names:
+        if name not in shape.names:
+            raise ValueError(f"{name!r} is not a parameter of this shape, which has {', '.join(shape.names)}")
+
+
+def area(shape: Any, position: Any, height: Any, fwhm: Any, *, span: Any = None, **parameters: Any) -> Array:
+    """The integral of a line shape, given as for ``shape=`` elsewhere, with its own ``parameters`` by name.
+
+    The integrals of ``fano`` and ``doniach_sunjic`` diverge, as a user's may. Those are taken over
+    ``span = (low, high)``, and are NaN without it.
+    """
+    values = {"position": position, "height": height, "fwhm": fwhm, **parameters}
+    result_shape = jnp.broadcast_shapes(*(real(value).shape for value in values.values()))
+    resolved = resolve(shape, result_shape[-1] if result_shape else 1)
+    check_names(resolved, parameters)
+    return areas(resolved, tabulate(resolved, values), span).reshape(result_shape)
+
+
+@jax.jit
+def areas(shape: Shape, tables: Array, span: Any) -> Array:
+    return jnp.vectorize(lambda table: shape.areas(table, span), signature="(r,k)->(k)")(tables)

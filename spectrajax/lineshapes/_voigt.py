@@ -1,0 +1,52 @@
+"""The Voigt profile."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import scipy.special
+from jax import Array, lax
+from jax.scipy.special import wofz
+
+from spectrajax.lineshapes._closed_form import offset, real
+from spectrajax.lineshapes._tabulated import half_maximum_width, tabulated
+
+_SIGMAS = math.sqrt(8 * math.log(2))  # in a Gaussian's FWHM
+# Beyond this |z|², five terms of the Faddeeva function's series are exact to 1e-10, and its own derivative cancels.
+_ASYMPTOTIC = 200.0
+
+
+def _density(u: Array, eta: Array) -> Array:
+    """The unit-area profile whose Lorentzian FWHM is ``eta`` and whose Gaussian FWHM is ``sqrt(1 - eta)``."""
+    u, eta = jnp.broadcast_arrays(u, eta)
+    spread = 2 * (1 - eta) / _SIGMAS**2  # 2σ²
+    far = u**2 + eta**2 / 4 > _ASYMPTOTIC * spread
+    point = lax.complex(u, eta / 2)
+
+    inverse = 1 / jnp.where(far, point, 1)
+    s = jnp.where(far, spread, 0) * inverse**2 / 2
+    series = -jnp.imag(inverse * (1 + s * (1 + 3 * s * (1 + 5 * s * (1 + 7 * s))))) / math.pi
+
+    width = jnp.sqrt(jnp.where(far, 1, spread))
+    return jnp.where(far, series, jnp.real(wofz(jnp.where(far, 0, point) / width)) / (width * math.sqrt(math.pi)))
+
+
+def _exact(eta: float) -> tuple[float]:
+    return (half_maximum_width(lambda u: scipy.special.voigt_profile(u, math.sqrt(1 - eta) / _SIGMAS, eta / 2), 0, 2),)
+
+
+_width = tabulated(_exact, 0.0, 1.0, 64)
+
+
+def voigt(x: Any, position: Any, height: Any, fwhm: Any, eta: Any = 0.5) -> Array:
+    """A Gaussian convolved with a Lorentzian.
+
+    ``eta`` runs from 0 (Gaussian) to 1 (Lorentzian): the FWHMs of the Lorentzian and of the Gaussian are in the ratio
+    of ``eta`` to ``sqrt(1 - eta)``. It is within 0.04 of the Lorentzian's share of ``fwhm``.
+    """
+    eta = real(eta)
+    return real(height) * _density(offset(x, position, fwhm) * _width(eta)[0], eta) / _density(real(0), eta)
+
+
+def voigt_area(eta: Array) -> Array:
+    return 1 / (_density(real(0), eta) * _width(eta)[0])
