@@ -46,7 +46,7 @@ def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 def cell_widths(x: Array) -> Array:
     """The stretch of an ascending axis that each sample stands for."""
-    return jnp.asarray(jnp.gradient(x))
+    return jnp.maximum(jnp.asarray(jnp.gradient(x)), 1e-3)  # positive even where x repeats; the mean step is 1
 
 
 def running_integral(y: Array, x: Array) -> Array:

@@ -115,18 +115,23 @@ class Analysis:
         slots, paired = peak_sets.nearest(self.peaks, position, tolerance)
         if slots.shape[:-1] != self.status.shape:
             raise ValueError(f"position must broadcast to the leading axes {self.status.shape}, and adds its own")
-        errors = jax.tree.map(lambda values: peak_sets.gather(values, slots, paired), self.stderr)
-        peaks = peak_sets.take(self.peaks, slots, paired, position)
-        rows = np.arange(len(_estimates(peaks)))[:, None] * self.peaks.present.shape[-1]
-        return dataclasses.replace(
-            self,
-            peaks=peaks,
-            stderr=peaks.replace(**peak_sets.fields_of(errors)),
-            integrated_area=peak_sets.gather(self.integrated_area, slots, paired),
-            start=peak_sets.gather(self.start, slots, paired, peaks.position),
-            end=peak_sets.gather(self.end, slots, paired, peaks.position),
-            _correlation=jax.tree_util.Partial(_part, self._correlation, rows + slots[..., None, :]),
-        )
+        return select(self, slots, paired, position)
+
+
+def select(result: Analysis, slots: Array, paired: Array, position: Any) -> Analysis:
+    """``result`` for the peaks in ``slots``. Unpaired ones are absent, at ``position``."""
+    errors = jax.tree.map(lambda values: peak_sets.gather(values, slots, paired), result.stderr)
+    peaks = peak_sets.take(result.peaks, slots, paired, position)
+    rows = np.arange(len(_estimates(peaks)))[:, None] * result.peaks.present.shape[-1]
+    return dataclasses.replace(
+        result,
+        peaks=peaks,
+        stderr=peaks.replace(**peak_sets.fields_of(errors)),
+        integrated_area=peak_sets.gather(result.integrated_area, slots, paired),
+        start=peak_sets.gather(result.start, slots, paired, peaks.position),
+        end=peak_sets.gather(result.end, slots, paired, peaks.position),
+        _correlation=jax.tree_util.Partial(_part, result._correlation, rows + slots[..., None, :]),
+    )
 
 
 def _estimates(peaks: Peaks) -> dict[str, Array]:

@@ -130,7 +130,13 @@ def shape_of(peaks: Peaks, shape: Any) -> Shape:
 def to_tables(peaks: Peaks, shape: Shape) -> Array:
     """``[..., rows, peaks]``, in which absent peaks have no height, whatever their slots hold."""
     tables = _shape.tabulate(shape, fields_of(peaks))
-    blank = jnp.zeros(len(shape.names)).at[FWHM].set(1).at[3:].set(jnp.nan_to_num(shape.facts("start", len(shape.own))[:, 0]))
+    blank = (
+        jnp.zeros(len(shape.names))
+        .at[FWHM]
+        .set(1)
+        .at[3:]
+        .set(jnp.nan_to_num(shape.facts("start", len(shape.own))[:, 0]))
+    )
     return jnp.where(jnp.atleast_1d(peaks.present)[..., None, :], tables, blank[:, None])
 
 

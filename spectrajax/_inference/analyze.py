@@ -1,0 +1,247 @@
+"""From a raw signal to its baseline and its peaks."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spectrajax._core import arguments
+from spectrajax._core.batching import map_rows, undifferentiated
+from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._inference import roster as rosters
+from spectrajax._inference.refit import descend, narrowed
+from spectrajax._inference.search import Settings, State, search
+from spectrajax._inference.sizes import at_size, widen
+from spectrajax._model import conditions, errors
+from spectrajax._model import model as models
+from spectrajax._model.conditions import Screened
+from spectrajax._model.linear import embed, sandwich
+from spectrajax._model.model import Data, Marginal, Model, pack
+from spectrajax._model.optimum import differentiable, final_tolerance
+from spectrajax._model.report import Traces, Verdict, report, trace
+from spectrajax._results.analysis import Analysis, select
+from spectrajax.lineshapes import _shape
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+
+_SIGNS = {"positive": 1.0, "negative": -1.0, "both": None}
+_LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would bend the baseline under the others
+
+
+def analyze(
+    y: Any,
+    x: Any = None,
+    *,
+    shape: Any = "pseudo_voigt",
+    polarity: str = "positive",
+    baseline: Any = "auto",
+    noise: Any = None,
+    where: Any = None,
+    false_alarm: Any = 0.01,
+    max_peaks: int = 128,
+    min_height: Any = 0.0,
+    fwhm_range: tuple[Any, Any] = (0.0, np.inf),
+    lam: Any = None,
+    despike: Any = True,
+) -> Analysis:
+    """Find the peaks of a raw signal, and fit them together with its baseline.
+
+    The noise, the spikes, the clipped samples, the baseline's stiffness and the number of peaks are all taken from the
+    signal. They are constants to the derivative, as are the standard errors. ``shape``, ``polarity``, ``max_peaks``
+    and the form of ``baseline`` are static.
+
+    Args:
+        y: the signal, ``[..., n]``. Samples that are not finite are missing.
+        x: the axis, ``[n]`` or ``[..., n]``, in any order and spacing; 0 to n - 1 by default.
+        shape: the name of one of ``lineshapes``, or a function ``(x, position, height, fwhm, ...)``.
+        polarity: ``"positive"``, ``"negative"`` or ``"both"``.
+        baseline: ``"auto"`` (a smooth curve), ``None`` (zero), an integer (a polynomial of that degree),
+            ``"shirley"``, an array (a known baseline), or ``(function, start)`` for ``function(x, parameters)``.
+        noise: the standard deviation of white noise, for all samples, each spectrum or each sample. Estimated if None.
+        where: False for samples to leave out.
+        false_alarm: the chance that a blank reports any peak.
+        max_peaks: the number of slots in the result.
+        min_height: smaller peaks are fitted, but not reported.
+        fwhm_range: ``(low, high)``. Peaks outside it are fitted, but not reported. A finite ``high`` also lets humps
+            up to that width be peaks, however narrow the others are.
+        lam: the stiffness of a smooth baseline, as for ``baseline.whittaker``. Chosen if None.
+        despike: whether to leave out spikes of one or two samples.
+
+    Returns:
+        An ``Analysis`` with the leading axes of ``y``, its peaks sorted by position and absent slots last.
+    """
+    if not isinstance(polarity, str) or polarity not in _SIGNS:
+        raise ValueError(f'polarity must be "positive", "negative" or "both", not {polarity!r}')
+    max_peaks = arguments.whole_number("max_peaks", max_peaks, 1)
+    model, known = models.resolve(_shape.resolve(shape), baseline)
+    for parameter in model.shape.parameters:
+        if np.isnan(parameter.start):
+            raise ValueError(f"shape needs a default for its parameter {parameter.name!r}, to start each peak from")
+    inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
+    if not isinstance(fwhm_range, tuple | list | np.ndarray) or len(fwhm_range) != 2:
+        raise ValueError(f"fwhm_range must be a pair (low, high), not {fwhm_range!r}")
+
+    def option(name: str, value: Any, holds: Any, allowed: str) -> Any:
+        return arguments.rows(name, arguments.require(name, arguments.numbers(name, value), holds, allowed), batch)
+
+    low = option("fwhm_range", 0 if fwhm_range[0] is None else fwhm_range[0], _is_size, "0 or more")
+    high = option("fwhm_range", np.inf if fwhm_range[1] is None else fwhm_range[1], lambda v: v > 0, "positive")
+    arguments.require("the width of fwhm_range", high - low, lambda v: v > 0, "positive")
+    settings = Settings(
+        sign=None if polarity == "both" else np.array([_SIGNS[polarity]]),  # type: ignore[arg-type]
+        false_alarm=option("false_alarm", false_alarm, _is_chance, "between 0 and 1"),
+        lam=models.stiffness(model, lam, batch),
+        least_height=option("min_height", min_height, _is_size, "0 or more"),
+        least_fwhm=low,
+        most_fwhm=high,
+        despike=arguments.rows("despike", arguments.numbers("despike", despike), batch) > 0,
+    )
+    return _analyze(model, (inputs, settings), batch, max_peaks)
+
+
+def _is_size(value: Any) -> Any:
+    return (value >= 0) & (value < np.inf)
+
+
+def _is_chance(value: Any) -> Any:
+    return (value > 0) & (value < 1)
+
+
+class _Fit(NamedTuple):
+    """A finished fit, with what it takes to compute its covariance again."""
+
+    data: Data
+    table: Array
+    extra: Array
+    limits: tuple[Array, Array]
+    present: Array
+    trusted: errors.Trust
+
+
+@functools.partial(jax.jit, static_argnames=("batch", "max_peaks"))
+def _analyze(model: Model, rows: tuple[Inputs, Settings], batch: tuple[int, ...], max_peaks: int) -> Analysis:
+    return map_rows(lambda row: _one(model, *row, max_peaks), rows, batch)
+
+
+def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, Signal, Settings]:
+    sound = _is_chance(settings.false_alarm) & _is_size(settings.least_height) & _is_size(settings.least_fwhm)
+    sound &= (settings.most_fwhm > settings.least_fwhm) & (settings.lam is None or arguments.is_positive(settings.lam))
+    signal = inputs.signal(centre=model.centred, invalid=~sound)
+    settings = settings._replace(
+        false_alarm=jnp.where(sound, settings.false_alarm, 0.01),
+        lam=None if settings.lam is None else jnp.where(sound, settings.lam, 1),
+        least_height=settings.least_height / signal.frame.y_unit,
+        least_fwhm=jnp.where(sound, settings.least_fwhm / signal.frame.x_unit, 0),
+        most_fwhm=jnp.where(sound, settings.most_fwhm / signal.frame.x_unit, jnp.inf),
+    )
+    return model.in_frame(signal.frame), signal, settings
+
+
+def _one(model: Model, inputs: Inputs, settings: Settings, max_peaks: int) -> Analysis:
+    model, signal, settings = _in_frame(model, inputs, settings)
+    slots = max(max_peaks, _LEAST_SLOTS)
+    fit, verdict = undifferentiated(functools.partial(_find, slots=slots), model, signal, settings)
+    return _present(model, signal, settings, inputs.rank, fit, verdict, max_peaks)
+
+
+def _find(model: Model, signal: Signal, settings: Settings, slots: int) -> tuple[_Fit, Verdict]:
+    sign = jnp.ones(()) if settings.sign is None else settings.sign
+    screened = conditions.screen(signal, sign, settings.sign is None, settings.despike)
+    return _finish(model, screened, settings, search(model, screened, settings, slots))
+
+
+def _covariance(model: Model, fit: _Fit, marginal: Marginal, theta: Array, free: Array, curvature: Array) -> Array:
+    scatter = errors.gradient_scatter(model, fit.data, marginal, theta, fit.trusted, curvature)
+    prior = embed(errors.prior_precision(model, theta, len(fit.data.x)))
+    return sandwich(curvature + prior, scatter + prior, free, None)
+
+
+def _finish(model: Model, screened: Screened, settings: Settings, state: State) -> tuple[_Fit, Verdict]:
+    """The exact fit of the peaks that the search settled on, with its errors."""
+    roster, slots = state.roster, len(state.roster.present)
+    data = conditions.weigh(screened, state.conditions, state.survey, settings.lam, 0.0)
+    trusted = errors.trust(state.conditions, state.survey)
+    parameters = roster.count * len(roster.table) + len(state.extra)
+    ratio = jnp.ones(())
+    if screened.signal.noise is None:
+        ratio = errors.variance_ratio(model, data, trusted, state.residual, parameters)
+    limits = rosters.bounds(roster, model.shape, screened, settings.asked_width)
+    fit = _Fit(errors.rescaled(data, ratio), roster.table, state.extra, limits, roster.present, trusted.scaled(ratio))
+    marginal = model.marginal(fit.data)
+
+    def polish(size: int) -> tuple[Array, ...]:
+        start, low, high = narrowed(size, fit.extra, fit.table, limits)
+        tolerance = final_tolerance(start.dtype) * max(size / 8, 1) ** 2
+        optimum = descend(model, fit.data, marginal, (start, low, high), tolerance, 40)
+        covariance = _covariance(model, fit, marginal, optimum.theta, low < high, optimum.curvature)
+        table, extra = model.unpack(optimum.theta)
+        stderr = errors.standard_errors(errors.with_areas(model, data.x, optimum.theta, covariance)).reshape(-1, size)
+        extra_stderr = errors.standard_errors(covariance)[table.size :]
+        return fit.table.at[:, :size].set(table), extra, widen(stderr, slots), extra_stderr, optimum.remaining
+
+    table, extra, stderr, extra_stderr, remaining = at_size(polish, roster.count, slots)
+    verdict = Verdict(
+        screened=screened,
+        errors=stderr,
+        extra_errors=extra_stderr,
+        noise=fit.trusted.noise.total(),
+        lam=models.reported_lam(model, settings.lam, state.conditions.lam),
+        parameters=parameters.astype(table.dtype),
+        not_converged=remaining > 0.1 * roster.count + 0.1,
+        poor_fit=conditions.is_poor(screened, state.conditions.noise, state.survey, state.residual),
+        too_many=state.overflow,
+    )
+    return fit._replace(table=table, extra=extra), verdict
+
+
+def _present(
+    model: Model, signal: Signal, settings: Settings, rank: Array, fit: _Fit, verdict: Verdict, max_peaks: int
+) -> Analysis:
+    """Attach the derivative to a finished fit, and report the peaks that the user asked for."""
+    slots, size_of, fwhm = len(fit.present), jnp.abs(fit.table[HEIGHT]), fit.table[FWHM]
+    wanted = fit.present & (size_of >= settings.least_height)
+    wanted &= (fwhm >= settings.least_fwhm) & (fwhm <= settings.most_fwhm)
+    verdict = verdict._replace(too_many=verdict.too_many | (wanted.sum() > max_peaks))
+    if max_peaks < slots:
+        wanted &= jnp.argsort(jnp.argsort(jnp.where(wanted, -size_of, 0))) < max_peaks
+    data = conditions.following(fit.data, signal, settings.lam)
+
+    @jax.checkpoint  # or the reverse pass would keep the largest size's arrays, for every spectrum
+    def attach(data: Data) -> tuple[Array, Array, Traces]:
+        def at(size: int) -> tuple[Array, Array, Traces]:
+            theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
+            theta = differentiable(
+                lambda theta: models.chi_square(model, data, marginal, theta),
+                lambda: models.quadratic(*lax.stop_gradient((model, data, marginal)), theta).curvature,
+                *(theta, low, high),
+            )
+            table, extra = model.unpack(theta)
+            curve, shown, *per_peak = trace(model, data.x, table, fit.present[:size], wanted[:size])
+            return fit.table.at[:, :size].set(table), extra, Traces(curve, shown, *(widen(v, slots) for v in per_peak))
+
+        marginal = model.marginal(data)
+        return at_size(at, fit.present.sum(), slots)
+
+    table, extra, traces = attach(data)
+    correlation = jax.tree_util.Partial(_correlation, *lax.stop_gradient((model, fit)))
+    result = report(model, signal.frame, rank, data, pack(table, extra), wanted, traces, verdict, correlation)
+    order = jnp.argsort(jnp.where(wanted, fit.table[POSITION], jnp.inf))[:max_peaks]
+    shown = result.peaks.present[order]
+    return select(result, order, shown, lax.stop_gradient(signal.frame.x_origin))
+
+
+def _correlation(model: Model, fit: _Fit) -> Array:
+    slots, marginal = len(fit.present), model.marginal(fit.data)
+
+    def at(size: int) -> Array:
+        theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
+        curvature = models.quadratic(model, fit.data, marginal, theta).curvature
+        covariance = _covariance(model, fit, marginal, theta, low < high, curvature)
+        matrix = errors.correlation(errors.with_areas(model, fit.data.x, theta, covariance))
+        fields = len(matrix) // size
+        blocks = jnp.pad(matrix.reshape(fields, size, fields, size), [(0, 0), (0, slots - size)] * 2)
+        return blocks.reshape(fields * slots, fields * slots)
+
+    return at_size(at, fit.present.sum(), slots)

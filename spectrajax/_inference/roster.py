@@ -1,0 +1,103 @@
+"""The peaks under consideration: who joins, who leaves, and how far each may move."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from spectrajax._core.maxima import Maxima
+from spectrajax._model.conditions import Screened, envelope, typical_width
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, Shape
+
+_NARROWEST = 1.5  # FWHM in samples; anything narrower is a spike
+_BROADEST_VISIBLE = 15.0  # in typical widths; a broader hump is baseline
+BROADEST_HIDDEN = 6.0  # the same for a peak that is not a maximum of the signal
+SATELLITE = 0.04  # a peak under this share of a neighbour's envelope may be that neighbour's misfit
+
+
+class Roster(NamedTuple):
+    """The last axis of every field is the slot. Present peaks come first, by position."""
+
+    table: Float[Array, "rows slots"]
+    origin: Float[Array, "3 slots"]  # position, height and FWHM as first seen
+    prominence: Float[Array, " slots"]  # above 0 for a plainly visible maximum, which no test may remove
+    score: Float[Array, " slots"]  # signal-to-noise ratio in the last fit
+    present: Bool[Array, " slots"]
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return jnp.sum(self.present)
+
+    @property
+    def plain(self) -> Array:
+        return self.present & (self.prominence > 0)
+
+    def sorted(self) -> "Roster":
+        order = jnp.argsort(jnp.where(self.present, self.table[POSITION], jnp.inf))
+        moved = jax.tree.map(lambda field: field[..., order], self)
+        return moved._replace(table=moved.table.at[HEIGHT].multiply(moved.present))
+
+
+def nobody(shape: Shape, slots: int, dtype: jnp.dtype) -> Roster:
+    common = jnp.zeros((3, slots), dtype).at[FWHM].set(1)
+    table = jnp.concatenate([common, jnp.asarray(shape.facts("start", slots), dtype)])
+    return Roster(table, common, common[0], common[0], jnp.zeros(slots, bool))
+
+
+def admit(roster: Roster, shape: Shape, found: Maxima) -> Roster:
+    """``roster`` with the maxima in its free slots."""
+    slots = len(roster.present)
+    common = jnp.stack([found.position, found.height, jnp.where(found.present, found.fwhm, 1)])
+    table = nobody(shape, slots, common.dtype).table.at[:3].set(common)
+    new = Roster(table, common, found.prominence, jnp.zeros_like(found.height), found.present)
+    rank = jnp.cumsum(~roster.present) - 1
+    return jax.tree.map(lambda old, new: jnp.where(roster.present, old, new[..., rank]), roster, new)
+
+
+def broadest(roster: Roster, screened: Screened, asked: Array) -> Float[Array, " slots"]:
+    typical = typical_width(roster.table, roster.present, screened.span)
+    limit = jnp.minimum(jnp.where(roster.plain, _BROADEST_VISIBLE, BROADEST_HIDDEN) * typical, screened.span / 2)
+    return jnp.maximum(limit, asked)
+
+
+def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tuple[Array, Array]:
+    """Limits on the table. A peak keeps its sign and stays near where it was seen. Absent slots are pinned."""
+    (position, height, fwhm), slots = roster.origin, len(roster.present)
+    leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
+    step = screened.signal.x[-1] / len(screened.signal.x)
+    least, most = 0.3 * roster.prominence, jnp.full_like(height, 30)  # of the signal's range, for clipped peaks
+    widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
+    narrowest = jnp.minimum(_NARROWEST * step, fwhm)
+    low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
+    high = [
+        jnp.minimum(position + leash, screened.ends[1]),
+        jnp.where(height > 0, most, -least),
+        jnp.maximum(widest, narrowest),
+    ]
+    return tuple(  # type: ignore[return-value]
+        jnp.where(
+            roster.present,
+            jnp.concatenate([jnp.stack(common), jnp.asarray(shape.facts(side, slots), height.dtype)]),
+            roster.table,
+        )
+        for common, side in ((low, "low"), (high, "high"))
+    )
+
+
+def leavers(roster: Roster, threshold: Array, imperfect: Array) -> Bool[Array, " slots"]:
+    """Peaks that are insignificant, twins, or, if the line shape is ``imperfect``, satellites of a taller one."""
+    position, height, fwhm = roster.table[:3]
+    size, distance = jnp.abs(height), jnp.abs(position - position[:, None])  # [this, other]
+    other = roster.present & ~jnp.eye(len(size), dtype=bool)
+    narrower, wider = jnp.minimum(fwhm, fwhm[:, None]), jnp.maximum(fwhm, fwhm[:, None])
+    senior = other & jnp.where(roster.plain == roster.plain[:, None], size > size[:, None], roster.plain)
+
+    closest = jnp.where(roster.plain[:, None], 0.25, 0.5)
+    twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
+    satellite = imperfect & jnp.any(other & (size[:, None] < SATELLITE * envelope(distance, height, fwhm)), -1)
+    # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
+    weak = roster.present & ~roster.plain & ~(roster.score >= threshold)
+    spared = jnp.any(other & (weak | twin) & (distance < wider) & (roster.score < roster.score[:, None]), -1)
+    return roster.present & (twin | (satellite & ~roster.plain) | (weak & ~spared))

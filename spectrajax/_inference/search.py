@@ -1,0 +1,165 @@
+"""The search for the number of peaks.
+
+It starts from the maxima that are visible in the raw signal. Each round fits all peaks with the baseline, measures the
+noise and the baseline's stiffness on what is left, drops the peaks that fail their tests, and admits the maxima of the
+residual. It ends when a round changes nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.maxima import CONTRAST_SHARE, maxima, threshold
+from spectrajax._core.numerics import cell_widths, choose
+from spectrajax._core.pyramid import Pyramid, reaches
+from spectrajax._core.smoother import smoother
+from spectrajax._inference import roster as rosters
+from spectrajax._inference.refit import refit
+from spectrajax._inference.roster import Roster
+from spectrajax._model import conditions
+from spectrajax._model.conditions import Conditions, Screened, Survey
+from spectrajax._model.model import SMOOTH, Model
+from spectrajax.lineshapes._shape import FWHM
+
+_OPEN_ROUNDS = 9  # in which peaks may join
+_ROUNDS = 14
+
+
+class Settings(NamedTuple):
+    """The options of ``analyze`` for one spectrum, in the kernels' units."""
+
+    sign: Float[Array, ""] | None  # of the peaks; None for both
+    false_alarm: Float[Array, ""]
+    lam: Float[Array, ""] | None
+    least_height: Float[Array, ""]
+    least_fwhm: Float[Array, ""]
+    most_fwhm: Float[Array, ""]
+    despike: Bool[Array, ""]
+
+    @property
+    def asked_width(self) -> Array:
+        """A width up to which the user expects peaks, whatever the others' widths."""
+        return jnp.where(jnp.isfinite(self.most_fwhm), self.most_fwhm, 2 * self.least_fwhm)
+
+
+class State(NamedTuple):
+    round: Array
+    roster: Roster
+    extra: Float[Array, " extra"]
+    curve: Float[Array, " n"]
+    conditions: Conditions
+    survey: Survey
+    residual: Float[Array, " n"]
+    tried: Float[Array, " n"]  # the contrast at which a peak was last proposed at each sample
+    overflow: Bool[Array, ""]
+    settled: Bool[Array, ""]
+
+
+def begin(model: Model, screened: Screened, slots: int) -> State:
+    zeros, no = jnp.zeros_like(screened.signal.y), jnp.asarray(False)
+    roster = rosters.nobody(model.shape, slots, zeros.dtype)
+    survey = conditions.survey(screened, roster.table, 0, roster.present)
+    now = conditions.first_conditions(screened)
+    return State(jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), zeros, no, no)
+
+
+def _middle(screened: Screened, y: Array) -> Array:
+    """A stiff running median. With both signs allowed, it tells a dip from the valley between two peaks."""
+    x = screened.signal.x
+    compliance = cell_widths(x) * (12 / screened.span) ** 4
+
+    def reweigh(_: int, curve: Array) -> Array:
+        weights = screened.used / (jnp.abs(y - curve) + 1e-3)
+        return smoother(x, weights, compliance * conditions.geometric_mean(1 / weights, screened.used)).smooth(y)
+
+    return lax.fori_loop(0, 10, reweigh, jnp.full_like(y, 1e3))
+
+
+def _local_noise(screened: Screened, now: Conditions) -> Conditions:
+    """Before any fit, shot noise on a peak shows only as roughness, and must not pass for further maxima."""
+    rough = jnp.abs(screened.samples.roughness(screened.signal.y))
+    nearby = jnp.convolve(jnp.pad(rough, 8), jnp.full(17, 1 / 17, rough.dtype), "valid")
+    noise = now.noise._replace(sigma=jnp.where(nearby > 2 * now.noise.sigma, nearby, now.noise.sigma))
+    return now if screened.signal.noise is not None else now._replace(noise=noise)
+
+
+def _signs(screened: Screened, settings: Settings, state: State, levels: Pyramid) -> tuple[Array, Array]:
+    """The sign that a peak at each level and sample would have, and whether the signal lies on that side."""
+    first = state.round == 0
+    if settings.sign is not None:
+        return settings.sign, first | (settings.sign * (levels.smooth - 0.3 * levels.contrast) > 0)
+    sign = jnp.sign(levels.contrast)
+    middle = lax.cond(first, lambda: _middle(screened, state.residual), lambda: jnp.zeros_like(state.residual))
+    return sign, sign * (levels.smooth - middle - 0.5 * levels.contrast) > 0
+
+
+def revise(model: Model, screened: Screened, settings: Settings, state: State) -> State:
+    """Judge the last fit, and change the roster."""
+    x, first, roster = screened.signal.x, state.round == 0, state.roster
+    now, levels = conditions.look(screened, state.conditions, state.survey, state.residual, first)
+    sides = 2 if settings.sign is None else 1
+    z = threshold(sides * jnp.sum(screened.used), settings.false_alarm)
+
+    # The first fit's weights were a guess, so its scores can clear a peak but not condemn one.
+    colour = now.noise.colour_at(roster.table[FWHM]) / now.noise.colour_at(state.survey.typical)
+    needed = z * jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2) * colour
+    leaving = rosters.leavers(roster, jnp.where(state.round > 1, needed, 0), now.misfit > 0)
+    unproven = (state.round == 1) & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
+    roster = roster._replace(present=roster.present & ~leaving)
+
+    freed = jnp.ones_like(x)
+    if model.kind == SMOOTH and settings.lam is None:
+        is_open = ~first & (state.round < _OPEN_ROUNDS)
+        freed = lax.cond(
+            is_open, lambda: conditions.corners(screened, now, state.survey, levels, settings.sign), lambda: freed
+        )
+        now = now._replace(give=jnp.minimum(now.give * freed, 1e6))
+
+    quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
+    floor = jnp.maximum(1.5 * state.tried, jnp.maximum(quantum, 1e-5))
+    floor = jnp.maximum(floor, (now.misfit > 0) * 0.5 * rosters.SATELLITE * state.survey.envelope)
+    limit = jnp.maximum(choose(first, _local_noise(screened, now), now).noise.at_levels(z - 0.5), floor)
+    sign, allowed = _signs(screened, settings, state, levels)
+    widest = jnp.where(first, screened.span / 3, rosters.BROADEST_HIDDEN * state.survey.typical)
+    reach = jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)
+    allowed &= (reach <= jnp.maximum(widest, settings.asked_width)) & (freed < 2) & (state.round < _OPEN_ROUNDS)
+    allowed &= (x >= screened.ends[0]) & (x <= screened.ends[1])
+    slots = len(roster.present)
+    found = maxima(x, levels, sign, limit, allowed, first, slots - roster.count, slots)
+
+    roster = rosters.admit(roster, model.shape, found)
+    hump = first & (roster.table[FWHM] > rosters.broadest(roster, screened, settings.asked_width))
+    roster = roster._replace(present=roster.present & ~hump).sorted()
+    changed = first | unproven | leaving.any() | found.present.any() | jnp.any(freed > 1)
+    survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
+    return state._replace(
+        roster=roster,
+        conditions=now._replace(lam=jnp.where(first, 16 * conditions.least_lam(survey), now.lam)),
+        survey=survey,
+        tried=jnp.where(first, 0, jnp.maximum(state.tried, found.claimed)),
+        overflow=found.overflow | (state.overflow & (roster.count == slots)),
+        settled=~changed | (state.round >= _ROUNDS),
+    )
+
+
+def improve(model: Model, screened: Screened, settings: Settings, state: State) -> State:
+    """Fit the roster, and measure what is left."""
+    data = conditions.weigh(screened, state.conditions, state.survey, settings.lam, 0.0)
+    limits = rosters.bounds(state.roster, model.shape, screened, settings.asked_width)
+    roster, extra, curve = refit(model, data, state.roster, state.extra, limits, state.survey.nearest)
+    survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
+    fitted = (curve, curve + model.background(data.x, curve, extra))
+    now, residual = conditions.review(model, screened, state.conditions, survey, fitted, settings.lam)
+    return state._replace(
+        round=state.round + 1, roster=roster, extra=extra, curve=curve, conditions=now, survey=survey, residual=residual
+    )
+
+
+def search(model: Model, screened: Screened, settings: Settings, slots: int) -> State:
+    def one_round(state: State) -> State:
+        state = revise(model, screened, settings, state)
+        return lax.cond(state.settled, lambda: state, lambda: improve(model, screened, settings, state))
+
+    return lax.while_loop(lambda state: ~state.settled, one_round, begin(model, screened, slots))

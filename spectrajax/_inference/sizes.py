@@ -1,0 +1,22 @@
+"""Work that follows the number of peaks there are, though every array has a fixed shape."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+# Each size is compiled apart, so these trade the time of a first call against that of every later one.
+_SIZES = (4, 8, 24, 64)
+
+
+def at_size(function: Callable[[int], Any], count: Array, slots: int) -> Any:
+    """``function(size)`` for the least size that holds ``count`` peaks."""
+    sizes = [size for size in _SIZES if 1.3 * size < slots] + [slots]
+    return lax.switch(sum(count > size for size in sizes[:-1]), [functools.partial(function, size) for size in sizes])
+
+
+def widen(values: Array, slots: int) -> Array:
+    """``values`` with zeros in the further slots of its last axis."""
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, slots - values.shape[-1])])

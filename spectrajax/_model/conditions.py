@@ -1,0 +1,238 @@
+"""How much to trust each sample, and how stiff to make the baseline, given the peaks found so far."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean
+from spectrajax._core.pyramid import Pyramid, pyramid, reaches
+from spectrajax._core.signal import Signal
+from spectrajax._core.smoother import smoother
+from spectrajax._model.model import SMOOTH, Data, Model
+from spectrajax.clean._artefacts import find_saturated, find_spikes
+from spectrajax.clean._noise import Noise, Sampling, sampling, white_noise, with_colour
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+
+# No measured band has exactly the shape of a formula. Up to this share of the peaks' envelope counts as noise in the
+# weights, or at high signal-to-noise the baseline and extra peaks would chase the difference.
+LARGEST_MISFIT = 0.02
+# The baseline bends over `lam**0.25` samples. At fewer typical FWHM than this it would climb into the peaks.
+_LEAST_LENGTH = 2.0
+_LENGTHS = 16  # tried, half an octave apart
+
+
+class Screened(NamedTuple):
+    """A signal, and which of its samples to fit."""
+
+    signal: Signal
+    used: Bool[Array, " n"]
+    spikes: Bool[Array, " n"]
+    saturated: Bool[Array, " n"]
+    samples: Sampling
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        x, valid = self.signal.x, self.signal.valid
+        return jnp.min(jnp.where(valid, x, x[-1])), jnp.max(jnp.where(valid, x, x[0]))
+
+    @property
+    def span(self) -> Array:
+        return jnp.maximum(self.ends[1] - self.ends[0], 1)
+
+    def raw(self) -> Array:
+        """The signal without spikes or gaps. Clipped tops stay, as they show where peaks are."""
+        return bridge(self.signal.y, self.signal.x, self.signal.valid & ~self.spikes)
+
+
+def screen(signal: Signal, sign: Array, two_sided: bool, despike: Array) -> Screened:
+    spikes = find_spikes(signal) & despike
+    saturated = find_saturated(signal, signal.valid & ~spikes, sign, two_sided)
+    used = signal.valid & ~spikes & ~saturated
+    spikes, saturated, used = (
+        jnp.where(used.sum() < 5, a, b) for a, b in ((False, spikes), (False, saturated), (signal.valid, used))
+    )
+    return Screened(signal, used, spikes, saturated, sampling(signal, used))
+
+
+class Survey(NamedTuple):
+    """The peaks, as each sample sees them."""
+
+    envelope: Float[Array, " n"]  # flat across each peak: weights that followed the curve would let it overshoot
+    nearest: Float[Array, " n"]  # the least of FWHM plus distance: the scale on which the peaks' sum changes
+    widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks that cover the sample
+    typical: Float[Array, ""]  # FWHM
+
+
+def envelope(distance: Array, height: Array, fwhm: Array) -> Array:
+    return jnp.minimum(jnp.abs(height), 1) / jnp.maximum((distance / (0.75 * fwhm)) ** 2, 1)
+
+
+def typical_width(table: Array, present: Array, span: Array) -> Array:
+    weights = jnp.where(present, jnp.sqrt(jnp.abs(table[HEIGHT])), 0)
+    return jnp.where(weights.sum() > 0, geometric_mean(table[FWHM], weights), jnp.maximum(span / 50, 2))
+
+
+def survey(screened: Screened, table: Array, count: Array | int, anchored: Array) -> Survey:
+    """Of the first ``count`` peaks."""
+    x = screened.signal.x
+
+    def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        distance, fwhm = jnp.abs(x - table[POSITION, k]), table[FWHM, k]
+        return (
+            jnp.maximum(state[0], envelope(distance, table[HEIGHT, k], fwhm)),
+            jnp.minimum(state[1], fwhm + distance),
+            jnp.maximum(state[2], jnp.where(anchored[k] & (distance < 1.5 * fwhm), fwhm, 0)),
+        )
+
+    fields = lax.fori_loop(0, count, add, (jnp.zeros_like(x), jnp.full_like(x, len(x)), jnp.zeros_like(x)))
+    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, screened.span))
+
+
+class Conditions(NamedTuple):
+    noise: Noise
+    misfit: Float[Array, ""]  # of the line shape, as a share of the envelope
+    lam: Float[Array, ""]
+    give: Float[Array, " n"]  # the baseline's extra freedom at its corners and steps
+
+
+def first_conditions(screened: Screened) -> Conditions:
+    zeros = jnp.zeros_like(screened.signal.y)
+    noise = white_noise(screened.signal, screened.used, screened.samples, zeros)
+    return Conditions(noise, zeros[0] + LARGEST_MISFIT, zeros[0] + 1, zeros + 1)
+
+
+def weigh(screened: Screened, conditions: Conditions, peaks: Survey, lam: Array | None, clutter: Array | float) -> Data:
+    """The data to fit. A user's ``lam`` holds along the whole axis. ``clutter`` is signal that no peak models."""
+    x, noise = screened.signal.x, conditions.noise
+    colour = noise.colour_at(peaks.typical)
+    # The misfit is smooth across a peak, so more samples on the peak do not average it away.
+    unmodelled = ((conditions.misfit * peaks.envelope) ** 2 + clutter**2) * jnp.maximum(peaks.typical / 6, 1)
+    weights = jnp.where(screened.used, 1 / ((colour * noise.sigma) ** 2 + unmodelled), 0)
+    bend = 1 / lam if lam is not None else jnp.minimum(conditions.give / conditions.lam, (1.5 * peaks.widest + 1) ** -4)
+    return Data(x, screened.signal.y, weights, cell_widths(x) * bend * (colour * noise.background) ** 2)
+
+
+def following(data: Data, signal: Signal, lam: Array | None) -> Data:
+    """``data`` as ``weigh`` gave it, now with its derivative in the signal, the axis, and any stated noise and lam."""
+
+    def moving(value: Array) -> Array:
+        return value / lax.stop_gradient(value)
+
+    weights, compliance = data.weights, data.compliance * moving(cell_widths(signal.x))
+    if signal.noise is not None:
+        weights /= 1 + weights * (signal.noise**2 - lax.stop_gradient(signal.noise**2))
+        compliance *= moving(geometric_mean(signal.noise, data.weights > 0)) ** 2
+    return Data(signal.x, signal.y, weights, compliance if lam is None else compliance / moving(lam))
+
+
+def least_lam(peaks: Survey) -> Array:
+    """On a fixed grid, so that small changes of the signal leave the choice as it is."""
+    return 4 ** jnp.ceil(2 * jnp.log2(_LEAST_LENGTH * peaks.typical))
+
+
+def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
+    """The stiffness that makes ``rest`` likeliest as baseline plus noise. ``data`` is weighed for ``lam``.
+
+    It is judged on bins, in which correlated noise is nearly white, and with the size of that noise left free.
+    """
+    n = len(rest)
+    size = int(np.clip(n // 64, 1, 16))
+
+    def binned(values: Array) -> Array:
+        return jnp.pad(values, (0, -n % size)).reshape(-1, size).sum(-1)
+
+    weights, compliance = binned(data.weights), binned(data.compliance) * lam
+    y = divide(binned(data.weights * rest), weights)
+    x = jnp.where(weights > 0, divide(binned(data.weights * data.x), weights), data.x[::size])
+
+    def evidence(lam: Array) -> Array:
+        filtered = smoother(x, weights, compliance / lam)
+        count = jnp.sum(filtered.precision > 0)
+        return filtered.log_normaliser() - count / 2 * jnp.log(jnp.sum(filtered.whiten(y) ** 2) + 0.01 * count + 1e-9)
+
+    trials = least * 4.0 ** jnp.arange(_LENGTHS)
+    return trials[jnp.argmax(jax.vmap(evidence)(trials))]
+
+
+def _shape_misfit(residual: Array, noise: Noise, peaks: Survey, used: Array) -> Array:
+    """The residual's excess over the noise as a share of the envelope, in octaves; 0 unless it is beyond doubt."""
+    variance, squared = noise.total() ** 2, peaks.envelope**2
+    leverage = jnp.where(used, squared / (variance + LARGEST_MISFIT**2 * squared / 4) ** 2, 0)
+    excess = jnp.sum(leverage * (residual**2 - variance))
+    chance = jnp.sqrt(2 * jnp.sum((leverage * variance) ** 2 * (noise.colour[-1] * noise.sigma) ** 2 / variance))
+    share = jnp.sqrt(jnp.maximum(divide(excess, jnp.sum(leverage * squared)), 1e-12))
+    octaves = jnp.minimum(jnp.ceil(jnp.log2(share / LARGEST_MISFIT)), 0)
+    return jnp.where(excess > 6 * chance, LARGEST_MISFIT * 2**octaves, 0)
+
+
+def review(
+    model: Model,
+    screened: Screened,
+    before: Conditions,
+    peaks: Survey,
+    fitted: tuple[Array, Array],
+    lam: Array | None,
+    clutter: Array | float = 0.0,
+) -> tuple[Conditions, Array]:
+    """New conditions but for the colour, and the residual. ``fitted`` is the peaks' sum and the model's mean."""
+    signal, used, (curve, mean) = screened.signal, screened.used, fitted
+    noise = white_noise(signal._replace(y=signal.y - mean + curve), used, screened.samples, curve)
+    now = before._replace(noise=noise._replace(colour=before.noise.colour))
+    data = weigh(screened, now, peaks, lam, clutter)
+    if model.kind == SMOOTH and lam is None:
+        now = now._replace(lam=likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks)))
+        data = weigh(screened, now, peaks, lam, clutter)
+    rest = signal.y - mean
+    return now._replace(noise=noise), jnp.where(used, rest - model.marginal(data).smooth(rest), 0)
+
+
+def look(
+    screened: Screened, now: Conditions, peaks: Survey, residual: Array, raw: Array | bool
+) -> tuple[Conditions, Pyramid]:
+    """The pyramid of a residual (or of the ``raw`` signal), and the conditions with the colour and misfit it shows."""
+    levels = pyramid(residual, ~jnp.asarray(raw))
+    noise = now.noise if screened.signal.noise is not None else with_colour(now.noise, levels.contrast, screened.used)
+    misfit = jnp.where(raw, LARGEST_MISFIT, _shape_misfit(residual, noise, peaks, screened.used))
+    return now._replace(noise=noise, misfit=misfit), levels
+
+
+def _spread(values: Array, x: Array, length: Array) -> Array:
+    """The greatest of ``values * exp(-distance / length)`` at each sample."""
+    logs, along = jnp.log(values + 1e-20), x / length
+    return jnp.exp(jnp.maximum(lax.cummax(logs + along) - along, lax.cummax(logs - along, reverse=True) + along))
+
+
+def corners(screened: Screened, now: Conditions, peaks: Survey, levels: Pyramid, sign: Array | None) -> Array:
+    """The factor by which the baseline needs more freedom at each sample: above 1 near its corners and steps.
+
+    A missing peak leaves a residual mostly of the peaks' ``sign``. A corner that the baseline cuts leaves both signs.
+    """
+    x = screened.signal.x
+    level = jnp.clip(jnp.round(jnp.log2(peaks.typical)).astype(int) - 1, 0, len(reaches(len(x))) - 1)
+    limit = now.noise.at_levels(jnp.asarray(4.0, x.dtype))[level] + 2 * now.misfit * peaks.envelope + 1e-5
+    residual, length = levels.smooth[level], now.lam**0.25
+    ratio = residual / limit
+
+    def needed() -> Array:
+        above, below = (_spread(jnp.maximum(side * residual, 0), x, 2 * length) for side in (1, -1))
+        opposite = jnp.where(residual > 0, below, above)
+        wrong = jnp.abs(residual) > 0.4 * opposite
+        wrong &= (opposite > 0.4 * jnp.abs(residual)) if sign is None else (sign * residual < 0)
+        excess = jnp.where(wrong & (jnp.abs(ratio) > 1), jnp.minimum(4 * ratio**2, 100), 0)
+        return jnp.maximum(_spread(excess, x, length / 2), 1)
+
+    return lax.cond(jnp.max(jnp.abs(ratio) if sign is None else -sign * ratio) > 1, needed, lambda: jnp.ones_like(x))
+
+
+def is_poor(screened: Screened, noise: Noise, peaks: Survey, residual: Array) -> Array:
+    """Whether the residual, averaged over part of a peak, is well beyond the noise and a few percent of the peaks."""
+    x, half = screened.signal.x, jnp.maximum(peaks.typical / 4, 1).astype(int)
+    index, passed = jnp.arange(len(x)), jnp.pad(jnp.cumsum(residual), (1, 0))
+    average = (passed[jnp.minimum(index + half + 1, len(x))] - passed[jnp.maximum(index - half, 0)]) / (2 * half + 1)
+    chance = noise.sigma * noise.colour[:4][-1] / jnp.sqrt(2.0 * half + 1)
+    tolerated = jnp.maximum(0.05 * peaks.envelope, jnp.maximum(0.02 * jnp.max(peaks.envelope), 1e-4))
+    return jnp.any(jnp.abs(average) > 6 * chance + tolerated)

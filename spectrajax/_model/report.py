@@ -1,0 +1,151 @@
+"""From a fit in the kernels' units to an ``Analysis`` in the user's."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import divide, mean, running_integral
+from spectrajax._core.signal import Frame
+from spectrajax._model.conditions import Screened
+from spectrajax._model.errors import baseline_freedom
+from spectrajax._model.model import Data, Model
+from spectrajax._results.analysis import Analysis, Goodness
+from spectrajax._results.peaks import from_table
+from spectrajax._results.status import flags
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+
+_FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
+
+
+class Traces(NamedTuple):
+    """What takes a pass over every peak and sample."""
+
+    curve: Float[Array, " n"]  # of all peaks
+    shown: Float[Array, " n"]  # of those that are reported
+    area: Float[Array, " peaks"]
+    first: Array  # the samples at which each peak starts and ends
+    last: Array
+
+
+class Verdict(NamedTuple):
+    """What a fit's search leaves for the report. All of it is constant to the derivative."""
+
+    screened: Screened
+    errors: Float[Array, "fields peaks"]
+    extra_errors: Float[Array, " extra"]
+    noise: Float[Array, " n"]
+    lam: Float[Array, ""]
+    parameters: Float[Array, ""]
+    not_converged: Bool[Array, ""]
+    poor_fit: Bool[Array, ""]
+    too_many: Bool[Array, ""]
+
+
+def trace(model: Model, x: Array, table: Array, present: Array, shown: Array) -> Traces:
+    curves = jnp.where(present[:, None], model.shape.curves(x, table), 0)
+    curve = curves.sum(0)
+    limits = _limits(x, *lax.stop_gradient((table, curves, curve)), present)
+    return Traces(curve, jnp.where(shown[:, None], curves, 0).sum(0), model.shape.areas(table, (x[0], x[-1])), *limits)
+
+
+def _limits(x: Array, table: Array, curves: Array, curve: Array, present: Array) -> tuple[Array, Array]:
+    """A peak runs from foot to foot, but stops at a perpendicular drop where it meets a neighbour."""
+    index, slots = jnp.arange(len(x)), jnp.arange(table.shape[1])
+    position, size = table[POSITION], jnp.abs(curves)
+    above = size > _FOOT * jnp.abs(table[HEIGHT, :, None])
+    first = jnp.maximum(jnp.min(jnp.where(above, index, len(x)), -1) - 1, 0)
+    last = jnp.minimum(jnp.max(jnp.where(above, index, -1), -1) + 1, len(x) - 1)
+
+    later = present & ((position > position[:, None]) | ((position == position[:, None]) & (slots > slots[:, None])))
+    neighbour = jnp.argmin(jnp.where(later, position, jnp.inf), -1)
+    between = (x >= position[:, None]) & (x <= position[neighbour, None])
+    low, count = jnp.sum(x < position[:, None], -1), jnp.sum(between, -1)
+    valley = jnp.argmin(jnp.where(between, jnp.abs(curve), jnp.inf), -1)
+    crossing = low + jnp.sum(between & (size > size[neighbour]), -1)  # a shoulder has no valley
+    drop = jnp.minimum(jnp.where((valley > low) & (valley < low + count - 1), valley, crossing), len(x) - 1)
+    # Where the two touch at all, the drop is the end of one and the start of the other.
+    touching = present & later.any(-1) & (last >= first[neighbour])
+    first = first.at[jnp.where(touching, neighbour, len(slots))].set(drop, mode="drop")
+    last = jnp.where(touching, drop, last)
+    return jnp.minimum(first, last), last
+
+
+def to_user(table: Array, frame: Frame, origin: bool = True) -> Array:
+    table = table.at[POSITION].multiply(frame.x_unit).at[HEIGHT].multiply(frame.y_unit).at[FWHM].multiply(frame.x_unit)
+    return table.at[POSITION].add(frame.x_origin) if origin else table
+
+
+def _goodness(model: Model, data: Data, residual: Array, verdict: Verdict) -> Goodness:
+    signal, used = verdict.screened.signal, verdict.screened.used
+    count = jnp.sum(used, dtype=residual.dtype)
+    parameters = verdict.parameters + baseline_freedom(model, lax.stop_gradient(data))
+    chi_square = jnp.sum(jnp.where(used, residual / verdict.noise, 0) ** 2)
+    y = data.y + (signal.frame.y_origin - signal.frame.y_origin[0]) / signal.frame.y_unit
+    r_squared = 1 - divide(mean(residual**2, used), mean((y - mean(y, used)) ** 2, used))
+    deviance = chi_square
+    if signal.noise is None:
+        spread = jnp.log(jnp.maximum(chi_square / count, 1e-30))
+        deviance = count * (spread + 2 * mean(jnp.log(verdict.noise), used) + 2 * jnp.log(signal.frame.y_unit))
+    freedom = jnp.maximum(count - parameters, 0)
+    aic, bic = deviance + 2 * parameters, deviance + jnp.log(count) * parameters
+    return Goodness(chi_square, freedom, divide(chi_square, freedom), r_squared, aic, bic)
+
+
+def report(
+    model: Model,
+    frame: Frame,
+    rank: Array,
+    data: Data,
+    theta: Array,
+    shown: Array,
+    traces: Traces,
+    verdict: Verdict,
+    correlation: Callable[[], Array],
+) -> Analysis:
+    (table, extra), screened = model.unpack(theta), verdict.screened
+    signal, area_unit = screened.signal, frame.x_unit * frame.y_unit
+    usable = ~(signal.empty | signal.invalid)
+    shown &= usable
+
+    background = model.background(data.x, traces.curve, extra)
+    baseline = background + model.marginal(data).smooth(data.y - traces.curve - background)
+    passed = running_integral(jnp.where(screened.used, data.y - baseline, traces.curve), data.x)
+    goodness = _goodness(model, data, data.y - baseline - traces.curve, verdict)
+
+    def over_samples(values: Array, origin: Array | int = 0) -> Array:
+        return jnp.where(usable, origin + frame.y_unit * values, 0)[rank]
+
+    def where_shown(values: Array, otherwise: Array | int = 0) -> Array:
+        return jnp.where(shown, values, otherwise)
+
+    table = to_user(table, frame)
+    table = where_shown(table, lax.stop_gradient(table).at[HEIGHT].set(0))
+    errors = where_shown(to_user(jnp.delete(verdict.errors, 3, 0), frame, origin=False))
+    status = flags(
+        not_converged=verdict.not_converged,
+        too_many_peaks=verdict.too_many,
+        poor_fit=verdict.poor_fit,
+        saturated=screened.saturated.any(),
+    )
+    return Analysis(
+        peaks=from_table(model.shape, table, where_shown(traces.area * area_unit), shown),
+        stderr=from_table(model.shape, errors, where_shown(verdict.errors[3] * area_unit), shown),
+        integrated_area=where_shown((passed[traces.last] - passed[traces.first]) * area_unit),
+        start=where_shown(frame.x_origin + frame.x_unit * data.x[traces.first], table[POSITION]),
+        end=where_shown(frame.x_origin + frame.x_unit * data.x[traces.last], table[POSITION]),
+        baseline=over_samples(baseline, frame.y_origin),
+        fitted=over_samples(baseline + traces.shown, frame.y_origin),
+        noise=over_samples(verdict.noise),
+        spikes=screened.spikes[rank],
+        saturated=screened.saturated[rank],
+        status=jnp.where(usable, status, flags(no_data=signal.empty, invalid_argument=signal.invalid)),
+        lam=verdict.lam,
+        goodness=jax.tree.map(lambda value: jnp.where(usable, value, 0), goodness),
+        baseline_parameters=model.named_extra(jnp.where(usable, extra, lax.stop_gradient(model.first_extra()))),
+        baseline_stderr=model.named_extra(jnp.where(usable, verdict.extra_errors, 0)),
+        _correlation=correlation,
+    )
