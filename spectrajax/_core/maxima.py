@@ -31,7 +31,7 @@ def threshold(samples: Array, false_alarm: Array) -> Array:
     The expected number of maxima above z over position and scale goes as ``samples * z * exp(-z²/2)``. The factor
     before it is set on simulated blanks.
     """
-    log_trials = jnp.log(0.03 * samples / -jnp.log1p(-false_alarm))
+    log_trials = jnp.log(0.06 * samples / -jnp.log1p(-false_alarm))
     z = jnp.sqrt(jnp.maximum(2 * log_trials, 1))
     return jnp.sqrt(jnp.maximum(2 * (log_trials + jnp.log(z)), 4))
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows, undifferentiated
+from spectrajax._core.compiling import compiled
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.refit import descend, narrowed
@@ -120,7 +121,7 @@ class _Fit(NamedTuple):
     trusted: errors.Trust
 
 
-@functools.partial(jax.jit, static_argnames=("batch", "max_peaks"))
+@compiled("batch", "max_peaks")
 def _analyze(model: Model, rows: tuple[Inputs, Settings], batch: tuple[int, ...], max_peaks: int) -> Analysis:
     return map_rows(lambda row: _one(model, *row, max_peaks), rows, batch)
 

@@ -15,6 +15,7 @@ _NARROWEST = 1.5  # FWHM in samples; anything narrower is a spike
 _BROADEST_VISIBLE = 15.0  # in typical widths; a broader hump is baseline
 BROADEST_HIDDEN = 6.0  # the same for a peak that is not a maximum of the signal
 SATELLITE = 0.04  # a peak under this share of a neighbour's envelope may be that neighbour's misfit
+_CORE_SATELLITE = 0.2  # the same within the neighbour's own width, where a small lopsidedness takes a tall peak
 
 
 class Roster(NamedTuple):
@@ -57,7 +58,7 @@ def admit(roster: Roster, shape: Shape, found: Maxima) -> Roster:
 
 
 def broadest(roster: Roster, screened: Screened, asked: Array) -> Float[Array, " slots"]:
-    typical = typical_width(roster.table, roster.present, screened.span)
+    typical = typical_width(roster.table, roster.present, roster.plain, screened.span)
     limit = jnp.minimum(jnp.where(roster.plain, _BROADEST_VISIBLE, BROADEST_HIDDEN) * typical, screened.span / 2)
     return jnp.maximum(limit, asked)
 
@@ -67,7 +68,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     (position, height, fwhm), slots = roster.origin, len(roster.present)
     leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
     step = screened.signal.x[-1] / len(screened.signal.x)
-    least, most = 0.3 * roster.prominence, jnp.full_like(height, 30)  # of the signal's range, for clipped peaks
+    least, most = 0.3 * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
     widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
     narrowest = jnp.minimum(_NARROWEST * step, fwhm)
     low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
@@ -76,17 +77,15 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
         jnp.where(height > 0, most, -least),
         jnp.maximum(widest, narrowest),
     ]
-    return tuple(  # type: ignore[return-value]
-        jnp.where(
-            roster.present,
-            jnp.concatenate([jnp.stack(common), jnp.asarray(shape.facts(side, slots), height.dtype)]),
-            roster.table,
-        )
-        for common, side in ((low, "low"), (high, "high"))
-    )
+    # A hidden peak of extreme form, such as a sawtooth, would be a piece of baseline.
+    start, spread = (jnp.asarray(shape.facts(fact, slots), height.dtype) for fact in ("start", "spread"))
+    reach = jnp.where(roster.plain, jnp.inf, 2 * spread)
+    lowest = jnp.concatenate([jnp.stack(low), jnp.maximum(shape.facts("low", slots), start - reach)])
+    highest = jnp.concatenate([jnp.stack(high), jnp.minimum(shape.facts("high", slots), start + reach)])
+    return jnp.where(roster.present, lowest, roster.table), jnp.where(roster.present, highest, roster.table)
 
 
-def leavers(roster: Roster, threshold: Array, imperfect: Array) -> Bool[Array, " slots"]:
+def leavers(roster: Roster, threshold: Array, imperfect: Array, screened: Screened, asked: Array) -> Bool[Array, " slots"]:
     """Peaks that are insignificant, twins, or, if the line shape is ``imperfect``, satellites of a taller one."""
     position, height, fwhm = roster.table[:3]
     size, distance = jnp.abs(height), jnp.abs(position - position[:, None])  # [this, other]
@@ -96,8 +95,16 @@ def leavers(roster: Roster, threshold: Array, imperfect: Array) -> Bool[Array, "
 
     closest = jnp.where(roster.plain[:, None], 0.25, 0.5)
     twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
-    satellite = imperfect & jnp.any(other & (size[:, None] < SATELLITE * envelope(distance, height, fwhm)), -1)
+    cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
+    faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
+    inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm) & (fwhm[:, None] < 3 * fwhm)
+    satellite = imperfect & jnp.any(other & (faint | inside), -1)
+    # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that an
+    # exact line shape would make broader than it may be.
+    broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.plain, screened.span), asked)
+    stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
+    stranded |= ~imperfect & (fwhm > 0.9 * broadest(roster, screened, asked))
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
     weak = roster.present & ~roster.plain & ~(roster.score >= threshold)
     spared = jnp.any(other & (weak | twin) & (distance < wider) & (roster.score < roster.score[:, None]), -1)
-    return roster.present & (twin | (satellite & ~roster.plain) | (weak & ~spared))
+    return roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain) | (weak & ~spared))

@@ -7,17 +7,19 @@ residual. It ends when a round changes nothing.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.maxima import CONTRAST_SHARE, maxima, threshold
-from spectrajax._core.numerics import cell_widths, choose
+from spectrajax._core.numerics import cell_widths
 from spectrajax._core.pyramid import Pyramid, reaches
 from spectrajax._core.smoother import smoother
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.refit import refit
 from spectrajax._inference.roster import Roster
+from spectrajax._inference.sizes import at_size, widen
 from spectrajax._model import conditions
 from spectrajax._model.conditions import Conditions, Screened, Survey
 from spectrajax._model.model import SMOOTH, Model
@@ -77,12 +79,12 @@ def _middle(screened: Screened, y: Array) -> Array:
     return lax.fori_loop(0, 10, reweigh, jnp.full_like(y, 1e3))
 
 
-def _local_noise(screened: Screened, now: Conditions) -> Conditions:
+def _shot_limit(screened: Screened, now: Conditions, z: Array) -> Array:
     """Before any fit, shot noise on a peak shows only as roughness, and must not pass for further maxima."""
     rough = jnp.abs(screened.samples.roughness(screened.signal.y))
     nearby = jnp.convolve(jnp.pad(rough, 8), jnp.full(17, 1 / 17, rough.dtype), "valid")
-    noise = now.noise._replace(sigma=jnp.where(nearby > 2 * now.noise.sigma, nearby, now.noise.sigma))
-    return now if screened.signal.noise is not None else now._replace(noise=noise)
+    sigma = jnp.where((nearby > 2 * now.noise.sigma) & (screened.signal.noise is None), nearby, 0)
+    return now.noise._replace(sigma=sigma, colour=jnp.ones_like(now.noise.colour)).at_levels(z)
 
 
 def _signs(screened: Screened, settings: Settings, state: State, levels: Pyramid) -> tuple[Array, Array]:
@@ -105,7 +107,12 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     # The first fit's weights were a guess, so its scores can clear a peak but not condemn one.
     colour = now.noise.colour_at(roster.table[FWHM]) / now.noise.colour_at(state.survey.typical)
     needed = z * jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2) * colour
-    leaving = rosters.leavers(roster, jnp.where(state.round > 1, needed, 0), now.misfit > 0)
+    def judge(size: int) -> Array:
+        few, least = jax.tree.map(lambda field: field[..., :size], (roster, jnp.where(state.round > 1, needed, 0)))
+        return widen(rosters.leavers(few, least, now.misfit > 0, screened, settings.asked_width), slots)
+
+    slots = len(roster.present)
+    leaving = at_size(judge, roster.count, slots, (12,))
     unproven = (state.round == 1) & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
     roster = roster._replace(present=roster.present & ~leaving)
 
@@ -115,18 +122,18 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
         freed = lax.cond(
             is_open, lambda: conditions.corners(screened, now, state.survey, levels, settings.sign), lambda: freed
         )
-        now = now._replace(give=jnp.minimum(now.give * freed, 1e6))
+        now = now._replace(lam=jnp.where(now.misfit > 0, conditions.least_lam(state.survey), now.lam))
+        now = now._replace(give=jnp.minimum(now.give * freed, now.lam * (4 / state.survey.typical) ** 4))
 
     quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
     floor = jnp.maximum(1.5 * state.tried, jnp.maximum(quantum, 1e-5))
     floor = jnp.maximum(floor, (now.misfit > 0) * 0.5 * rosters.SATELLITE * state.survey.envelope)
-    limit = jnp.maximum(choose(first, _local_noise(screened, now), now).noise.at_levels(z - 0.5), floor)
+    limit = jnp.maximum(now.noise.at_levels(z - 0.5), jnp.maximum(floor, first * _shot_limit(screened, now, z)))
     sign, allowed = _signs(screened, settings, state, levels)
     widest = jnp.where(first, screened.span / 3, rosters.BROADEST_HIDDEN * state.survey.typical)
     reach = jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)
     allowed &= (reach <= jnp.maximum(widest, settings.asked_width)) & (freed < 2) & (state.round < _OPEN_ROUNDS)
     allowed &= (x >= screened.ends[0]) & (x <= screened.ends[1])
-    slots = len(roster.present)
     found = maxima(x, levels, sign, limit, allowed, first, slots - roster.count, slots)
 
     roster = rosters.admit(roster, model.shape, found)
@@ -136,7 +143,7 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
     return state._replace(
         roster=roster,
-        conditions=now._replace(lam=jnp.where(first, 16 * conditions.least_lam(survey), now.lam)),
+        conditions=now._replace(lam=jnp.where(first, conditions.least_lam(survey), now.lam)),
         survey=survey,
         tried=jnp.where(first, 0, jnp.maximum(state.tried, found.claimed)),
         overflow=found.overflow | (state.overflow & (roster.count == slots)),
@@ -151,7 +158,7 @@ def improve(model: Model, screened: Screened, settings: Settings, state: State) 
     roster, extra, curve = refit(model, data, state.roster, state.extra, limits, state.survey.nearest)
     survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
     fitted = (curve, curve + model.background(data.x, curve, extra))
-    now, residual = conditions.review(model, screened, state.conditions, survey, fitted, settings.lam)
+    now, residual = conditions.review(model, screened, state.conditions, survey, fitted, settings.lam, state.round == 0)
     return state._replace(
         round=state.round + 1, roster=roster, extra=extra, curve=curve, conditions=now, survey=survey, residual=residual
     )

@@ -11,9 +11,9 @@ from jax import Array, lax
 _SIZES = (4, 8, 24, 64)
 
 
-def at_size(function: Callable[[int], Any], count: Array, slots: int) -> Any:
+def at_size(function: Callable[[int], Any], count: Array, slots: int, steps: tuple[int, ...] = _SIZES) -> Any:
     """``function(size)`` for the least size that holds ``count`` peaks."""
-    sizes = [size for size in _SIZES if 1.3 * size < slots] + [slots]
+    sizes = [size for size in steps if 1.3 * size < slots] + [slots]
     return lax.switch(sum(count > size for size in sizes[:-1]), [functools.partial(function, size) for size in sizes])
 
 

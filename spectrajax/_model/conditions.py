@@ -2,13 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean
+from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean, shifted
 from spectrajax._core.pyramid import Pyramid, pyramid, reaches
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
@@ -20,9 +19,11 @@ from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 # No measured band has exactly the shape of a formula. Up to this share of the peaks' envelope counts as noise in the
 # weights, or at high signal-to-noise the baseline and extra peaks would chase the difference.
 LARGEST_MISFIT = 0.02
-# The baseline bends over `lam**0.25` samples. At fewer typical FWHM than this it would climb into the peaks.
+# The baseline bends over `lam**0.25` samples. At fewer typical FWHM than this it would climb into the peaks;
+# where the line shape is exact, at half as many.
 _LEAST_LENGTH = 2.0
-_LENGTHS = 16  # tried, half an octave apart
+_FOOT = 6.0  # FWHM from a peak, beyond which the baseline bends as freely as anywhere
+_LENGTHS = 8  # tried, half an octave apart
 
 
 class Screened(NamedTuple):
@@ -45,7 +46,9 @@ class Screened(NamedTuple):
 
     def raw(self) -> Array:
         """The signal without spikes or gaps. Clipped tops stay, as they show where peaks are."""
-        return bridge(self.signal.y, self.signal.x, self.signal.valid & ~self.spikes)
+        inside = self.saturated & shifted(self.saturated, -1) & shifted(self.saturated, 1)
+        inside = inside.at[0].set(False).at[-1].set(False)
+        return bridge(self.signal.y, self.signal.x, self.signal.valid & ~self.spikes & ~inside)
 
 
 def screen(signal: Signal, sign: Array, two_sided: bool, despike: Array) -> Screened:
@@ -62,6 +65,8 @@ class Survey(NamedTuple):
     """The peaks, as each sample sees them."""
 
     envelope: Float[Array, " n"]  # flat across each peak: weights that followed the curve would let it overshoot
+    wings: Float[Array, " n"]  # the same, flat out to where a formula's tails are least right
+    apron: Float[Array, " n"]  # the wings, levelled off over each peak's foot
     nearest: Float[Array, " n"]  # the least of FWHM plus distance: the scale on which the peaks' sum changes
     widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks that cover the sample
     typical: Float[Array, ""]  # FWHM
@@ -71,9 +76,12 @@ def envelope(distance: Array, height: Array, fwhm: Array) -> Array:
     return jnp.minimum(jnp.abs(height), 1) / jnp.maximum((distance / (0.75 * fwhm)) ** 2, 1)
 
 
-def typical_width(table: Array, present: Array, span: Array) -> Array:
-    weights = jnp.where(present, jnp.sqrt(jnp.abs(table[HEIGHT])), 0)
-    return jnp.where(weights.sum() > 0, geometric_mean(table[FWHM], weights), jnp.maximum(span / 50, 2))
+def typical_width(table: Array, present: Array, anchored: Array, span: Array) -> Array:
+    """The FWHM of the ``anchored`` peaks, mostly. The others may be pieces of baseline, and may not raise it far."""
+    weights, fwhm = jnp.sqrt(jnp.abs(table[HEIGHT])) * present, table[FWHM]
+    most = jnp.where(jnp.any(weights * anchored > 0), geometric_mean(fwhm, weights * anchored), span / 100)
+    most = jnp.maximum(most, 2)
+    return jnp.where(weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 2 * most)), weights), most)
 
 
 def survey(screened: Screened, table: Array, count: Array | int, anchored: Array) -> Survey:
@@ -84,12 +92,14 @@ def survey(screened: Screened, table: Array, count: Array | int, anchored: Array
         distance, fwhm = jnp.abs(x - table[POSITION, k]), table[FWHM, k]
         return (
             jnp.maximum(state[0], envelope(distance, table[HEIGHT, k], fwhm)),
-            jnp.minimum(state[1], fwhm + distance),
-            jnp.maximum(state[2], jnp.where(anchored[k] & (distance < 1.5 * fwhm), fwhm, 0)),
+            jnp.maximum(state[1], envelope(distance, table[HEIGHT, k], 1.5 * fwhm)),
+            jnp.maximum(state[2], envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm)),
+            jnp.minimum(state[3], fwhm + distance),
+            jnp.maximum(state[4], jnp.where(anchored[k] & (distance < 1.5 * fwhm), fwhm, 0)),
         )
 
-    fields = lax.fori_loop(0, count, add, (jnp.zeros_like(x), jnp.full_like(x, len(x)), jnp.zeros_like(x)))
-    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, screened.span))
+    fields = lax.fori_loop(0, count, add, (0 * x, 0 * x, 0 * x, jnp.full_like(x, len(x)), 0 * x))
+    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, anchored, screened.span))
 
 
 class Conditions(NamedTuple):
@@ -110,10 +120,15 @@ def weigh(screened: Screened, conditions: Conditions, peaks: Survey, lam: Array 
     x, noise = screened.signal.x, conditions.noise
     colour = noise.colour_at(peaks.typical)
     # The misfit is smooth across a peak, so more samples on the peak do not average it away.
-    unmodelled = ((conditions.misfit * peaks.envelope) ** 2 + clutter**2) * jnp.maximum(peaks.typical / 6, 1)
+    blur = jnp.maximum(peaks.typical / 6, 1)
+    unmodelled = ((conditions.misfit * peaks.wings) ** 2 + clutter**2) * blur
     weights = jnp.where(screened.used, 1 / ((colour * noise.sigma) ** 2 + unmodelled), 0)
-    bend = 1 / lam if lam is not None else jnp.minimum(conditions.give / conditions.lam, (1.5 * peaks.widest + 1) ** -4)
-    return Data(x, screened.signal.y, weights, cell_widths(x) * bend * (colour * noise.background) ** 2)
+    variance = (colour * noise.background) ** 2
+    if lam is not None:
+        return Data(x, screened.signal.y, weights, cell_widths(x) * variance / lam)
+    bend = jnp.minimum(conditions.give / conditions.lam, (1.5 * peaks.widest + 1) ** -4)
+    variance += (conditions.misfit * peaks.apron) ** 2 * blur  # or far wings would stiffen the whole baseline
+    return Data(x, screened.signal.y, weights, cell_widths(x) * bend * variance)
 
 
 def following(data: Data, signal: Signal, lam: Array | None) -> Data:
@@ -129,9 +144,9 @@ def following(data: Data, signal: Signal, lam: Array | None) -> Data:
     return Data(signal.x, signal.y, weights, compliance if lam is None else compliance / moving(lam))
 
 
-def least_lam(peaks: Survey) -> Array:
+def least_lam(peaks: Survey, imperfect: Array | bool = True) -> Array:
     """On a fixed grid, so that small changes of the signal leave the choice as it is."""
-    return 4 ** jnp.ceil(2 * jnp.log2(_LEAST_LENGTH * peaks.typical))
+    return 4 ** jnp.ceil(2 * jnp.log2(jnp.where(imperfect, _LEAST_LENGTH, _LEAST_LENGTH / 2) * peaks.typical))
 
 
 def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
@@ -154,8 +169,9 @@ def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
         count = jnp.sum(filtered.precision > 0)
         return filtered.log_normaliser() - count / 2 * jnp.log(jnp.sum(filtered.whiten(y) ** 2) + 0.01 * count + 1e-9)
 
-    trials = least * 4.0 ** jnp.arange(_LENGTHS)
-    return trials[jnp.argmax(jax.vmap(evidence)(trials))]
+    trials = least / 4 * 4.0 ** jnp.arange(_LENGTHS)
+    # Real baselines are smoother than the prior's, and the likeliest stiffness follows some of the noise.
+    return 4 * trials[jnp.argmax(lax.map(evidence, trials, batch_size=4))]
 
 
 def _shape_misfit(residual: Array, noise: Noise, peaks: Survey, used: Array) -> Array:
@@ -176,6 +192,7 @@ def review(
     peaks: Survey,
     fitted: tuple[Array, Array],
     lam: Array | None,
+    first: Array,
     clutter: Array | float = 0.0,
 ) -> tuple[Conditions, Array]:
     """New conditions but for the colour, and the residual. ``fitted`` is the peaks' sum and the model's mean."""
@@ -184,7 +201,11 @@ def review(
     now = before._replace(noise=noise._replace(colour=before.noise.colour))
     data = weigh(screened, now, peaks, lam, clutter)
     if model.kind == SMOOTH and lam is None:
-        now = now._replace(lam=likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks)))
+        likeliest = likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks, ~first & (now.misfit > 0)))
+        # Broad peaks can stand in for any baseline, which then looks stiffer at each turn. So only the first fit, of
+        # the visible peaks, may raise the stiffness above its floor.
+        stiffest = jnp.where(first, jnp.inf, jnp.maximum(jnp.where(now.misfit > 0, 0, now.lam), least_lam(peaks)))
+        now = now._replace(lam=jnp.minimum(likeliest, stiffest))
         data = weigh(screened, now, peaks, lam, clutter)
     rest = signal.y - mean
     return now._replace(noise=noise), jnp.where(used, rest - model.marginal(data).smooth(rest), 0)
@@ -213,7 +234,7 @@ def corners(screened: Screened, now: Conditions, peaks: Survey, levels: Pyramid,
     """
     x = screened.signal.x
     level = jnp.clip(jnp.round(jnp.log2(peaks.typical)).astype(int) - 1, 0, len(reaches(len(x))) - 1)
-    limit = now.noise.at_levels(jnp.asarray(4.0, x.dtype))[level] + 2 * now.misfit * peaks.envelope + 1e-5
+    limit = now.noise.at_levels(jnp.asarray(4.0, x.dtype))[level] + 2 * now.misfit * peaks.wings + 1e-5
     residual, length = levels.smooth[level], now.lam**0.25
     ratio = residual / limit
 

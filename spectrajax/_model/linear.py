@@ -8,12 +8,14 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from spectrajax._core.numerics import matmul
 
 Shared = np.ndarray | None
+# LAPACK's threads spin while they wait for each other. On a busy machine that makes small solves ten times slower.
+_SMALL = 100
 
 
 def diagonal(matrix: Array) -> Array:
@@ -38,11 +40,27 @@ def _ridge(matrix: Array) -> Array:
     return (4 + matrix.shape[-1] / 8) * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
 
+def _swept(matrix: Array) -> Array:
+    """The inverse of a positive definite matrix with a unit diagonal, by Gauss–Jordan elimination."""
+    index = jnp.arange(matrix.shape[-1])
+
+    def sweep(k: Array, matrix: Array) -> Array:
+        row = lax.dynamic_index_in_dim(matrix, k, -2)
+        pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
+        row = jnp.where(index == k, -1, row)
+        return jnp.where((index == k) | (index[:, None] == k), 0, matrix) - row.mT * row / pivot
+
+    return -lax.fori_loop(0, len(index), sweep, matrix)
+
+
 def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
     """Multiplication by the inverse of the ``free`` part of ``matrix``, with zeros elsewhere."""
     free &= diagonal(matrix) > 0
     scale = jnp.where(free, 1 / jnp.sqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
     unit = (matrix + embed(_ridge(matrix))) * scale * scale.mT + embed(1 - free.astype(matrix.dtype))
+    if matrix.shape[-1] <= _SMALL:
+        inverse = scale * _swept(unit) * scale.mT
+        return lambda right: apply(inverse, right[..., 0])[..., None] if right.shape[-1] == 1 else matmul(inverse, right)
     factor = jnp.linalg.cholesky(unit, symmetrize_input=False)
     return lambda right: scale * cho_solve((factor, True), scale * right)
 

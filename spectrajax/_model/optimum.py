@@ -53,14 +53,15 @@ def minimise(
         free = (low < high) & ~((theta <= low) & (slope > 0)) & ~((theta >= high) & (slope < 0))
         matrix = local.curvature + embed(damping * diagonal(local.curvature) + (0.03 + damping) / reach**2)
 
-        def settle(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            # Those that overshoot are held at their limits, and the second pass lets the others adjust to that.
-            trial, free = state
+        def settle(state: tuple) -> tuple:
+            # Those that overshoot are held at their limits, and a second pass lets the others adjust to that.
+            passes, trial, free = state
             held = jnp.where(free, 0, trial - theta)
             wanted = jnp.where(free, theta - solver(matrix, free, shared)(local.gradient + apply(matrix, held)), trial)
-            return jnp.clip(wanted, lowest, highest), free & (wanted >= lowest) & (wanted <= highest)
+            inside = (wanted >= lowest) & (wanted <= highest)
+            return passes + 1 + jnp.all(inside), jnp.clip(wanted, lowest, highest), free & inside
 
-        trial = lax.fori_loop(0, 2, settle, (theta, free))[0]
+        trial = lax.while_loop(lambda state: state[0] < 2, settle, (0, theta, free))[1]
         step = trial - theta
         return trial, -jnp.sum(step * (2 * local.gradient + apply(local.curvature, step)))
 

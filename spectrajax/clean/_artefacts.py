@@ -52,4 +52,6 @@ def find_saturated(signal: Signal, used: Array, sign: Array, two_sided: bool) ->
         return near & (in_runs >= least - 2) & sharp & (span > 20 * tolerance)
 
     exact = flat_top(jnp.maximum(2 * signal.resolution, 0.6 * sampling(signal, used).quantum), 3)
-    return exact | flat_top(0.01 * span, 10)  # a dark spectrum, subtracted, leaves a clipped top noisy
+    noisy = flat_top(0.01 * span, 10)  # a dark spectrum, subtracted, leaves a clipped top rough, with hot pixels in it
+    before, after = (sum(shifted(noisy, side * k, False) for k in (1, 2, 3)) > 0 for side in (-1, 1))
+    return exact | noisy | (used & before & after)

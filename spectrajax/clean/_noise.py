@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import divide, geometric_mean, mean, shifted
+from spectrajax._core.numerics import divide, geometric_mean, matmul, mean, shifted
 from spectrajax._core.pyramid import reaches, white_response
 from spectrajax._core.signal import Signal
 
 _BLOCK = 64  # samples that measure a variance to 30%; fewer show no structure in the noise
 _MOST_BLOCKS = 32
+_STRETCHES = 8
+_DRIFT = 0.35  # the log of the growth of a random walk's contrast in an octave
 _OVERLAP = 1.94  # neighbouring second differences share samples, so this many count as one
 _CUT, _CUT_VARIANCE = 2.5, 0.911  # where outliers are cut, in σ, and the variance of a normal variable inside that
 
@@ -29,10 +31,11 @@ class Noise(NamedTuple):
     doubt: Float[Array, " levels"]  # the relative error of sigma * colour
 
     def colour_at(self, fwhm: Array) -> Array:
-        """The colour that a peak of this width in samples feels."""
-        level = jnp.clip(jnp.log2(fwhm) - 1, 0, len(self.colour) - 1)
+        """The colour that a fit of a peak of this width in samples feels: that of its own scale and the next two."""
+        level = jnp.clip(jnp.log2(fwhm)[..., None] + np.arange(-1, 2), 0, len(self.colour) - 1)
         low = jnp.minimum(level.astype(int), len(self.colour) - 2)
-        return self.colour[low] + (level - low) * (self.colour[low + 1] - self.colour[low])
+        colour = self.colour[low] + (level - low) * (self.colour[low + 1] - self.colour[low])
+        return jnp.sqrt(0.25 * colour[..., 0] ** 2 + 0.35 * colour[..., 1] ** 2 + 0.4 * colour[..., 2] ** 2)
 
     def at_levels(self, z: Array) -> Float[Array, "levels n"]:
         """The contrast that noise exceeds as rarely as a normal variable exceeds ``z``, allowing for the doubt."""
@@ -53,11 +56,11 @@ class Noise(NamedTuple):
         return self.sigma * jnp.sqrt(jnp.sum(power * jnp.asarray(2 * np.diff(edges), power.dtype)))
 
 
-def robust_rms(values: Array, valid: Array, floor: Array, passes: int = 2) -> Array:
+def robust_rms(values: Array, valid: Array, floor: Array, start: Array | None = None) -> Array:
     """The standard deviation of the noise along the last axis, even where half of the values are signal."""
     size = jnp.maximum(jnp.abs(values), 0.1 * floor)
-    scale = 1.887 * geometric_mean(size, valid)  # exact for normal noise
-    for _ in range(passes):
+    scale = 1.887 * geometric_mean(size, valid) if start is None else start  # exact for normal noise
+    for _ in range(2):
         scale = jnp.sqrt(mean(size**2, valid & (size < _CUT * scale[..., None])) / _CUT_VARIANCE)
     return scale
 
@@ -68,7 +71,7 @@ class Sampling(NamedTuple):
     before: Array  # the nearest used sample on each side
     after: Array
     inner: Bool[Array, " n"]  # used, and with a used sample on each side
-    quantum: Float[Array, ""]  # the smallest step between samples
+    quantum: Float[Array, ""]  # the step of a quantised signal, or 0
     floor: Float[Array, ""]  # the noise that quantisation and rounding alone make
 
     def roughness(self, y: Array) -> Array:
@@ -83,7 +86,10 @@ def sampling(signal: Signal, used: Array) -> Sampling:
     inner = used & (before >= 0) & (after < n)
     step = jnp.abs(signal.y - signal.y[before % n])
     quantum = jnp.min(step, where=inner & (step > 8 * signal.resolution), initial=jnp.inf)
-    quantum = jnp.where(quantum < 0.1, quantum, 0)  # fewer than ten steps are the signal's own
+    multiple = step / quantum
+    small = inner & (multiple > 0.5) & (multiple < 8.5)
+    whole = (mean(jnp.abs(multiple - jnp.round(multiple)), small) < 0.1) & (jnp.sum(small) >= 6)
+    quantum = jnp.where(whole & (quantum < 0.1), quantum, 0)  # fewer than ten steps are the signal's own
     floor = jnp.maximum(quantum / np.sqrt(12).item(), jnp.maximum(8 * signal.resolution, 1e-10))
     return Sampling(before % n, after % n, inner, quantum, floor)
 
@@ -98,7 +104,10 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
     if len(used) < _BLOCK:
         return Noise(background, background, ones, doubt * ones)
     counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
-    gain = _gain(rough**2, background**2, peaks, counts, samples)
+    # On a peak a few samples wide, a slight misfit is rough too.
+    sharp = jnp.abs(samples.roughness(curve))
+    sharp = 0.2 * jnp.maximum(sharp, jnp.maximum(shifted(sharp, -1), shifted(sharp, 1)))
+    gain = _gain(rough**2, background**2, sharp**2, peaks, counts, samples)
     return Noise(background, jnp.sqrt(background**2 + gain * peaks), ones, doubt * ones)
 
 
@@ -129,18 +138,19 @@ def _background(rough: Array, samples: Sampling) -> tuple[Array, Array]:
     return jnp.where(varies, profile, constant), jnp.minimum(doubt, 0.2)
 
 
-def _gain(squares: Array, variance: Array, peaks: Array, counts: Array, samples: Sampling) -> Array:
-    """The variance that a unit of peak adds."""
+def _gain(squares: Array, variance: Array, slack: Array, peaks: Array, counts: Array, samples: Sampling) -> Array:
+    """The variance that a unit of peak adds. Each square may be off by its ``slack``."""
 
-    def regress(gain: Array) -> tuple[Array, Array]:
+    def regress(gain: Array, cut: float = 8.0) -> tuple[Array, Array]:
         total = variance + gain * peaks
-        leverage = jnp.where(samples.inner, peaks / total, 0)
+        leverage = jnp.where(samples.inner, peaks / (total + slack), 0)
         information = jnp.sum(leverage**2)
-        estimate = divide(jnp.sum(leverage * (squares - variance) / total), information)
+        excess = (jnp.minimum(squares, cut * total) - variance) / (total + slack)
+        estimate = divide(jnp.sum(leverage * excess), information)
         return jnp.maximum(estimate, 0), jnp.sqrt(2 * _OVERLAP / (information + 1e-30))
 
-    first, error_without = regress(jnp.zeros_like(variance[0]))
-    gain, error = regress(regress(regress(first)[0])[0])
+    first, error_without = regress(jnp.zeros_like(variance[0]), 100.0)
+    gain, error = lax.fori_loop(0, 4, lambda _, state: regress(state[0]), (first, error_without))
     shown = first > 8 * error_without  # high, as a few squares make a long-tailed estimate
     # A few samples on one peak fix the gain poorly. Pure shot noise fixes it well, through the baseline's own noise.
     shot = jnp.maximum(divide(mean(variance, samples.inner), mean(counts, samples.inner)), 0)
@@ -149,26 +159,36 @@ def _gain(squares: Array, variance: Array, peaks: Array, counts: Array, samples:
     return jnp.where(consistent & ((shown & (shot < 4 * gain)) | counted), shot, jnp.where(shown, gain, 0))
 
 
+def _quiet_level(scaled: Float[Array, "levels m"], used: Array) -> Float[Array, " levels"]:
+    """The size of each row in its quieter stretches. Noise is everywhere, and peaks are not."""
+    rank, count = jnp.cumsum(used) - 1, jnp.maximum(jnp.sum(used), 1)
+    member = (used & (rank * _STRETCHES // count == jnp.arange(_STRETCHES)[:, None])).astype(scaled.dtype)
+    power = divide(matmul(jnp.minimum(scaled**2, 1e20), member.T), member.sum(-1))
+    return robust_rms(scaled, used, jnp.ones(()), jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1)))
+
+
 def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array) -> Noise:
-    """``noise`` with the colour that the pyramid of a residual shows."""
+    """``noise`` with the colour that the pyramid of a signal or a residual shows."""
     n, dtype = len(used), contrast.dtype
-    stride = 2 if n >= 512 else 1
-    scaled = (contrast / noise.sigma)[:, ::stride] / jnp.asarray(white_response(n), dtype)[:, None]
-    measured = jnp.log(jnp.maximum(robust_rms(scaled, used[::stride], jnp.asarray(0.1, dtype), 3), 0.1))
+    stride, response = 2 if n >= 512 else 1, white_response(n)
+    scaled = (contrast / noise.sigma)[:, ::stride] / jnp.asarray(response, dtype)[:, None]
+    measured = jnp.log(jnp.maximum(_quiet_level(scaled, used[::stride]), 0.1))
     independent = jnp.sum(used) / jnp.asarray(np.maximum(0.75 * reaches(n), stride), dtype)
     error = jnp.sqrt(0.8 / (independent + 1e-3))
     usable = (independent >= 10) & (jnp.sum(used) >= _BLOCK)
     shown = jnp.cumsum(usable & (measured > 3.5 * jnp.hypot(error, noise.doubt))) > 0
 
     def climb(state: tuple[Array, ...], level: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        # Filtered noise rises fastest at the finest scales and drift rises slowly. A late steep rise is peaks.
-        (log_colour, steepest, doubt), (value, error, usable) = state, level
-        rise = jnp.where(usable, jnp.clip(value - 0.5 * error - log_colour, 0, steepest), 0)
+        # The contrast of filtered noise grows fastest at the finest scales, and that of drift grows slowly. A late
+        # steep rise is peaks. White noise loses `fade` from level to level, which its colour does not.
+        (log_colour, growth, doubt), (value, error, usable, fade) = state, level
+        rise = jnp.where(usable, jnp.clip(value - 0.5 * error - log_colour, 0, growth + fade), 0)
         doubt = jnp.where(rise > 0, error, doubt)
-        return (log_colour + rise, jnp.maximum(0.8 * rise, np.log(2).item()), doubt), (log_colour + rise, doubt)
+        return (log_colour + rise, jnp.maximum(rise - fade, _DRIFT), doubt), (log_colour + rise, doubt)
 
     zero = jnp.zeros((), dtype)
-    logs, doubt = lax.scan(climb, (zero, zero + 2, zero), (measured, error, usable & shown[-1]))[1]
+    fades = jnp.asarray(-np.diff(np.log(response), prepend=np.log(response[0])), dtype)
+    logs, doubt = lax.scan(climb, (zero, zero + 2, zero), (measured, error, usable & shown[-1], fades))[1]
     shown |= shown[-1] & (logs > 2 * error)
     return noise._replace(
         colour=jnp.exp(jnp.where(shown, logs, 0)),

@@ -13,8 +13,9 @@ from spectrajax.lineshapes._tabulated import half_maximum_width, solve, tabulate
 
 _LONGEST_TAIL = 1000.0
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
-# Beyond this argument of Mills' ratio, its asymptotic series is exact to 1e-10, and the derivative of erfcx cancels.
-_ASYMPTOTIC = 16.0
+# Beyond this argument of Mills' ratio, its asymptotic series is exact to rounding or 1e-10, and the derivative of erfcx
+# cancels. In float32, erfcx itself fails near 9.3, where exp(t²) overflows or erfc underflows.
+_ASYMPTOTIC = {4: 10.0, 8: 16.0}  # by the size of a float
 
 
 def _exact(log_tail: float) -> tuple[float, float, float]:
@@ -38,7 +39,7 @@ _geometry = tabulated(_exact, -math.asinh(1.1 * _LONGEST_TAIL), math.asinh(1.1 *
 def _profile(z: Array, ratio: Array) -> Array:
     """``exp(-z²/2)`` convolved with a unit-area exponential of length ``ratio``, which may be 0."""
     gauss, room = jnp.exp(-(z**2) / 2), 1 - ratio * z
-    far = room > _ASYMPTOTIC * ratio
+    far = room > _ASYMPTOTIC[z.dtype.itemsize] * ratio
     far_room, near_ratio = jnp.where(far, room, 1), jnp.where(far, 1, ratio)
 
     s = (jnp.where(far, ratio, 0) / far_room) ** 2

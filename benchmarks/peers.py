@@ -1,0 +1,81 @@
+"""The usual pipeline: subtract pybaselines' arPLS, run SciPy's find_peaks, and fit with curve_fit or lmfit."""
+
+import itertools
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from lmfit.models import PseudoVoigtModel
+from pybaselines import Baseline
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import curve_fit
+from scipy.signal import find_peaks
+
+AREAS = np.array([np.sqrt(np.pi / np.log(16)), np.pi / 2])  # of a Gaussian and a Lorentzian of unit height and FWHM
+
+
+class Settings(NamedTuple):
+    lam: float
+    blur: float  # samples, for finding the peaks only
+    prominence: float
+
+
+def detect(y, x, fitter, settings):
+    """The corrected signal, and rows of rough position, height and FWHM."""
+    corrected = y - fitter.arpls(y, lam=settings.lam)[0]
+    smooth = gaussian_filter1d(corrected, settings.blur)
+    index, found = find_peaks(smooth, prominence=settings.prominence, height=settings.prominence, width=2)
+    return corrected, np.column_stack([x[index], found["peak_heights"], found["widths"] * (x[1] - x[0])])
+
+
+def tune(ys, x, counts):
+    """The settings that count the peaks of these spectra best."""
+    fitter = Baseline(x)
+    grid = [Settings(*s) for s in itertools.product((1e5, 1e6, 1e7), (1.5, 2.5, 4), (1.5, 2, 2.5, 3))]
+    return max(grid, key=lambda s: sum(len(detect(y, x, fitter, s)[1]) == n for y, n in zip(ys, counts, strict=True)))
+
+
+def _pseudo_voigts(x, *flat):
+    position, height, fwhm, eta = np.reshape(flat, (-1, 4)).T[..., None]
+    squared = ((x - position) / fwhm) ** 2
+    return np.sum(height * (eta / (1 + 4 * squared) + (1 - eta) * np.exp(-np.log(16) * squared)), 0)
+
+
+def with_curve_fit(corrected, x, rough):
+    """Rows of position, height, FWHM and area, and the same for their standard errors."""
+    start = np.column_stack([rough, np.full(len(rough), 0.5)]).ravel()
+    try:
+        best, covariance = curve_fit(_pseudo_voigts, x, corrected, start)
+    except RuntimeError:
+        best, covariance = start, np.full((len(start),) * 2, np.nan)
+    values, errors = [], []
+    for k, (position, height, fwhm, eta) in enumerate(best.reshape(-1, 4)):
+        block, unit = covariance[4 * k : 4 * k + 4, 4 * k : 4 * k + 4], AREAS @ [1 - eta, eta]
+        slope = np.array([0, fwhm * unit, height * unit, height * fwhm * np.diff(AREAS)[0]])
+        values.append([position, height, abs(fwhm), height * abs(fwhm) * unit])
+        errors.append(np.sqrt([*np.diag(block)[:3], slope @ block @ slope]))
+    return np.array(values), np.array(errors)
+
+
+def with_lmfit(corrected, x, rough):
+    """The same, with lmfit's own pseudo-Voigt model."""
+    parts = [PseudoVoigtModel(prefix=f"p{k}_") for k in range(len(rough))]
+    model = sum(parts[1:], parts[0])
+    start = model.make_params()
+    for k, (position, height, fwhm) in enumerate(rough):
+        for name, value in (("center", position), ("sigma", fwhm / 2), ("amplitude", 1.3 * height * fwhm)):
+            start[f"p{k}_{name}"].set(value=value)
+    best = model.fit(corrected, start, x=x).params
+    rows = [[best[f"p{k}_{name}"] for name in ("center", "height", "fwhm", "amplitude")] for k in range(len(rough))]
+    return np.array([[p.value for p in row] for row in rows]), np.array([[p.stderr for p in row] for row in rows], float)
+
+
+def pipeline(ys, x, settings, fit):
+    """For each spectrum, its peaks' values and errors."""
+    fitter, results = Baseline(x), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for y in ys:
+            corrected, rough = detect(y, x, fitter, settings)
+            results.append(fit(corrected, x, rough) if len(rough) else (np.zeros((0, 4)),) * 2)
+    return results
