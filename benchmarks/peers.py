@@ -67,7 +67,9 @@ def with_lmfit(corrected, x, rough):
             start[f"p{k}_{name}"].set(value=value)
     best = model.fit(corrected, start, x=x).params
     rows = [[best[f"p{k}_{name}"] for name in ("center", "height", "fwhm", "amplitude")] for k in range(len(rough))]
-    return np.array([[p.value for p in row] for row in rows]), np.array([[p.stderr for p in row] for row in rows], float)
+    return np.array([[p.value for p in row] for row in rows]), np.array(
+        [[p.stderr for p in row] for row in rows], float
+    )
 
 
 def pipeline(ys, x, settings, fit):

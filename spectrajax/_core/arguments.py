@@ -69,16 +69,19 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 
 
+def broadcast(value: Numbers, shape: tuple[int, ...]) -> Numbers:
+    return (np if isinstance(value, np.ndarray | np.generic) else jnp).broadcast_to(value, shape)
+
+
 def rows(name: str, value: Numbers, batch: tuple[int, ...], core: tuple[int, ...] = ()) -> Numbers:
     """``value`` as ``[spectra, *core]``, or as ``[1, *core]`` where all spectra share it."""
     if not broadcasts(value.shape, batch + core):
         allowed = f"{core} or {batch + core}" if batch else f"{core}"
         raise ValueError(f"{name} has shape {value.shape}, and must broadcast to {allowed}")
-    xp = np if isinstance(value, np.ndarray | np.generic) else jnp
     leading = value.shape[: max(value.ndim - len(core), 0)]
     if math.prod(leading) == 1:
-        return xp.broadcast_to(value.reshape(value.shape[len(leading) :]), core)[None]
-    return xp.broadcast_to(value, batch + core).reshape(math.prod(batch), *core)
+        return broadcast(value.reshape(value.shape[len(leading) :]), core)[None]
+    return broadcast(value, batch + core).reshape(math.prod(batch), *core)
 
 
 def as_pytree(function: Callable) -> Callable:

@@ -28,6 +28,7 @@ from spectrajax.lineshapes import _shape
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 _SIGNS = {"positive": 1.0, "negative": -1.0, "both": None}
+_WORK = 5_000_000  # peaks times samples times steps of the last fit, which starts close to its optimum
 _LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would bend the baseline under the others
 
 
@@ -163,7 +164,7 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
     """The exact fit of the peaks that the search settled on, with its errors."""
     roster, slots = state.roster, len(state.roster.present)
     data = conditions.weigh(screened, state.conditions, state.survey, settings.lam, 0.0)
-    trusted = errors.trust(state.conditions, state.survey)
+    trusted = errors.trust(state.conditions, state.survey, settings.lam)
     parameters = roster.count * len(roster.table) + len(state.extra)
     ratio = jnp.ones(())
     if screened.signal.noise is None:
@@ -175,7 +176,8 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
     def polish(size: int) -> tuple[Array, ...]:
         start, low, high = narrowed(size, fit.extra, fit.table, limits)
         tolerance = final_tolerance(start.dtype) * max(size / 8, 1) ** 2
-        optimum = descend(model, fit.data, marginal, (start, low, high), tolerance, 40)
+        steps = int(np.clip(_WORK // (size * len(data.x)), 4, 40))
+        optimum = descend(model, fit.data, marginal, (start, low, high), tolerance, steps)
         covariance = _covariance(model, fit, marginal, optimum.theta, low < high, optimum.curvature)
         table, extra = model.unpack(optimum.theta)
         stderr = errors.standard_errors(errors.with_areas(model, data.x, optimum.theta, covariance)).reshape(-1, size)

@@ -85,7 +85,9 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     return jnp.where(roster.present, lowest, roster.table), jnp.where(roster.present, highest, roster.table)
 
 
-def leavers(roster: Roster, threshold: Array, imperfect: Array, screened: Screened, asked: Array) -> Bool[Array, " slots"]:
+def leavers(
+    roster: Roster, threshold: Array, imperfect: Array, screened: Screened, asked: Array
+) -> Bool[Array, " slots"]:
     """Peaks that are insignificant, twins, or, if the line shape is ``imperfect``, satellites of a taller one."""
     position, height, fwhm = roster.table[:3]
     size, distance = jnp.abs(height), jnp.abs(position - position[:, None])  # [this, other]

@@ -79,14 +79,6 @@ def _middle(screened: Screened, y: Array) -> Array:
     return lax.fori_loop(0, 10, reweigh, jnp.full_like(y, 1e3))
 
 
-def _shot_limit(screened: Screened, now: Conditions, z: Array) -> Array:
-    """Before any fit, shot noise on a peak shows only as roughness, and must not pass for further maxima."""
-    rough = jnp.abs(screened.samples.roughness(screened.signal.y))
-    nearby = jnp.convolve(jnp.pad(rough, 8), jnp.full(17, 1 / 17, rough.dtype), "valid")
-    sigma = jnp.where((nearby > 2 * now.noise.sigma) & (screened.signal.noise is None), nearby, 0)
-    return now.noise._replace(sigma=sigma, colour=jnp.ones_like(now.noise.colour)).at_levels(z)
-
-
 def _signs(screened: Screened, settings: Settings, state: State, levels: Pyramid) -> tuple[Array, Array]:
     """The sign that a peak at each level and sample would have, and whether the signal lies on that side."""
     first = state.round == 0
@@ -107,6 +99,7 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     # The first fit's weights were a guess, so its scores can clear a peak but not condemn one.
     colour = now.noise.colour_at(roster.table[FWHM]) / now.noise.colour_at(state.survey.typical)
     needed = z * jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2) * colour
+
     def judge(size: int) -> Array:
         few, least = jax.tree.map(lambda field: field[..., :size], (roster, jnp.where(state.round > 1, needed, 0)))
         return widen(rosters.leavers(few, least, now.misfit > 0, screened, settings.asked_width), slots)
@@ -122,13 +115,14 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
         freed = lax.cond(
             is_open, lambda: conditions.corners(screened, now, state.survey, levels, settings.sign), lambda: freed
         )
-        now = now._replace(lam=jnp.where(now.misfit > 0, conditions.least_lam(state.survey), now.lam))
-        now = now._replace(give=jnp.minimum(now.give * freed, now.lam * (4 / state.survey.typical) ** 4))
+        now = conditions.loosened(now, state.survey, freed)
 
     quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
     floor = jnp.maximum(1.5 * state.tried, jnp.maximum(quantum, 1e-5))
     floor = jnp.maximum(floor, (now.misfit > 0) * 0.5 * rosters.SATELLITE * state.survey.envelope)
-    limit = jnp.maximum(now.noise.at_levels(z - 0.5), jnp.maximum(floor, first * _shot_limit(screened, now, z)))
+    limit = jnp.maximum(
+        now.noise.at_levels(z - 0.5), jnp.maximum(floor, first * conditions.shot_limit(screened, now, z))
+    )
     sign, allowed = _signs(screened, settings, state, levels)
     widest = jnp.where(first, screened.span / 3, rosters.BROADEST_HIDDEN * state.survey.typical)
     reach = jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)

@@ -81,7 +81,9 @@ def typical_width(table: Array, present: Array, anchored: Array, span: Array) ->
     weights, fwhm = jnp.sqrt(jnp.abs(table[HEIGHT])) * present, table[FWHM]
     most = jnp.where(jnp.any(weights * anchored > 0), geometric_mean(fwhm, weights * anchored), span / 100)
     most = jnp.maximum(most, 2)
-    return jnp.where(weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 2 * most)), weights), most)
+    return jnp.where(
+        weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 2 * most)), weights), most
+    )
 
 
 def survey(screened: Screened, table: Array, count: Array | int, anchored: Array) -> Survey:
@@ -108,6 +110,12 @@ class Conditions(NamedTuple):
     lam: Float[Array, ""]
     give: Float[Array, " n"]  # the baseline's extra freedom at its corners and steps
 
+    @property
+    def is_plain(self) -> Array:
+        """White noise of one size, an exact line shape, and no corner."""
+        even = jnp.ptp(self.noise.sigma, -1) + jnp.ptp(self.give, -1) == 0
+        return even & (self.noise.colour[..., -1] == 1) & (self.misfit == 0)
+
 
 def first_conditions(screened: Screened) -> Conditions:
     zeros = jnp.zeros_like(screened.signal.y)
@@ -115,19 +123,22 @@ def first_conditions(screened: Screened) -> Conditions:
     return Conditions(noise, zeros[0] + LARGEST_MISFIT, zeros[0] + 1, zeros + 1)
 
 
+def misfit_variance(conditions: Conditions, peaks: Survey, envelope: Array, clutter: Array | float = 0.0) -> Array:
+    # The misfit is smooth across a peak, so more samples on the peak do not average it away.
+    return ((conditions.misfit * envelope) ** 2 + clutter**2) * jnp.maximum(peaks.typical / 6, 1)
+
+
 def weigh(screened: Screened, conditions: Conditions, peaks: Survey, lam: Array | None, clutter: Array | float) -> Data:
     """The data to fit. A user's ``lam`` holds along the whole axis. ``clutter`` is signal that no peak models."""
     x, noise = screened.signal.x, conditions.noise
     colour = noise.colour_at(peaks.typical)
-    # The misfit is smooth across a peak, so more samples on the peak do not average it away.
-    blur = jnp.maximum(peaks.typical / 6, 1)
-    unmodelled = ((conditions.misfit * peaks.wings) ** 2 + clutter**2) * blur
+    unmodelled = misfit_variance(conditions, peaks, peaks.wings, clutter)
     weights = jnp.where(screened.used, 1 / ((colour * noise.sigma) ** 2 + unmodelled), 0)
     variance = (colour * noise.background) ** 2
     if lam is not None:
         return Data(x, screened.signal.y, weights, cell_widths(x) * variance / lam)
     bend = jnp.minimum(conditions.give / conditions.lam, (1.5 * peaks.widest + 1) ** -4)
-    variance += (conditions.misfit * peaks.apron) ** 2 * blur  # or far wings would stiffen the whole baseline
+    variance += misfit_variance(conditions, peaks, peaks.apron)  # or far wings would stiffen the whole baseline
     return Data(x, screened.signal.y, weights, cell_widths(x) * bend * variance)
 
 
@@ -221,6 +232,14 @@ def look(
     return now._replace(noise=noise, misfit=misfit), levels
 
 
+def shot_limit(screened: Screened, now: Conditions, z: Array) -> Array:
+    """Before any fit, shot noise on a peak shows only as roughness, and must not pass for further maxima."""
+    rough = jnp.abs(screened.samples.roughness(screened.signal.y))
+    nearby = jnp.convolve(jnp.pad(rough, 8), jnp.full(17, 1 / 17, rough.dtype), "valid")
+    sigma = jnp.where((nearby > 2 * now.noise.sigma) & (screened.signal.noise is None), nearby, 0)
+    return now.noise._replace(sigma=sigma, colour=jnp.ones_like(now.noise.colour)).at_levels(z)
+
+
 def _spread(values: Array, x: Array, length: Array) -> Array:
     """The greatest of ``values * exp(-distance / length)`` at each sample."""
     logs, along = jnp.log(values + 1e-20), x / length
@@ -247,6 +266,12 @@ def corners(screened: Screened, now: Conditions, peaks: Survey, levels: Pyramid,
         return jnp.maximum(_spread(excess, x, length / 2), 1)
 
     return lax.cond(jnp.max(jnp.abs(ratio) if sign is None else -sign * ratio) > 1, needed, lambda: jnp.ones_like(x))
+
+
+def loosened(now: Conditions, peaks: Survey, freed: Array) -> Conditions:
+    """``now`` with the baseline freed at its corners, and at its floor of stiffness if the line shape is imperfect."""
+    lam = jnp.where(now.misfit > 0, least_lam(peaks), now.lam)
+    return now._replace(lam=lam, give=jnp.minimum(now.give * freed, jnp.maximum(lam * (4 / peaks.typical) ** 4, 1)))
 
 
 def is_poor(screened: Screened, noise: Noise, peaks: Survey, residual: Array) -> Array:

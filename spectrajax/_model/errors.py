@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import divide, gram, matmul, root
-from spectrajax._model.conditions import Conditions, Survey
+from spectrajax._model.conditions import Conditions, Survey, misfit_variance
 from spectrajax._model.linear import diagonal
 from spectrajax._model.model import SMOOTH, Data, Marginal, Model, by_row, pack
 from spectrajax.clean._noise import Noise
@@ -20,16 +20,19 @@ class Trust(NamedTuple):
 
     noise: Noise
     plain: Bool[Array, ""]  # the weights are the inverse variances of white noise
+    doubted: Float[Array, " n"]  # the share of the baseline's freedom that is uncertainty, not room for misfit
 
     def scaled(self, ratio: Array) -> "Trust":
         return self._replace(noise=self.noise._replace(sigma=self.noise.sigma * jnp.sqrt(ratio)))
 
 
-def trust(conditions: Conditions, peaks: Survey, cluttered: Array | bool = False) -> Trust:
+def trust(conditions: Conditions, peaks: Survey, lam: Array | None, cluttered: Array | bool = False) -> Trust:
     noise = conditions.noise
     # Wander much slower than the peaks is the baseline's, whose uncertainty is counted already.
     noise = noise._replace(colour=jnp.minimum(noise.colour, noise.colour_at(2 * peaks.typical)))
-    return Trust(noise, (noise.colour[-1] == 1) & (conditions.misfit == 0) & ~jnp.asarray(cluttered))
+    variance = (noise.colour_at(peaks.typical) * noise.background) ** 2
+    doubted = variance / (variance + misfit_variance(conditions, peaks, peaks.apron) * (lam is None))
+    return Trust(noise, (noise.colour[-1] == 1) & (conditions.misfit == 0) & ~jnp.asarray(cluttered), doubted)
 
 
 def baseline_freedom(model: Model, data: Data) -> Array:
@@ -64,7 +67,7 @@ def gradient_scatter(
         frequency = np.fft.rfftfreq(size)
         twice = jnp.asarray(np.where((frequency == 0) | (frequency == 0.5), 1, 2) / size, theta.dtype)
         influence *= jnp.sqrt(trusted.noise.spectrum(frequency) * twice)
-        return gram(influence.real) + gram(influence.imag) + gram(bends)
+        return gram(influence.real) + gram(influence.imag) + gram(bends * jnp.sqrt(trusted.doubted[: bends.shape[-1]]))
 
     return lax.cond(trusted.plain, lambda: curvature, in_full)
 

@@ -60,7 +60,9 @@ def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
     unit = (matrix + embed(_ridge(matrix))) * scale * scale.mT + embed(1 - free.astype(matrix.dtype))
     if matrix.shape[-1] <= _SMALL:
         inverse = scale * _swept(unit) * scale.mT
-        return lambda right: apply(inverse, right[..., 0])[..., None] if right.shape[-1] == 1 else matmul(inverse, right)
+        return lambda right: (
+            apply(inverse, right[..., 0])[..., None] if right.shape[-1] == 1 else matmul(inverse, right)
+        )
     factor = jnp.linalg.cholesky(unit, symmetrize_input=False)
     return lambda right: scale * cho_solve((factor, True), scale * right)
 

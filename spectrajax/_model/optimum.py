@@ -17,7 +17,7 @@ from spectrajax.lineshapes._shape import FWHM
 class Optimum(NamedTuple):
     theta: Array
     curvature: Array
-    remaining: Array  # the fall in χ² that the last step promised
+    remaining: Array  # the fall in χ² that the last step promised, for noise no smaller than the residual
 
 
 def final_tolerance(dtype: jnp.dtype) -> float:
@@ -78,8 +78,11 @@ def minimise(
         theta, local = choose(accepted, (trial, there), (theta, local))
         return count + 1, theta, local, *propose(theta, local, damping), damping
 
+    def relative(promised: Array, local: Quadratic) -> Array:  # without noise, χ² is huge and all rounding
+        return jnp.abs(promised) / (1 + 1e-4 * local.cost)
+
     def unfinished(state: tuple) -> Array:
-        return (state[0] < iterations) & ~(jnp.abs(state[4]) < tolerance) & (state[5] < 1e9)
+        return (state[0] < iterations) & ~(relative(state[4], state[2]) < tolerance) & (state[5] < 1e9)
 
     start = jnp.clip(start, low, high)
     zero = jnp.zeros((), start.dtype)
@@ -87,7 +90,7 @@ def minimise(
     _, theta, local, trial, promised, _ = lax.while_loop(
         unfinished, iterate, (0, start, nothing, start, zero + jnp.inf, zero + 1e-3)
     )
-    remaining = jnp.where(jnp.isfinite(promised), jnp.abs(promised), jnp.inf)
+    remaining = jnp.where(jnp.isfinite(promised), relative(promised, local), jnp.inf)
     return Optimum(jnp.where(remaining < tolerance, trial, theta), local.curvature, remaining)
 
 

@@ -16,7 +16,7 @@ from spectrajax._model.model import Data, Model
 from spectrajax._results.analysis import Analysis, Goodness
 from spectrajax._results.peaks import from_table
 from spectrajax._results.status import flags
-from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+from spectrajax.lineshapes._shape import HEIGHT, POSITION, to_user
 
 _FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
 
@@ -74,11 +74,6 @@ def _limits(x: Array, table: Array, curves: Array, curve: Array, present: Array)
     return jnp.minimum(first, last), last
 
 
-def to_user(table: Array, frame: Frame, origin: bool = True) -> Array:
-    table = table.at[POSITION].multiply(frame.x_unit).at[HEIGHT].multiply(frame.y_unit).at[FWHM].multiply(frame.x_unit)
-    return table.at[POSITION].add(frame.x_origin) if origin else table
-
-
 def _goodness(model: Model, data: Data, residual: Array, verdict: Verdict) -> Goodness:
     signal, used = verdict.screened.signal, verdict.screened.used
     count = jnp.sum(used, dtype=residual.dtype)
@@ -122,9 +117,9 @@ def report(
     def where_shown(values: Array, otherwise: Array | int = 0) -> Array:
         return jnp.where(shown, values, otherwise)
 
-    table = to_user(table, frame)
+    table = to_user(table, model.shape)
     table = where_shown(table, lax.stop_gradient(table).at[HEIGHT].set(0))
-    errors = where_shown(to_user(jnp.delete(verdict.errors, 3, 0), frame, origin=False))
+    errors = where_shown(to_user(jnp.delete(verdict.errors, 3, 0), model.shape, origin=False))
     status = flags(
         not_converged=verdict.not_converged,
         too_many_peaks=verdict.too_many,

@@ -85,6 +85,23 @@ class Shape:
         return one(origin + x_unit * x, common, {name: value[:, 0] for name, value in own.items()}) / y_unit
 
 
+def _units(shape: Shape) -> tuple[Array, Array]:
+    origin, x_unit, y_unit = shape.units
+    own = len(shape.parameters)
+    return real([origin] + [0] * (2 + own))[:, None], real([x_unit, y_unit, x_unit] + [1] * own)[:, None]
+
+
+def to_user(table: Array, shape: Shape, origin: bool = True) -> Array:
+    """A table in the kernels' units, in the user's. Errors have no ``origin``."""
+    shift, scale = _units(shape)
+    return table * scale + shift * origin
+
+
+def to_kernel(table: Array, shape: Shape) -> Array:
+    shift, scale = _units(shape)
+    return (table - shift) / scale
+
+
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 _FAR = 1e5  # FWHM from the apex, where a Lorentzian has 3e-6 of its area left
 

@@ -1,0 +1,96 @@
+"""The likelihood of peaks, with the baseline integrated out."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from spectrajax._core import arguments
+from spectrajax._core.batching import map_rows
+from spectrajax._core.numerics import cell_widths, divide, geometric_mean, running_integral
+from spectrajax._core.signal import Inputs, collect
+from spectrajax._model import model as models
+from spectrajax._model.model import SHIRLEY, Data, Model, pack
+from spectrajax._results.peaks import Peaks, shape_of, to_tables
+from spectrajax.lineshapes._shape import FWHM, to_kernel
+
+_BENDS = 32  # by default, the baseline bends this many times along the axis
+_CHUNK = 64
+
+
+def log_likelihood(
+    peaks: Peaks,
+    y: Any,
+    x: Any = None,
+    *,
+    shape: Any = None,
+    baseline: Any = "auto",
+    lam: Any = None,
+    noise: Any,
+    where: Any = None,
+) -> Float[Array, "..."]:
+    """The log density of ``y`` given ``peaks``, under independent Gaussian noise.
+
+    A smooth baseline has a Gaussian prior on its second differences, of variance ``noise**2 / lam``, and a flat one on
+    its level and slope. It is integrated out, as are a polynomial's coefficients under a flat prior. A Shirley step
+    takes its best size, and a user's baseline function is evaluated at its ``start``. The value is normalised in
+    ``noise`` and ``lam``, so they can be inferred too. ``shape`` and the form of ``baseline`` are static.
+
+    Args:
+        peaks: ``[..., peaks]``. Their leading axes broadcast with those of ``y``. Absent peaks count for nothing.
+        y, x, baseline, where: as for ``analyze``.
+        shape: by default, the one that the peaks were made with.
+        lam: the stiffness of a smooth baseline; ``(n / 32)**4`` by default.
+        noise: the standard deviation, for all samples, each spectrum or each sample. Where it varies, ``lam`` refers
+            to its geometric mean.
+
+    Returns:
+        One value a spectrum: 0 without data, and -inf where a traced argument is out of range.
+    """
+    if noise is None:
+        raise ValueError("noise must be a positive number or an array; clean.estimate_noise(y) gives one")
+    resolved = shape_of(peaks, shape)
+    model, known = models.resolve(resolved, baseline)
+    y, tables = arguments.numbers("y", y), to_tables(peaks, resolved)
+    try:
+        batch = jnp.broadcast_shapes(y.shape[:-1], tables.shape[:-2])
+    except ValueError as error:
+        raise ValueError(f"the leading axes of peaks, {tables.shape[:-2]}, must broadcast with y's") from error
+    if y.ndim:
+        y = arguments.broadcast(y, batch + y.shape[-1:])
+    inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
+    if lam is None and model.kind == models.SMOOTH:
+        lam = (y.shape[-1] / _BENDS) ** 4
+    tables = arguments.rows("peaks", tables, batch, tables.shape[-2:])
+    return _log_likelihood(model, (inputs, tables, models.stiffness(model, lam, batch)), batch)
+
+
+@functools.partial(jax.jit, static_argnames="batch")
+def _log_likelihood(model: Model, rows: tuple[Inputs, Array, Array | None], batch: tuple[int, ...]) -> Array:
+    return map_rows(lambda row: _one(model, *row), rows, batch, _CHUNK)
+
+
+def _one(model: Model, inputs: Inputs, table: Array, lam: Array | None) -> Array:
+    lam = jnp.ones(()) if lam is None else lam
+    sound = arguments.is_positive(lam) & jnp.all(jnp.isfinite(table)) & jnp.all(table[FWHM] > 0)
+    signal = inputs.signal(centre=model.centred, invalid=~sound)
+    assert signal.noise is not None
+    frame, lam, table = signal.frame, jnp.where(sound, lam, 1), jnp.where(sound, table, 1)
+
+    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / lam
+    data = Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance)
+    model = model.in_frame(frame)
+    table = to_kernel(table, model.shape)
+    marginal = model.marginal(data)
+    mean = model.mean(data.x, pack(table, model.first_extra()))
+    residual = marginal.whiten(data.y - mean)
+    if model.kind == SHIRLEY:
+        step = marginal.whiten(running_integral(mean, data.x))
+        residual -= step * divide(jnp.sum(step * residual), jnp.sum(step**2))
+
+    contrasts = jnp.sum(signal.valid) - (2 if model.kind == models.SMOOTH else model.terms)
+    value = marginal.log_normaliser() - jnp.sum(residual**2) / 2 - contrasts * jnp.log(frame.y_unit)
+    return jnp.where(signal.invalid, -jnp.inf, jnp.where(signal.empty, 0, value))

@@ -1,0 +1,143 @@
+"""One spectrum's part in ``fit``: its free parameters, their bounds, and how the model's follow from them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core import arguments
+from spectrajax._core.numerics import cell_widths
+from spectrajax._core.signal import Inputs, Signal
+from spectrajax._model.constraints import Ties
+from spectrajax._model.model import Model, pack
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_kernel
+
+
+class Request(NamedTuple):
+    """The arguments of ``fit`` for one spectrum, in the user's units. Positions are less the origin of ``inputs``."""
+
+    inputs: Inputs
+    start: Float[Array, "rows peaks"]
+    low: Float[Array, "rows peaks"]  # NaN for the default
+    high: Float[Array, "rows peaks"]
+    lam: Float[Array, ""] | None
+    despike: Bool[Array, ""]
+
+
+class Plan(NamedTuple):
+    """What is static about a fit."""
+
+    fixed: tuple[bool, ...]
+    shared: tuple[bool, ...]
+    has_height: bool
+    has_fwhm: bool
+
+    @property
+    def group(self) -> np.ndarray | None:
+        return np.array(self.shared) if any(self.shared) else None
+
+
+class Problem(NamedTuple):
+    """In the kernels' units. A free parameter ``p`` gives the model ``scale * p + shift``, and then the ties apply."""
+
+    model: Model
+    ties: Ties
+    signal: Signal
+    start: Float[Array, " parameters"]
+    low: Float[Array, " parameters"]
+    high: Float[Array, " parameters"]
+    scale: Float[Array, " parameters"]
+    shift: Float[Array, " parameters"]
+    lam: Float[Array, ""] | None
+    despike: Bool[Array, ""]
+
+    @property
+    def usable(self) -> Array:
+        return ~(self.signal.empty | self.signal.invalid)
+
+    def expand(self, free: Array) -> Array:
+        table, extra = self.model.unpack(self.scale * free + self.shift)
+        return pack(self.ties.apply(self.model.shape, (self.signal.x[0], self.signal.x[-1]), table), extra)
+
+    def linearise(self, free: Array) -> tuple[Array, Array]:
+        """The model's parameters, and their derivatives in the free ones."""
+        return self.expand(free), jax.jacfwd(self.expand)(free)
+
+
+def pose(model: Model, ties: Ties, plan: Plan, request: Request) -> Problem:
+    inputs, start = request.inputs, request.start
+    margin = start[FWHM] * plan.has_fwhm + jnp.ptp(inputs.x) / (len(inputs.x) - 1)
+    sound = jnp.all(jnp.isfinite(start)) & jnp.all(start[FWHM] > 0) & ~jnp.any(request.low > request.high)
+    sound &= jnp.all((start[POSITION] >= inputs.x.min() - margin) & (start[POSITION] <= inputs.x.max() + margin))
+    sound &= request.lam is None or arguments.is_positive(request.lam)
+    signal = inputs.signal(centre=model.centred, invalid=~sound)
+    model, count, x = model.in_frame(signal.frame), start.shape[1], signal.x
+    relative = model.shape.in_units(signal.frame.x_origin - inputs.x_origin, *model.shape.units[1:])
+
+    own = {fact: jnp.asarray(model.shape.facts(fact, count), x.dtype) for fact in ("start", "low", "high")}
+    harmless = jnp.ones_like(start).at[3:].set(jnp.nan_to_num(own["start"], nan=1))
+    start = jnp.where(sound, to_kernel(jnp.where(sound, start, 1), relative), harmless)
+    given = lax.stop_gradient(start)
+    width = given[FWHM] if plan.has_fwhm else jnp.ones_like(given[FWHM])
+    step = lax.stop_gradient(cell_widths(x))[jnp.searchsorted(x, given[POSITION], method="compare_all") % len(x)]
+    endless = jnp.full_like(width, jnp.inf)
+    # Narrower than a sample, a peak could hide any height between two of them.
+    low = jnp.stack([-2 * width, -endless, jnp.minimum(jnp.minimum(step, 1), width / 2)])
+    high = jnp.stack([len(x) - 1 + 2 * width, endless, jnp.maximum(len(x), 2 * width)])
+    low, high = jnp.concatenate([low, own["low"]]), jnp.concatenate([high, own["high"]])
+
+    def asked(values: Array, default: Array) -> tuple[Array, Array]:
+        finite = sound & jnp.isfinite(values)
+        converted = jnp.where(finite, to_kernel(jnp.where(finite, values, 0), relative), values)
+        return jnp.where(sound & ~jnp.isnan(values), converted, default), sound & ~jnp.isnan(values)
+
+    (lowest, has_low), (highest, _) = asked(request.low, low), asked(request.high, high)
+    lowest, highest = lowest.at[FWHM].max(1e-3).at[3:].max(own["low"]), highest.at[3:].min(own["high"])
+    lowest, highest = (
+        jnp.where(has_low, lowest, jnp.minimum(lowest, highest)),
+        jnp.where(has_low, jnp.maximum(lowest, highest), highest),
+    )
+
+    extra = model.first_extra()
+    first, unbounded = pack(start, extra), jnp.full_like(extra, jnp.inf)
+    pinned = np.array(plan.fixed) | np.append(ties.mask(model.shape, count), np.zeros(len(extra), bool))
+    return Problem(
+        model=model,
+        ties=ties,
+        signal=signal,
+        start=first,
+        low=jnp.where(pinned, first, pack(lowest, -unbounded)),
+        high=jnp.where(pinned, first, pack(highest, unbounded)),
+        scale=jnp.ones_like(first),
+        shift=jnp.zeros_like(first),
+        lam=None if request.lam is None else jnp.where(sound, request.lam, 1),
+        despike=request.despike,
+    )
+
+
+def unite(problems: Problem, shared: np.ndarray) -> Problem:
+    """A group's problems, with the shared parameters in the units of its strongest spectrum and under common bounds."""
+    frame, usable = problems.signal.frame, problems.usable
+    leader = jnp.argmax(jnp.where(usable, frame.y_unit, 0))
+    rows, extras = (
+        len(problems.model.shape.names),
+        len(jax.tree.map(lambda leaf: leaf[0], problems.model).first_extra()),
+    )
+    row = np.append(np.repeat(np.arange(rows), (len(shared) - extras) // rows), np.full(extras, -1))
+    along_x, along_y = (frame.x_unit[leader] / frame.x_unit)[:, None], (frame.y_unit[leader] / frame.y_unit)[:, None]
+    moved = shared & usable[:, None]
+    scale = jnp.where(moved & np.isin(row, (POSITION, FWHM)), along_x, jnp.where(moved & (row == HEIGHT), along_y, 1))
+    shift = jnp.where(moved & (row == POSITION), ((frame.x_origin[leader] - frame.x_origin) / frame.x_unit)[:, None], 0)
+
+    def common(values: Array) -> Array:
+        finite = jnp.isfinite(values)
+        return jnp.where(finite, (jnp.where(finite, values, 0) - shift) / scale, values)
+
+    counted = (usable | ~usable.any())[:, None]
+    low = jnp.max(jnp.where(counted, common(problems.low), -jnp.inf), 0)
+    high = jnp.maximum(jnp.min(jnp.where(counted, common(problems.high), jnp.inf), 0), low)
+    low, high = jnp.where(shared, low, problems.low), jnp.where(shared, high, problems.high)
+    return problems._replace(low=low, high=high, scale=scale, shift=shift)
