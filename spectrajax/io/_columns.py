@@ -1,0 +1,145 @@
+"""Which columns of a table are the axis and the signals."""
+
+import re
+
+import numpy as np
+
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._delimited import Table, split
+
+# The most telling name comes first: a Raman export may list the wavelength and the absolute wavenumber as well.
+_AXES = ("raman.?shift", "wave.?number", "x.axis", r"^wave$", "theta|θ", "energy", "wavelength", r"\btime|^time")
+_SIGNALS = ("dark.?subtracted", "processed|corrected", "intensity", "^value", "absorbance", "counts", "signal")
+_COUNTERS = r"|pixel|index|id|no\.?|#|row|unnamed: 0"
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]\s*$")
+
+
+def to_spectrum(table: Table, signal: str | int | None) -> Spectrum:
+    values, metadata = table.values, _metadata(table)
+    names, units = _names_and_units(table)
+    columns = [k for k in range(values.shape[1]) if np.isfinite(values[:, k]).any()]
+    coords: dict[str, np.ndarray] = {}
+    lead = next((k for k in columns if np.isfinite(values[0, k])), 0)
+    if len(columns) > lead + 5 and lead > columns[0] and not table.headings and _is_monotonic(values[0, lead:]):
+        # A spectrum a row, after its coordinates. The first row is the axis.
+        if signal is not None:
+            raise ValueError("signal picks a column, but this file has a spectrum a row")
+        x, y, x_unit, y_unit = values[0, lead:], values[1:, lead:], "", ""
+        coords = {f"column {k + 1}": values[1:, k] for k in columns if k < lead}
+    else:
+        axis = _axis(values, names, columns)
+        others = [k for k in columns if k != axis]
+        x = np.arange(len(values), dtype=float) if axis is None else values[:, axis]
+        period = _period(x)
+        chosen = _signals(values, names, others, signal, period < len(x))
+        x_unit = (
+            ""
+            if axis is None
+            else units[axis] or ("1/cm" if re.search("shift|wave.?number", names[axis], re.I) else "")
+        )
+        y, y_unit = values[:, chosen].T, units[chosen[0]]
+        if period < len(x):  # spectra one below the other
+            stacked = {
+                names[k] or f"column {k + 1}": values[:, k].reshape(-1, period) for k in others if k not in chosen
+            }
+            coords = {name: rows[:, 0] for name, rows in stacked.items() if np.all(rows == rows[:, :1])}
+            x, y = x[:period], y.reshape(-1, period)
+        elif len(chosen) > 1:
+            coords = {"name": np.array([names[k] or f"column {k + 1}" for k in chosen])}
+
+    kept = np.isfinite(x) & np.isfinite(y).any(0)
+    if kept.sum() < 2:
+        raise ValueError("the file holds fewer than two samples with both an x and a y")
+    x_unit = x_unit or metadata.get("XAxisUnit") or metadata.get("AxisUnit[1]", "")
+    y_unit = y_unit or metadata.get("DataUnit") or metadata.get("AxisUnit[0]", "")
+    return Spectrum(x[kept], y[0, kept] if len(y) == 1 else y[:, kept], x_unit, y_unit, coords, metadata)
+
+
+def _metadata(table: Table) -> dict[str, str]:
+    found = {}
+    for line in table.preamble:
+        line = line.strip().lstrip("#%/ ")
+        cells = [cell for cell in split(line, table.delimiter) if cell] if table.delimiter != " " else []
+        if pair := re.fullmatch(r"([^=:\t;,]+)[=:](.*)", line):
+            found[pair[1].strip()] = pair[2].strip(f" \t{table.delimiter}")
+        elif len(cells) > 1:
+            found[cells[0]] = table.delimiter.join(cells[1:])
+    return found
+
+
+def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
+    blank = [""] * table.values.shape[1]
+    names, units = table.headings[-1] if table.headings else blank, blank
+    # Of two rows, the upper has the names only if it is the one that names an axis. Otherwise it is a header's last.
+    if len(table.headings) == 2:
+        upper, lower = (any(re.search(p, cell, re.I) for p in _AXES for cell in row) for row in table.headings)
+        if upper and not lower:
+            names, units = table.headings
+    bracketed = [match[1] if (match := _BRACKETS.search(name)) else "" for name in names]
+    return names, [unit.strip("()[]") or other for unit, other in zip(units, bracketed, strict=True)]
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
+
+
+def _period(x: np.ndarray) -> int:
+    """The length after which an axis repeats itself, or else its whole length."""
+    for period in np.flatnonzero(x == x[0])[1:2]:
+        if period > 2 and len(x) % period == 0 and np.all(x.reshape(-1, period) == x[:period]):
+            return int(period)
+    return len(x)
+
+
+def _is_counter(values: np.ndarray, name: str) -> bool:
+    return bool(re.fullmatch(_COUNTERS, name, re.I) and values[0] in (0, 1) and np.all(np.diff(values) == 1))
+
+
+def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | None:
+    if len(columns) == 1:
+        return None
+    ordered = [k for k in columns if _is_monotonic(values[: _period(values[:, k]), k])]
+    for pattern in _AXES:
+        named = [k for k in columns if re.search(pattern, names[k], re.I)]
+        if found := [k for k in named if k in ordered] or (named if len(named) == 1 else []):
+            return _checked(values, found[0])
+    if repeating := [k for k in ordered if _period(values[:, k]) < len(values)]:
+        return max(repeating, key=lambda k: len(np.unique(values[:, k])))
+    if len(columns) > 2 and _is_counter(values[:, columns[0]], names[columns[0]]) and columns[1] in ordered:
+        return columns[1]
+    if columns[0] not in ordered and ordered:
+        raise ValueError(f"the first column is not in order, but column {ordered[0] + 1} is; put x first")
+    return _checked(values, columns[0])
+
+
+def _checked(values: np.ndarray, axis: int) -> int:
+    x = values[: _period(values[:, axis]), axis]
+    x = x[np.isfinite(x)]
+    if not _is_monotonic(x) and len(np.unique(x)) < 0.7 * len(x):
+        raise ValueError(f"column {axis + 1} repeats its values irregularly, so it is not the axis of one spectrum")
+    return axis
+
+
+def _signals(
+    values: np.ndarray, names: list[str], others: list[int], signal: str | int | None, stacked: bool
+) -> list[int]:
+    listed = ", ".join(f"{i} {names[k]!r}" if names[k] else str(i) for i, k in enumerate(others[:12]))
+    if isinstance(signal, str):
+        found = [k for k in others if names[k].lower() == signal.lower()]
+        found = found or [k for k in others if signal.lower() in names[k].lower()]
+        if len(found) != 1:
+            raise ValueError(f"signal {signal!r} matches {len(found) or 'none'} of the columns, which are {listed}")
+        return found
+    if signal is not None:
+        if not -len(others) <= signal < len(others):
+            raise ValueError(f"signal {signal} is not among the columns, which are {listed}")
+        return [others[signal]]
+    for pattern in _SIGNALS:
+        if found := [
+            k for k in others if re.search(pattern, names[k], re.I) and not re.search("err|std|sigma", names[k], re.I)
+        ]:
+            return found
+    measured = [k for k in others if not _is_counter(values[:, k], names[k])]
+    axes = [k for k in measured if any(re.search(p, names[k], re.I) for p in _AXES) and _is_monotonic(values[:, k])]
+    return others[-1:] if stacked else [k for k in measured if k not in axes] or others

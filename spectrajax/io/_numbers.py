@@ -1,0 +1,46 @@
+"""Numbers as instruments, spreadsheets and people write them."""
+
+import re
+
+import numpy as np
+
+_GROUPING = " '\u00a0\u202f\u2019"
+_NUMBER = re.compile(
+    rf"[-+\u2212]?(?:(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+\u2212]?\d+)?",
+    re.ASCII,
+)
+_MISSING = re.compile(r"|-+|[\u2013\u2014?]|n[./]?a\.?|null|none|[-+]?(?:nan|inf(?:inity)?)|#n/a|#[\w/]+[!?]", re.I)
+_PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e"} | dict.fromkeys(_GROUPING))
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def _could_group(cell: str, mark: str) -> bool:
+    return bool(re.fullmatch(rf"\D?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?:[^\d{mark}]\d*)?", cell))
+
+
+def decimal_mark(cells: list[tuple[int, str]], stated: str | None) -> str:
+    """The decimal mark of a table's numbers, each given with its line."""
+    marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
+    proof = {mark: next((c for c in marked[mark] if not _could_group(c[1], mark)), None) for mark in ".,"}
+    mark = stated or ("," if proof[","] and not proof["."] else ".")
+    if clash := proof["," if mark == "." else "."]:
+        raise ValueError(f"line {clash[0]} has {clash[1]!r}, but the decimal mark is {mark!r}")
+    if not stated and marked[","] and not proof["."] and not proof[","]:
+        line, cell = marked[","][0]
+        raise ValueError(
+            f"line {line} has {cell!r}, whose comma may mark decimals or thousands; state the decimal mark"
+        )
+    return mark
+
+
+def value(cell: str, mark: str) -> float:
+    if not is_number(cell):
+        return np.nan
+    return float(cell.translate(_PLAIN).replace("," if mark == "." else ".", "").replace(",", "."))

@@ -1,0 +1,115 @@
+"""Matplotlib figures of results."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from spectrajax._results.analysis import Analysis
+from spectrajax._results.peaks import evaluate
+from spectrajax._results.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["analysis"]
+
+_LABELS_ACROSS = 75  # that fit side by side
+
+
+def analysis(
+    result: Analysis,
+    y: Any,
+    x: Any = None,
+    *,
+    index: int | None = None,
+    shape: Any = None,
+    where: Any = None,
+    title: str = "",
+    x_label: str = "",
+    y_label: str = "",
+    ax: "Axes | None" = None,
+) -> Any:
+    """Draw the signal, the baseline, each peak with its position, and the residual below. Returns the figure.
+
+    ``y``, ``x`` and ``where`` are what was analysed. ``index`` picks a spectrum of a batch, as the table's column
+    ``spectrum`` counts them. ``shape`` is needed only for a user's own function.
+    """
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
+
+    y, batch = np.asarray(y, float), result.status.shape
+    if y.shape != result.fitted.shape:
+        raise ValueError(f"y must be the signal that was analysed, of shape {result.fitted.shape}, not {y.shape}")
+    index = 0 if index is None and result.status.size == 1 else index
+    if index is None or not 0 <= index < result.status.size:
+        raise ValueError(f"index must pick a spectrum, from 0 to {result.status.size - 1}, not {index}")
+    at = np.unravel_index(index, batch)
+    x = np.broadcast_to(np.arange(y.shape[-1]) if x is None else np.asarray(x, float), y.shape)[at]
+    shown = np.flatnonzero(np.broadcast_to(True if where is None else where, y.shape)[at])
+    shown = shown[np.argsort(x[shown])]
+    one = jax.tree.map(lambda leaf: np.asarray(leaf)[at], result)
+    x, y, baseline, fitted, noise, left_out = (
+        values[shown] for values in (x, y[at], one.baseline, one.fitted, one.noise, one.spikes | one.saturated)
+    )
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(12, 6)).add_subplot()
+    ax.plot(x, y, color="0.25", linewidth=0.8, label="signal")
+    curves = np.asarray(evaluate(one.peaks, x, shape=shape))[one.peaks.present]
+    for k, curve in enumerate(curves):
+        visible = np.abs(curve) > 0.005 * np.abs(curve).max(initial=0)
+        ax.fill_between(x, baseline, baseline + curve, visible, color=f"C{k % 10}", alpha=0.3, linewidth=0)
+    ax.plot(x, fitted, color="C3", linewidth=0.8, label="fit")
+    ax.plot(x, baseline, color="C0", linewidth=1.2, label="baseline")
+    if left_out.any():
+        ax.plot(x[left_out], y[left_out], "x", color="C1", markersize=4, label="spike or clipped")
+    if np.isfinite(y).any():
+        seen = np.concatenate([y[np.isfinite(y) & ~one.spikes[shown]], baseline])
+        room = np.ptp(seen) or 1.0  # a clipped peak's fit, or a spike, may stand far above the rest
+        below = 0.15 if np.any(one.peaks.height < 0) else 0.04
+        ax.set_ylim(seen.min() - below * room, seen.max() + 0.16 * room)
+        ax.margins(x=0.01)
+        _label(ax, one, x, fitted, (seen.min(), seen.max()))
+
+    status = Status(int(one.status))
+    ax.set_title("  ".join([title, *(f"[{flag.name}]" for flag in status)]).strip(), parse_math=False, loc="left")
+    ax.set_ylabel(y_label, parse_math=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0)
+    ax.tick_params(labelbottom=False)
+
+    lower = make_axes_locatable(ax).append_axes("bottom", "25%", pad=0.08, sharex=ax)
+    lower.fill_between(x, -2 * noise, 2 * noise, color="C0", alpha=0.3, linewidth=0)
+    lower.plot(x, np.where(left_out, np.nan, y - fitted), color="0.25", linewidth=0.6)
+    lower.set_ylabel("residual, ±2σ")
+    lower.set_xlabel(x_label, parse_math=False)
+    return ax.figure
+
+
+def _label(ax: "Axes", one: Analysis, x: np.ndarray, fitted: np.ndarray, limits: tuple[float, float]) -> None:
+    """The tallest peaks first, and none where it would overprint another."""
+    position, height, fwhm = (
+        np.asarray(v)[one.peaks.present] for v in (one.peaks.position, one.peaks.height, one.peaks.fwhm)
+    )
+    placed: list[tuple[float, float]] = []
+    decimals = max(int(np.ceil(1 - np.log10(np.median(fwhm)))), 0) if len(fwhm) else 0
+    for k in np.argsort(-np.abs(height)):
+        top = float(np.clip(np.interp(position[k], x, fitted), *limits))
+        near = [
+            abs(position[k] - p) < np.ptp(x) / _LABELS_ACROSS and abs(top - t) < 0.13 * np.ptp(limits)
+            for p, t in placed
+        ]
+        if not any(near):
+            placed.append((position[k], top))
+            up = height[k] > 0
+            ax.annotate(
+                f"{position[k]:.{decimals}f}",
+                placed[-1],
+                (0, 4 if up else -4),
+                textcoords="offset points",
+                rotation=90,
+                horizontalalignment="center",
+                verticalalignment="bottom" if up else "top",
+                fontsize=7,
+            )
