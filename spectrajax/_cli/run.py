@@ -1,7 +1,6 @@
 """The work of ``spectrajax analyze``."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +10,9 @@ import numpy as np
 import pandas
 
 from spectrajax import plot
+from spectrajax._cli import cache
 from spectrajax._cli.printing import describe
+from spectrajax._core.compiling import KEEPER
 from spectrajax._inference.analyze import analyze
 from spectrajax._results.analysis import Analysis
 from spectrajax._results.spectrum import Spectrum
@@ -26,19 +27,6 @@ class _Done(NamedTuple):
     spectrum: Spectrum
     where: np.ndarray
     result: Analysis
-
-
-def _keep_compilations() -> None:
-    """In the user's cache folder, unless JAX is set to keep them elsewhere. Without a folder to write to, do without."""
-    if jax.config.jax_compilation_cache_dir is None:
-        try:
-            home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache"
-            folder = Path(home, "spectrajax")
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def _one(file: str, span: tuple[float, float] | None, signal: str | None, decimal: str | None, **options: Any) -> _Done:
@@ -91,7 +79,9 @@ def _write(done: list[_Done], path: Path) -> None:
 
 def run(files: tuple[str, ...], table: Path | None, figure: Path | None, **options: Any) -> int:
     """Returns the exit status."""
-    _keep_compilations()
+    if home := cache.folder():
+        jax.config.update("jax_enable_compilation_cache", False)  # or each program would be kept twice
+        KEEPER.set(cache.keeper(home))
     done, failed = [], 0
     for file in files:
         try:

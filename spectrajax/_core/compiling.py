@@ -1,6 +1,8 @@
 """``jax.jit`` with the compiler settings that suit long programs of small operations."""
 
+import contextvars
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +18,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # the same for reductions
     "xla_cpu_prefer_vector_width": 512,
 }
+
+# The command line sets this, to keep programs between its runs: `keeper(description, build)` gives a program.
+KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper", default=None)
 
 
 @functools.cache
@@ -42,7 +47,12 @@ def compiled(*static: str) -> Callable[[Callable], Callable]:
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             staged = is_traced((arguments, jnp.negative(0)))  # under jit, even an operation on constants is traced
-            return (nested if staged else tuned())(*arguments)
+            if staged or (keeper := KEEPER.get()) is None:
+                return (nested if staged else tuned())(*arguments)
+            named = dict(zip(inspect.signature(function).parameters, arguments, strict=True))
+            constants = [named.pop(name) for name in static]
+            description = repr((function.__name__, constants, jax.tree.flatten(jax.tree.map(jax.typeof, named))))
+            return keeper(description, lambda: tuned().lower(*arguments).compile())(*named.values())
 
         return call
 

@@ -225,7 +225,7 @@ def _present(
             return fit.table.at[:, :size].set(table), extra, Traces(curve, shown, *(widen(v, slots) for v in per_peak))
 
         marginal = model.marginal(data)
-        return at_size(at, fit.present.sum(), slots)
+        return at_size(at, fit.present.sum(), slots, (8, 32))
 
     table, extra, traces = attach(data)
     correlation = jax.tree_util.Partial(_correlation, *lax.stop_gradient((model, fit)))

@@ -99,7 +99,8 @@ def leavers(
     twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
     cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
     faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
-    inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm) & (fwhm[:, None] < 3 * fwhm)
+    share = _CORE_SATELLITE * jnp.where(distance < 0.3 * wider, 1.5, 1)
+    inside = (size[:, None] < share * size) & (distance < 0.8 * fwhm) & (fwhm[:, None] < 3 * fwhm)
     satellite = imperfect & jnp.any(other & (faint | inside), -1)
     # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that an
     # exact line shape would make broader than it may be.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # Each size is compiled apart, so these trade the time of a first call against that of every later one.
-_SIZES = (4, 8, 24, 64)
+_SIZES = (4, 8, 24, 48)
 
 
 def at_size(function: Callable[[int], Any], count: Array, slots: int, steps: tuple[int, ...] = _SIZES) -> Any:

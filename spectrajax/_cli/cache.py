@@ -1,0 +1,93 @@
+"""Compiled programs, kept from one run of the command to the next.
+
+JAX's own cache is looked up by the lowered program, and tracing and lowering ``analyze`` take longer than all the rest
+of a run. This one is looked up by the arguments. Whatever goes wrong with it costs only a compilation.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+from jax.scipy.linalg import cho_solve
+
+from spectrajax.io._replace import replacing
+
+_KEPT = 40  # programs, of several megabytes each
+
+
+def folder() -> Path | None:
+    try:
+        home = (
+            jax.config.jax_compilation_cache_dir or os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        )
+        path = Path(home or Path.home() / ".cache", "spectrajax")
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    # Loading a program runs it, so a folder that someone else owns will not do.
+    return path if not hasattr(os, "getuid") or path.stat().st_uid == os.getuid() else None
+
+
+@functools.cache
+def _circumstances() -> str:
+    """All that a program depends on, besides its arguments. It is built for the processor of one host."""
+    source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("JAX_", "XLA_")))
+    machine = (platform.node(), platform.machine(), sys.version, jax.devices()[0].device_kind, _processor())
+    return repr((hashlib.sha256(source).hexdigest(), jax.__version__, jaxlib.__version__, settings, machine))
+
+
+def _processor() -> str:
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
+        return next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return ""
+
+
+def _load(path: Path) -> Any:
+    # LAPACK's routines are bound when a call to them is lowered, which a loaded program skips.
+    jax.jit(lambda a: cho_solve((jax.numpy.linalg.cholesky(a), True), a)).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    content = path.read_bytes()
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        raise ValueError("the file is damaged")
+    program = serialize_executable.deserialize_and_load(
+        *pickle.loads(content[32:]), execution_devices=jax.devices()[:1]
+    )
+    with contextlib.suppress(OSError):
+        path.touch()
+    return program
+
+
+def _save(path: Path, program: Any) -> None:
+    content = pickle.dumps(serialize_executable.serialize(program))
+    with replacing(path) as stream:
+        stream.write(hashlib.sha256(content).digest() + content)
+    for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:
+        old.unlink()
+
+
+def keeper(home: Path) -> Callable[[str, Callable[[], Any]], Any]:
+    """A function that gives the program for a description of its arguments, and builds it only if it must."""
+    programs: dict[str, Any] = {}
+
+    def program(description: str, build: Callable[[], Any]) -> Any:
+        if description not in programs:
+            path = home / f"{hashlib.sha256((_circumstances() + description).encode()).hexdigest()[:32]}.program"
+            try:
+                programs[description] = _load(path)
+            except Exception:
+                programs[description] = build()
+                with contextlib.suppress(Exception):
+                    _save(path, programs[description])
+        return programs[description]
+
+    return program
