@@ -34,4 +34,8 @@ def undifferentiated(function: Callable[..., Any], *arguments: Any) -> Any:
 
     Under an outer ``vmap`` it still runs a spectrum at a time: vectorised, every branch of it would run for all.
     """
+    nodes = jax.tree.leaves(arguments, is_leaf=callable)
+    if any(map(callable, nodes)):  # a user's function may close over traced values, which must be stopped as well
+        function, closed = jax.closure_convert(function, *arguments)
+        arguments += tuple(closed)
     return lax.stop_gradient(jax.custom_batching.sequential_vmap(function)(*lax.stop_gradient(arguments)))

@@ -52,11 +52,12 @@ def maxima(
     Otherwise the signal is a residual, where one missing peak makes several lobes, and picks keep further apart.
     """
     reach = jnp.asarray(reaches(len(x)), x.dtype)
-    contrast, drop = sign * levels.contrast, sign * levels.contrast - levels.tilt
+    contrast, drop = sign * levels.contrast, sign * levels.contrast - jnp.abs(levels.tilt)
     score = (contrast - limit) / jnp.sqrt(reach)[:, None]
     finer, coarser = shifted(score.T, -1, -jnp.inf).T, shifted(score.T, 1, jnp.inf).T
     crest = (contrast >= shifted(contrast, -1)) & (contrast > shifted(contrast, 1, -jnp.inf))
-    two_sided = (drop > 0.7 * limit) | (shifted(drop.T, -1).T > 0.7 * shifted(limit.T, -1).T)
+    needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # the overshoot at a filter's edge is a small part of the edge
+    two_sided = (drop > needed) | shifted((drop > needed).T, -1).T
     eligible = (
         allowed & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
     )

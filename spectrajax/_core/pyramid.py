@@ -19,7 +19,7 @@ _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 class Pyramid(NamedTuple):
     smooth: Float[Array, "levels n"]
     contrast: Float[Array, "levels n"]
-    tilt: Float[Array, "levels n"]  # half the difference of the two sides: above both where contrast exceeds it
+    tilt: Float[Array, "levels n"]  # half the difference of the two sides
 
 
 def reaches(n: int) -> np.ndarray:
@@ -38,6 +38,16 @@ def white_response(n: int) -> np.ndarray:
     return np.array(response)
 
 
+def relief(levels: Pyramid, inside: Float[Array, " n"]) -> Float[Array, "levels n"]:
+    """What to take off a contrast for the height over the higher side. The edge of a step is then left with nothing.
+
+    A slope that carries on at the next scale does not count, where a sample lies far enough ``inside`` the signal.
+    """
+    tilt, reach = levels.tilt, jnp.asarray(reaches(len(inside)), inside.dtype)[:, None]
+    local = jnp.abs(2 * tilt - jnp.roll(tilt, -1, 0)).at[-1].set(jnp.inf)
+    return jnp.minimum(jnp.abs(tilt), jnp.where(inside > 2 * reach, local, jnp.inf))
+
+
 def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:
     """Past its ends, a ``centred`` signal (a residual) continues at zero, and any other at the level it has there."""
     n, index = len(y), jnp.arange(len(y))
@@ -52,6 +62,6 @@ def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:
 
         left, right = at(-reach), at(reach)
         coarser = (left + right + 4 * (at(-reach // 2) + at(reach // 2)) + 6 * level) / 16
-        return coarser, Pyramid(level, level - (left + right) / 2, jnp.abs(right - left) / 2)
+        return coarser, Pyramid(level, level - (left + right) / 2, (right - left) / 2)
 
     return lax.scan(descend, y, reaches(n).astype(np.int32))[1]

@@ -4,18 +4,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.maxima import Maxima
+from spectrajax._core.numerics import cell_widths
+from spectrajax._core.pyramid import Pyramid
 from spectrajax._model.conditions import Screened, envelope, typical_width
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, Shape
 
 _NARROWEST = 1.5  # FWHM in samples; anything narrower is a spike
 _BROADEST_VISIBLE = 15.0  # in typical widths; a broader hump is baseline
 BROADEST_HIDDEN = 6.0  # the same for a peak that is not a maximum of the signal
+_LEAST_SHARE = 0.3  # of its prominence, that a visible peak keeps as its height
 SATELLITE = 0.04  # a peak under this share of a neighbour's envelope may be that neighbour's misfit
 _CORE_SATELLITE = 0.2  # the same within the neighbour's own width, where a small lopsidedness takes a tall peak
+_PEDESTAL = 0.35  # the same for a broader peak under the neighbour, which stands in for its tails
 
 
 class Roster(NamedTuple):
@@ -23,7 +27,7 @@ class Roster(NamedTuple):
 
     table: Float[Array, "rows slots"]
     origin: Float[Array, "3 slots"]  # position, height and FWHM as first seen
-    prominence: Float[Array, " slots"]  # above 0 for a plainly visible maximum, which no test may remove
+    prominence: Float[Array, " slots"]  # above 0 for a plainly visible maximum, which stays while the fit bears it out
     score: Float[Array, " slots"]  # signal-to-noise ratio in the last fit
     present: Bool[Array, " slots"]
 
@@ -57,6 +61,22 @@ def admit(roster: Roster, shape: Shape, found: Maxima) -> Roster:
     return jax.tree.map(lambda old, new: jnp.where(roster.present, old, new[..., rank]), roster, new)
 
 
+def promote(roster: Roster, x: Array, widest: Array, raw: Pyramid, limit: Float[Array, "levels n"]) -> Roster:
+    """Peaks count as visible once the raw signal's maximum there is beyond doubt, with the noise better known."""
+    position, height, fwhm = roster.table[:3]
+    sample = jnp.minimum(jnp.searchsorted(x, position, method="scan_unrolled"), len(x) - 1)
+    level = jnp.clip(jnp.round(jnp.log2(fwhm / cell_widths(x)[sample])).astype(int) - 1, 0, len(limit) - 1)
+    drop = jnp.sign(height) * raw.contrast[level, sample] - raw.tilt[level, sample]
+    clear = roster.present & ~roster.plain & (fwhm < widest) & (drop > 2 * limit[level, sample])
+    before = lax.cummax(jnp.where(roster.plain, position, -jnp.inf))
+    after = lax.cummin(jnp.where(roster.plain, position, jnp.inf), reverse=True)
+    clear &= jnp.minimum(position - before, after - position) > 0.7 * fwhm  # or the maximum is the other's
+    clear &= (drop > 0.4 * jnp.abs(height)) & (drop < 1.2 * jnp.abs(height))
+    return roster._replace(
+        prominence=jnp.where(clear, drop, roster.prominence), origin=jnp.where(clear, roster.table[:3], roster.origin)
+    )
+
+
 def broadest(roster: Roster, screened: Screened, asked: Array) -> Float[Array, " slots"]:
     typical = typical_width(roster.table, roster.present, roster.plain, screened.span)
     limit = jnp.minimum(jnp.where(roster.plain, _BROADEST_VISIBLE, BROADEST_HIDDEN) * typical, screened.span / 2)
@@ -68,7 +88,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     (position, height, fwhm), slots = roster.origin, len(roster.present)
     leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
     step = screened.signal.x[-1] / len(screened.signal.x)
-    least, most = 0.3 * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
+    least, most = _LEAST_SHARE * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
     widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
     narrowest = jnp.minimum(_NARROWEST * step, fwhm)
     low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
@@ -99,15 +119,18 @@ def leavers(
     twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
     cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
     faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
-    share = _CORE_SATELLITE * jnp.where(distance < 0.3 * wider, 1.5, 1)
-    inside = (size[:, None] < share * size) & (distance < 0.8 * fwhm) & (fwhm[:, None] < 3 * fwhm)
+    inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm)
+    pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.7 * fwhm[:, None])
+    inside = (inside | pedestal) & (fwhm[:, None] < 3.5 * fwhm)
     satellite = imperfect & jnp.any(other & (faint | inside), -1)
-    # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that an
-    # exact line shape would make broader than it may be.
+    # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that
+    # would be broader than it may be.
     broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.plain, screened.span), asked)
     stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
-    stranded |= ~imperfect & (fwhm > 0.9 * broadest(roster, screened, asked))
+    stranded |= fwhm > 0.95 * broadest(roster, screened, asked)
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
-    weak = roster.present & ~roster.plain & ~(roster.score >= threshold)
-    spared = jnp.any(other & (weak | twin) & (distance < wider) & (roster.score < roster.score[:, None]), -1)
-    return roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain) | (weak & ~spared))
+    faded = size < 1.02 * _LEAST_SHARE * roster.prominence
+    weak = roster.present & (~roster.plain | faded) & ~(roster.score >= threshold)
+    going = roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain))
+    spared = jnp.any(other & (distance < 1.5 * wider) & (going | (weak & (roster.score < roster.score[:, None]))), -1)
+    return going | (weak & ~spared)

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.maxima import CONTRAST_SHARE, maxima, threshold
-from spectrajax._core.numerics import cell_widths
+from spectrajax._core.maxima import Maxima, maxima, threshold
+from spectrajax._core.numerics import cell_widths, choose
 from spectrajax._core.pyramid import Pyramid, reaches
 from spectrajax._core.smoother import smoother
 from spectrajax._inference import roster as rosters
@@ -27,6 +27,7 @@ from spectrajax.lineshapes._shape import FWHM
 
 _OPEN_ROUNDS = 9  # in which peaks may join
 _ROUNDS = 14
+_SECOND_LOOKS = (3, 7)  # rounds that look at the raw signal again, as its noise is better known by then
 
 
 class Settings(NamedTuple):
@@ -54,6 +55,7 @@ class State(NamedTuple):
     conditions: Conditions
     survey: Survey
     residual: Float[Array, " n"]
+    raw: Pyramid  # of the signal
     tried: Float[Array, " n"]  # the contrast at which a peak was last proposed at each sample
     overflow: Bool[Array, ""]
     settled: Bool[Array, ""]
@@ -64,7 +66,8 @@ def begin(model: Model, screened: Screened, slots: int) -> State:
     roster = rosters.nobody(model.shape, slots, zeros.dtype)
     survey = conditions.survey(screened, roster.table, 0, roster.present)
     now = conditions.first_conditions(screened)
-    return State(jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), zeros, no, no)
+    raw = Pyramid(*jnp.zeros((3, len(reaches(len(zeros))), len(zeros))))
+    return State(jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), raw, zeros, no, no)
 
 
 def _middle(screened: Screened, y: Array) -> Array:
@@ -79,14 +82,38 @@ def _middle(screened: Screened, y: Array) -> Array:
     return lax.fori_loop(0, 10, reweigh, jnp.full_like(y, 1e3))
 
 
-def _signs(screened: Screened, settings: Settings, state: State, levels: Pyramid) -> tuple[Array, Array]:
-    """The sign that a peak at each level and sample would have, and whether the signal lies on that side."""
-    first = state.round == 0
-    if settings.sign is not None:
-        return settings.sign, first | (settings.sign * (levels.smooth - 0.3 * levels.contrast) > 0)
-    sign = jnp.sign(levels.contrast)
-    middle = lax.cond(first, lambda: _middle(screened, state.residual), lambda: jnp.zeros_like(state.residual))
-    return sign, sign * (levels.smooth - middle - 0.5 * levels.contrast) > 0
+def _newcomers(
+    screened: Screened,
+    settings: Settings,
+    state: State,
+    now: Conditions,
+    levels: Pyramid,
+    z: Array,
+    again: Array,
+    freed: Array,
+    room: Array,
+) -> Maxima:
+    """The maxima of the residual or, in the first round and ``again`` later, those of the raw signal."""
+    x, survey, first = screened.signal.x, state.survey, state.round == 0
+    visible, reach = first | again, jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)
+    quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
+    floor = jnp.maximum(jnp.maximum(quantum, 1e-5), now.imperfect * 0.5 * rosters.SATELLITE * survey.envelope)
+    floor = jnp.maximum(floor, jnp.where(visible, conditions.shot_limit(screened, now, z), 1.5 * state.tried))
+    limit = jnp.maximum(now.noise.at_levels(z - 0.5), floor)
+
+    if settings.sign is None:
+        sign, zeros = jnp.sign(levels.contrast), jnp.zeros_like(x)
+        middle = lax.cond(visible, lambda: _middle(screened, levels.smooth[0]), lambda: zeros)
+        allowed = sign * (levels.smooth - middle - 0.5 * levels.contrast) > 0
+    else:
+        sign = settings.sign
+        allowed = visible | (sign * (levels.smooth - 0.3 * levels.contrast) > 0)
+    widest = jnp.where(first, screened.span / 3, jnp.where(again, 3, rosters.BROADEST_HIDDEN) * survey.typical)
+    allowed &= (reach <= jnp.maximum(widest, settings.asked_width)) & (x >= screened.ends[0]) & (x <= screened.ends[1])
+    # Where the baseline is being freed, or has broken at a step, the residual is its own.
+    intact = (freed < 2) & (now.give < jnp.maximum(now.lam * (2.5 / survey.typical) ** 4, 10))
+    allowed &= jnp.where(again, survey.nearest > 3.3 * reach, intact) & (state.round < _OPEN_ROUNDS)
+    return maxima(x, levels, sign, limit, allowed, visible, room, len(state.roster.present))
 
 
 def revise(model: Model, screened: Screened, settings: Settings, state: State) -> State:
@@ -96,17 +123,20 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     sides = 2 if settings.sign is None else 1
     z = threshold(sides * jnp.sum(screened.used), settings.false_alarm)
 
-    # The first fit's weights were a guess, so its scores can clear a peak but not condemn one.
+    # Scores from weights that were a guess, or too wary, can clear a peak but not condemn one.
+    sure = (state.round > 1) & ((now.misfit > 0) | (state.conditions.misfit == 0))
     colour = now.noise.colour_at(roster.table[FWHM]) / now.noise.colour_at(state.survey.typical)
-    needed = z * jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2) * colour
+    skew = jnp.minimum(screened.samples.quantum / jnp.min(now.noise.background), 0.5)  # few counts have a long tail
+    needed = (z + skew * (z**2 - 1) / (6 * jnp.sqrt(roster.table[FWHM]))) * colour
+    needed *= jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2)
 
     def judge(size: int) -> Array:
-        few, least = jax.tree.map(lambda field: field[..., :size], (roster, jnp.where(state.round > 1, needed, 0)))
-        return widen(rosters.leavers(few, least, now.misfit > 0, screened, settings.asked_width), slots)
+        few, least = jax.tree.map(lambda field: field[..., :size], (roster, jnp.where(sure, needed, 0)))
+        return widen(rosters.leavers(few, least, now.imperfect, screened, settings.asked_width), slots)
 
     slots = len(roster.present)
     leaving = at_size(judge, roster.count, slots, (12,))
-    unproven = (state.round == 1) & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
+    unproven = ~sure & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
     roster = roster._replace(present=roster.present & ~leaving)
 
     freed = jnp.ones_like(x)
@@ -117,29 +147,25 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
         )
         now = conditions.loosened(now, state.survey, freed)
 
-    quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
-    floor = jnp.maximum(1.5 * state.tried, jnp.maximum(quantum, 1e-5))
-    floor = jnp.maximum(floor, (now.misfit > 0) * 0.5 * rosters.SATELLITE * state.survey.envelope)
-    limit = jnp.maximum(
-        now.noise.at_levels(z - 0.5), jnp.maximum(floor, first * conditions.shot_limit(screened, now, z))
+    again = now.imperfect & jnp.isin(state.round, jnp.array(_SECOND_LOOKS))
+    raw = choose(first, levels, state.raw)
+    roster = rosters.promote(roster, x, 3 * state.survey.typical, raw, now.noise.at_levels(z - 0.5))
+    found = _newcomers(
+        screened, settings, state, now, choose(again, raw, levels), z, again, freed, slots - roster.count
     )
-    sign, allowed = _signs(screened, settings, state, levels)
-    widest = jnp.where(first, screened.span / 3, rosters.BROADEST_HIDDEN * state.survey.typical)
-    reach = jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)
-    allowed &= (reach <= jnp.maximum(widest, settings.asked_width)) & (freed < 2) & (state.round < _OPEN_ROUNDS)
-    allowed &= (x >= screened.ends[0]) & (x <= screened.ends[1])
-    found = maxima(x, levels, sign, limit, allowed, first, slots - roster.count, slots)
-
     roster = rosters.admit(roster, model.shape, found)
     hump = first & (roster.table[FWHM] > rosters.broadest(roster, screened, settings.asked_width))
     roster = roster._replace(present=roster.present & ~hump).sorted()
-    changed = first | unproven | leaving.any() | found.present.any() | jnp.any(freed > 1)
+    changed = (
+        first | again | unproven | leaving.any() | found.present.any() | jnp.any(now.give > 2 * state.conditions.give)
+    )
     survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
     return state._replace(
         roster=roster,
         conditions=now._replace(lam=jnp.where(first, conditions.least_lam(survey), now.lam)),
         survey=survey,
-        tried=jnp.where(first, 0, jnp.maximum(state.tried, found.claimed)),
+        raw=raw,
+        tried=jnp.where(first | again, state.tried, jnp.maximum(state.tried, found.claimed)),
         overflow=found.overflow | (state.overflow & (roster.count == slots)),
         settled=~changed | (state.round >= _ROUNDS),
     )

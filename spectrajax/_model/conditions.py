@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean, shifted
-from spectrajax._core.pyramid import Pyramid, pyramid, reaches
+from spectrajax._core.pyramid import Pyramid, pyramid, reaches, relief
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
 from spectrajax._model.model import SMOOTH, Data, Model
@@ -68,7 +68,7 @@ class Survey(NamedTuple):
     wings: Float[Array, " n"]  # the same, flat out to where a formula's tails are least right
     apron: Float[Array, " n"]  # the wings, levelled off over each peak's foot
     nearest: Float[Array, " n"]  # the least of FWHM plus distance: the scale on which the peaks' sum changes
-    widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks that cover the sample
+    widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks nearby, tapering off over three of them
     typical: Float[Array, ""]  # FWHM
 
 
@@ -82,7 +82,7 @@ def typical_width(table: Array, present: Array, anchored: Array, span: Array) ->
     most = jnp.where(jnp.any(weights * anchored > 0), geometric_mean(fwhm, weights * anchored), span / 100)
     most = jnp.maximum(most, 2)
     return jnp.where(
-        weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 2 * most)), weights), most
+        weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 1.5 * most)), weights), most
     )
 
 
@@ -97,7 +97,7 @@ def survey(screened: Screened, table: Array, count: Array | int, anchored: Array
             jnp.maximum(state[1], envelope(distance, table[HEIGHT, k], 1.5 * fwhm)),
             jnp.maximum(state[2], envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm)),
             jnp.minimum(state[3], fwhm + distance),
-            jnp.maximum(state[4], jnp.where(anchored[k] & (distance < 1.5 * fwhm), fwhm, 0)),
+            jnp.maximum(state[4], anchored[k] * jnp.minimum(fwhm, 2 * fwhm - distance / 1.5)),
         )
 
     fields = lax.fori_loop(0, count, add, (0 * x, 0 * x, 0 * x, jnp.full_like(x, len(x)), 0 * x))
@@ -109,6 +109,11 @@ class Conditions(NamedTuple):
     misfit: Float[Array, ""]  # of the line shape, as a share of the envelope
     lam: Float[Array, ""]
     give: Float[Array, " n"]  # the baseline's extra freedom at its corners and steps
+
+    @property
+    def imperfect(self) -> Array:
+        """Whether the line shape may be wrong. In a crowded signal, its misfit passes for correlated noise."""
+        return (self.misfit > 0) | (self.noise.colour[-1] > 1)
 
     @property
     def is_plain(self) -> Array:
@@ -188,7 +193,8 @@ def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
 def _shape_misfit(residual: Array, noise: Noise, peaks: Survey, used: Array) -> Array:
     """The residual's excess over the noise as a share of the envelope, in octaves; 0 unless it is beyond doubt."""
     variance, squared = noise.total() ** 2, peaks.envelope**2
-    leverage = jnp.where(used, squared / (variance + LARGEST_MISFIT**2 * squared / 4) ** 2, 0)
+    on_peak = used & (peaks.envelope > 4 * peaks.apron)  # within two FWHM; further out, the fault is the baseline's
+    leverage = jnp.where(on_peak, peaks.envelope * squared / (variance + LARGEST_MISFIT**2 * squared / 4) ** 2, 0)
     excess = jnp.sum(leverage * (residual**2 - variance))
     chance = jnp.sqrt(2 * jnp.sum((leverage * variance) ** 2 * (noise.colour[-1] * noise.sigma) ** 2 / variance))
     share = jnp.sqrt(jnp.maximum(divide(excess, jnp.sum(leverage * squared)), 1e-12))
@@ -209,25 +215,34 @@ def review(
     """New conditions but for the colour, and the residual. ``fitted`` is the peaks' sum and the model's mean."""
     signal, used, (curve, mean) = screened.signal, screened.used, fitted
     noise = white_noise(signal._replace(y=signal.y - mean + curve), used, screened.samples, curve)
-    now = before._replace(noise=noise._replace(colour=before.noise.colour))
+    now = before._replace(noise=noise.coloured(before.noise.colour))
     data = weigh(screened, now, peaks, lam, clutter)
     if model.kind == SMOOTH and lam is None:
-        likeliest = likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks, ~first & (now.misfit > 0)))
+        likeliest = likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks, ~first & now.imperfect))
         # Broad peaks can stand in for any baseline, which then looks stiffer at each turn. So only the first fit, of
         # the visible peaks, may raise the stiffness above its floor.
         stiffest = jnp.where(first, jnp.inf, jnp.maximum(jnp.where(now.misfit > 0, 0, now.lam), least_lam(peaks)))
         now = now._replace(lam=jnp.minimum(likeliest, stiffest))
         data = weigh(screened, now, peaks, lam, clutter)
     rest = signal.y - mean
-    return now._replace(noise=noise), jnp.where(used, rest - model.marginal(data).smooth(rest), 0)
+    return now._replace(noise=noise._replace(colour=before.noise.colour)), jnp.where(
+        used, rest - model.marginal(data).smooth(rest), 0
+    )
 
 
 def look(
     screened: Screened, now: Conditions, peaks: Survey, residual: Array, raw: Array | bool
 ) -> tuple[Conditions, Pyramid]:
     """The pyramid of a residual (or of the ``raw`` signal), and the conditions with the colour and misfit it shows."""
-    levels = pyramid(residual, ~jnp.asarray(raw))
-    noise = now.noise if screened.signal.noise is not None else with_colour(now.noise, levels.contrast, screened.used)
+    levels, x = pyramid(residual, ~jnp.asarray(raw)), screened.signal.x
+    levels = levels._replace(
+        tilt=relief(levels, jnp.minimum(x - screened.ends[0], screened.ends[1] - x) / cell_widths(x))
+    )
+    # A poor fit makes the residual look like noise, which would excuse a poorer one.
+    most = jnp.where(raw, jnp.inf, 1.3 * now.noise.colour + 1)
+    noise = (
+        now.noise if screened.signal.noise is not None else with_colour(now.noise, levels.contrast, screened.used, most)
+    )
     misfit = jnp.where(raw, LARGEST_MISFIT, _shape_misfit(residual, noise, peaks, screened.used))
     return now._replace(noise=noise, misfit=misfit), levels
 

@@ -127,6 +127,10 @@ def differentiable(
 
     def solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         tolerance = 1e-5 if theta.dtype == jnp.float32 else 1e-11
-        return cg(hessian, right, tol=tolerance, maxiter=50, M=lambda r: gauss_newton(r - idle(r)) + idle(r))[0]
+
+        def iterate(product: Callable[[Array], Array], right: Array) -> Array:
+            return cg(product, right, tol=tolerance, maxiter=50, M=lambda r: gauss_newton(r - idle(r)) + idle(r))[0]
+
+        return lax.custom_linear_solve(hessian, right, iterate, symmetric=True)  # cg alone cannot be transposed here
 
     return moved(lax.custom_root(stationarity, jnp.zeros_like(theta), lambda _, rest: rest, solve))

@@ -103,7 +103,8 @@ def report(
 ) -> Analysis:
     (table, extra), screened = model.unpack(theta), verdict.screened
     signal, area_unit = screened.signal, frame.x_unit * frame.y_unit
-    usable = ~(signal.empty | signal.invalid)
+    invalid = signal.invalid | ~jnp.all(jnp.isfinite(model.background(data.x, traces.curve, extra) + traces.curve))
+    usable = ~(signal.empty | invalid)  # a user's function may have returned NaN
     shown &= usable
 
     background = model.background(data.x, traces.curve, extra)
@@ -118,7 +119,7 @@ def report(
         return jnp.where(shown, values, otherwise)
 
     table = to_user(table, model.shape)
-    table = where_shown(table, lax.stop_gradient(table).at[HEIGHT].set(0))
+    table = where_shown(table, jnp.nan_to_num(lax.stop_gradient(table)).at[HEIGHT].set(0))
     errors = where_shown(to_user(jnp.delete(verdict.errors, 3, 0), model.shape, origin=False))
     status = flags(
         not_converged=verdict.not_converged,
@@ -137,7 +138,7 @@ def report(
         noise=over_samples(verdict.noise),
         spikes=screened.spikes[rank],
         saturated=screened.saturated[rank],
-        status=jnp.where(usable, status, flags(no_data=signal.empty, invalid_argument=signal.invalid)),
+        status=jnp.where(usable, status, flags(no_data=signal.empty, invalid_argument=invalid)),
         lam=verdict.lam,
         goodness=jax.tree.map(lambda value: jnp.where(usable, value, 0), goodness),
         baseline_parameters=model.named_extra(jnp.where(usable, extra, lax.stop_gradient(model.first_extra()))),

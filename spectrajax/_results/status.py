@@ -30,7 +30,7 @@ _MEANINGS = {
         "look at the residual, and try another shape or a narrower range."
     ),
     Status.SATURATED: "the signal is clipped; those samples are left out, and a clipped peak is fitted to its flanks.",
-    Status.INVALID_ARGUMENT: "an argument is out of range, so nothing was analysed.",
+    Status.INVALID_ARGUMENT: "an argument is out of range, or a given function is not finite, so nothing was analysed.",
 }
 
 

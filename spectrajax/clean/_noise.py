@@ -19,6 +19,7 @@ from spectrajax._core.signal import Signal
 _BLOCK = 64  # samples that measure a variance to 30%; fewer show no structure in the noise
 _MOST_BLOCKS = 32
 _STRETCHES = 8
+_FILTERED = 60.0  # the colour from which noise is taken to be much the same along the axis
 _DRIFT = 0.35  # the log of the growth of a random walk's contrast in an octave
 _OVERLAP = 1.94  # neighbouring second differences share samples, so this many count as one
 _CUT, _CUT_VARIANCE = 2.5, 0.911  # where outliers are cut, in σ, and the variance of a normal variable inside that
@@ -29,6 +30,12 @@ class Noise(NamedTuple):
     sigma: Float[Array, " n"]  # with shot noise
     colour: Float[Array, " levels"]  # the noise at each level of the pyramid, over that of white noise of size sigma
     doubt: Float[Array, " levels"]  # the relative error of sigma * colour
+
+    def coloured(self, colour: Array) -> "Noise":
+        """Heavy filtering leaves so little noise in second differences that where they are large, they are signal."""
+        factor = jnp.where(colour[:4][-1] > 1, jnp.maximum(_FILTERED / colour[:4][-1], 1.5), jnp.inf)
+        most = factor * jnp.exp(jnp.mean(jnp.log(self.background)))
+        return Noise(jnp.minimum(self.background, most), jnp.minimum(self.sigma, most), colour, self.doubt)
 
     def colour_at(self, fwhm: Array) -> Array:
         """The colour that a fit of a peak of this width in samples feels: that of its own scale and the next two."""
@@ -167,7 +174,7 @@ def _quiet_level(scaled: Float[Array, "levels m"], used: Array) -> Float[Array, 
     return robust_rms(scaled, used, jnp.ones(()), jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1)))
 
 
-def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array) -> Noise:
+def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array, most: Array | float = np.inf) -> Noise:
     """``noise`` with the colour that the pyramid of a signal or a residual shows."""
     n, dtype = len(used), contrast.dtype
     stride, response = 2 if n >= 512 else 1, white_response(n)
@@ -176,7 +183,8 @@ def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array) -
     independent = jnp.sum(used) / jnp.asarray(np.maximum(0.75 * reaches(n), stride), dtype)
     error = jnp.sqrt(0.8 / (independent + 1e-3))
     usable = (independent >= 10) & (jnp.sum(used) >= _BLOCK)
-    shown = jnp.cumsum(usable & (measured > 3.5 * jnp.hypot(error, noise.doubt))) > 0
+    # Where a signal holds few stretches of a scale, one broad peak would pass for noise of that scale.
+    shown = jnp.cumsum(usable & (independent >= 25) & (measured > 3.5 * jnp.hypot(error, noise.doubt))) > 0
 
     def climb(state: tuple[Array, ...], level: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         # The contrast of filtered noise grows fastest at the finest scales, and that of drift grows slowly. A late
@@ -190,7 +198,5 @@ def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array) -
     fades = jnp.asarray(-np.diff(np.log(response), prepend=np.log(response[0])), dtype)
     logs, doubt = lax.scan(climb, (zero, zero + 2, zero), (measured, error, usable & shown[-1], fades))[1]
     shown |= shown[-1] & (logs > 2 * error)
-    return noise._replace(
-        colour=jnp.exp(jnp.where(shown, logs, 0)),
-        doubt=jnp.where(shown, jnp.minimum(doubt + noise.doubt, 0.2), noise.doubt),
-    )
+    doubt = jnp.where(shown, jnp.minimum(doubt + noise.doubt, 0.2), noise.doubt)
+    return noise._replace(doubt=doubt).coloured(jnp.minimum(jnp.exp(jnp.where(shown, logs, 0)), most))

@@ -39,7 +39,8 @@ _geometry = tabulated(_exact, -math.asinh(1.1 * _LONGEST_TAIL), math.asinh(1.1 *
 def _profile(z: Array, ratio: Array) -> Array:
     """``exp(-z²/2)`` convolved with a unit-area exponential of length ``ratio``, which may be 0."""
     gauss, room = jnp.exp(-(z**2) / 2), 1 - ratio * z
-    far = room > _ASYMPTOTIC[z.dtype.itemsize] * ratio
+    limit = _ASYMPTOTIC[z.dtype.itemsize]
+    far = room > limit * ratio
     far_room, near_ratio = jnp.where(far, room, 1), jnp.where(far, 1, ratio)
 
     s = (jnp.where(far, ratio, 0) / far_room) ** 2
@@ -47,7 +48,9 @@ def _profile(z: Array, ratio: Array) -> Array:
 
     t = jnp.where(far, 1, room) / near_ratio
     past = t < 0
-    mills = gauss * erfcx(jnp.where(past, -t, t) / math.sqrt(2))
+    mills = gauss * erfcx(
+        jnp.where(past, jnp.minimum(-t, limit), t) / math.sqrt(2)
+    )  # far past, it is nothing beside decay
     decay = 2 * jnp.exp(jnp.where(past, (t - 0.5 / near_ratio) / near_ratio, 0))
     return jnp.where(far, gauss * series, _ROOT_HALF_PI / near_ratio * jnp.where(past, decay - mills, mills))
 

@@ -38,7 +38,7 @@ def test_blanks(kind):
         "poisson": np.random.default_rng(1).poisson(100, MANY),
         "quantised": np.round(5 * (LINE + noise(1, MANY))) / 5,
     }[kind]
-    assert sj.analyze(y, X).peaks.present.any(-1).mean() <= 0.02
+    assert sj.analyze(y, X).peaks.present.any(-1).sum() <= 20
 
 
 @pytest.mark.parametrize("method", ["analyze", "fit"])

@@ -100,14 +100,14 @@ def test_shirley_step_and_the_error_of_a_ratio():
     assert_allclose(result.baseline.mean(0), step, atol=0.03)
     ratio, error = result.propagate(lambda peaks: peaks.height[1] * peaks.fwhm[1] / (peaks.height[0] * peaks.fwhm[0]))
     assert ratio.mean() == pytest.approx(0.75, abs=0.003)
-    assert error.mean() == pytest.approx(ratio.std(), rel=0.1)
+    assert error.mean() == pytest.approx(float(ratio.std()), rel=0.1)
 
 
 def test_the_error_of_an_area_ratio_matches_its_scatter():
     y = LINE + gaussian() + gaussian(265.3, 7.5) + noise(1, (1000, 500))
     result = sj.fit(y, X, position=[249, 266], shape="gaussian")
     ratio, error = result.propagate(lambda peaks: peaks.area[1] / peaks.area[0])
-    assert error.mean() == pytest.approx(ratio.std(), rel=0.1)
+    assert error.mean() == pytest.approx(float(ratio.std()), rel=0.1)
 
 
 def sech(x, position, height, fwhm, power=1.5):
@@ -140,8 +140,8 @@ def test_gradients_agree_with_finite_differences():
     point = (plain() + gaussian(150, 1, 150), 11.0, 0.1 + X / 5000, 1e5)
     gradients = jax.grad(area, (0, 1, 2, 3))(*map(jnp.asarray, point))
     for k, step in enumerate((noise(1), 0.1, gaussian(255, 0.01, 10), 5e3)):
-        up, down = (area(*(v + side * step * (i == k) for i, v in enumerate(point))) for side in (1, -1))
-        assert np.sum(gradients[k] * step) == pytest.approx((up - down) / 2, rel=0.02), k
+        up, down = (area(*(v + side * step if i == k else v for i, v in enumerate(point))) for side in (1, -1))
+        assert np.sum(gradients[k] * step) == pytest.approx(float(up - down) / 2, rel=0.02), k
 
 
 def scaled_gaussian(scale, x, position, height, fwhm):
@@ -161,7 +161,7 @@ def test_gradient_reaches_a_users_function(form):
 
     value, slope = jax.jit(jax.value_and_grad(height))(2.0)
     assert value == pytest.approx(5, rel=0.01)
-    assert slope == pytest.approx(-value / 2, rel=1e-3)
+    assert slope == pytest.approx(-float(value) / 2, rel=1e-3)
 
 
 def test_traced_arguments_out_of_range_set_a_status():

@@ -46,13 +46,13 @@ def test_polynomial_is_integrated_out():
         )
         return sj.log_likelihood(gaussians(height), plain(), X, baseline=2, noise=sigma) - truth
 
-    assert difference(9.5, 3 * SIGMA) == pytest.approx(difference(10, SIGMA), abs=0.02)
+    assert difference(9.5, 3 * SIGMA) == pytest.approx(float(difference(10, SIGMA)), abs=0.02)
 
 
 def test_shirley_step_costs_nothing():
     y, step = 3 + gaussian() + noise(), 0.02 * cumulative_trapezoid(gaussian(), X, initial=0)
     flat, stepped = sj.log_likelihood(gaussians(), np.stack([y, y + step]), X, baseline="shirley", noise=0.1)
-    assert stepped == pytest.approx(flat, abs=0.01)
+    assert stepped == pytest.approx(float(flat), abs=0.01)
 
 
 def test_fit_maximises_it():
