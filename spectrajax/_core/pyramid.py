@@ -41,11 +41,12 @@ def white_response(n: int) -> np.ndarray:
 def relief(levels: Pyramid, inside: Float[Array, " n"]) -> Float[Array, "levels n"]:
     """What to take off a contrast for the height over the higher side. The edge of a step is then left with nothing.
 
-    A slope that carries on at the next scale does not count, where a sample lies far enough ``inside`` the signal.
+    A slope that carries on at the next two scales does not count, where a sample lies far enough ``inside`` the signal.
     """
     tilt, reach = levels.tilt, jnp.asarray(reaches(len(inside)), inside.dtype)[:, None]
-    local = jnp.abs(2 * tilt - jnp.roll(tilt, -1, 0)).at[-1].set(jnp.inf)
-    return jnp.minimum(jnp.abs(tilt), jnp.where(inside > 2 * reach, local, jnp.inf))
+    next_scale, after_that = (jnp.abs(2 * tilt - 2 * jnp.roll(tilt, -k, 0) / 2**k) for k in (1, 2))
+    local = jnp.maximum(next_scale, after_that).at[-2:].set(jnp.inf)
+    return jnp.minimum(jnp.abs(tilt), jnp.where(inside > 4 * reach, local, jnp.inf))
 
 
 def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:

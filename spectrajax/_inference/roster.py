@@ -39,6 +39,10 @@ class Roster(NamedTuple):
     def plain(self) -> Array:
         return self.present & (self.prominence > 0)
 
+    @property
+    def seen(self) -> Array:
+        return self.plain * self.origin[FWHM]
+
     def sorted(self) -> "Roster":
         order = jnp.argsort(jnp.where(self.present, self.table[POSITION], jnp.inf))
         moved = jax.tree.map(lambda field: field[..., order], self)
@@ -78,7 +82,7 @@ def promote(roster: Roster, x: Array, widest: Array, raw: Pyramid, limit: Float[
 
 
 def broadest(roster: Roster, screened: Screened, asked: Array) -> Float[Array, " slots"]:
-    typical = typical_width(roster.table, roster.present, roster.plain, screened.span)
+    typical = typical_width(roster.table, roster.present, roster.seen, screened.span)
     limit = jnp.minimum(jnp.where(roster.plain, _BROADEST_VISIBLE, BROADEST_HIDDEN) * typical, screened.span / 2)
     return jnp.maximum(limit, asked)
 
@@ -89,7 +93,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
     step = screened.signal.x[-1] / len(screened.signal.x)
     least, most = _LEAST_SHARE * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
-    widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
+    widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 3, 8) * fwhm)
     narrowest = jnp.minimum(_NARROWEST * step, fwhm)
     low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
     high = [
@@ -115,17 +119,17 @@ def leavers(
     narrower, wider = jnp.minimum(fwhm, fwhm[:, None]), jnp.maximum(fwhm, fwhm[:, None])
     senior = other & jnp.where(roster.plain == roster.plain[:, None], size > size[:, None], roster.plain)
 
-    closest = jnp.where(roster.plain[:, None], 0.25, 0.5)
+    closest = jnp.where(roster.plain[:, None], 0.25, 0.6)
     twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
     cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
     faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
     inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm)
-    pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.7 * fwhm[:, None])
+    pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.45 * fwhm[:, None])
     inside = (inside | pedestal) & (fwhm[:, None] < 3.5 * fwhm)
     satellite = imperfect & jnp.any(other & (faint | inside), -1)
     # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that
     # would be broader than it may be.
-    broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.plain, screened.span), asked)
+    broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.seen, screened.span), asked)
     stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
     stranded |= fwhm > 0.95 * broadest(roster, screened, asked)
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.

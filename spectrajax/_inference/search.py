@@ -64,7 +64,7 @@ class State(NamedTuple):
 def begin(model: Model, screened: Screened, slots: int) -> State:
     zeros, no = jnp.zeros_like(screened.signal.y), jnp.asarray(False)
     roster = rosters.nobody(model.shape, slots, zeros.dtype)
-    survey = conditions.survey(screened, roster.table, 0, roster.present)
+    survey = conditions.survey(screened, roster.table, 0, roster.seen)
     now = conditions.first_conditions(screened)
     raw = Pyramid(*jnp.zeros((3, len(reaches(len(zeros))), len(zeros))))
     return State(jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), raw, zeros, no, no)
@@ -159,7 +159,7 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     changed = (
         first | again | unproven | leaving.any() | found.present.any() | jnp.any(now.give > 2 * state.conditions.give)
     )
-    survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
+    survey = conditions.survey(screened, roster.table, roster.count, roster.seen)
     return state._replace(
         roster=roster,
         conditions=now._replace(lam=jnp.where(first, conditions.least_lam(survey), now.lam)),
@@ -176,7 +176,7 @@ def improve(model: Model, screened: Screened, settings: Settings, state: State) 
     data = conditions.weigh(screened, state.conditions, state.survey, settings.lam, 0.0)
     limits = rosters.bounds(state.roster, model.shape, screened, settings.asked_width)
     roster, extra, curve = refit(model, data, state.roster, state.extra, limits, state.survey.nearest)
-    survey = conditions.survey(screened, roster.table, roster.count, roster.plain)
+    survey = conditions.survey(screened, roster.table, roster.count, roster.seen)
     fitted = (curve, curve + model.background(data.x, curve, extra))
     now, residual = conditions.review(model, screened, state.conditions, survey, fitted, settings.lam, state.round == 0)
     return state._replace(

@@ -76,19 +76,23 @@ def envelope(distance: Array, height: Array, fwhm: Array) -> Array:
     return jnp.minimum(jnp.abs(height), 1) / jnp.maximum((distance / (0.75 * fwhm)) ** 2, 1)
 
 
-def typical_width(table: Array, present: Array, anchored: Array, span: Array) -> Array:
-    """The FWHM of the ``anchored`` peaks, mostly. The others may be pieces of baseline, and may not raise it far."""
-    weights, fwhm = jnp.sqrt(jnp.abs(table[HEIGHT])) * present, table[FWHM]
-    most = jnp.where(jnp.any(weights * anchored > 0), geometric_mean(fwhm, weights * anchored), span / 100)
-    most = jnp.maximum(most, 2)
-    return jnp.where(
-        weights.sum() > 0, geometric_mean(jnp.where(anchored, fwhm, jnp.minimum(fwhm, 1.5 * most)), weights), most
-    )
+def typical_width(table: Array, present: Array, seen: Array, span: Array) -> Array:
+    """The FWHM of the peaks that were ``seen``, mostly. The others may be pieces of baseline, and cannot raise it far."""
+    weights, fwhm = jnp.sqrt(jnp.abs(table[HEIGHT])) * present, _anchored_width(table, seen)
+    sure = weights * (seen > 0)
+    usual = jnp.maximum(jnp.where(sure.any(), geometric_mean(fwhm, sure), span / 100), 2)
+    fwhm = jnp.where(seen > 0, fwhm, jnp.minimum(table[FWHM], 1.5 * usual))
+    return jnp.where(weights.any(), geometric_mean(fwhm, weights), usual)
 
 
-def survey(screened: Screened, table: Array, count: Array | int, anchored: Array) -> Survey:
-    """Of the first ``count`` peaks."""
-    x = screened.signal.x
+def _anchored_width(table: Array, seen: Array) -> Array:
+    """Not far above the width that was seen: a peak that stiffened the baseline as it grew would grow further."""
+    return jnp.minimum(table[FWHM], 1.4 * seen)
+
+
+def survey(screened: Screened, table: Array, count: Array | int, seen: Array) -> Survey:
+    """Of the first ``count`` peaks. ``seen`` is the FWHM of each in the raw signal, or 0 if it is no maximum there."""
+    x, anchored = screened.signal.x, _anchored_width(table, seen)
 
     def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         distance, fwhm = jnp.abs(x - table[POSITION, k]), table[FWHM, k]
@@ -97,11 +101,11 @@ def survey(screened: Screened, table: Array, count: Array | int, anchored: Array
             jnp.maximum(state[1], envelope(distance, table[HEIGHT, k], 1.5 * fwhm)),
             jnp.maximum(state[2], envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm)),
             jnp.minimum(state[3], fwhm + distance),
-            jnp.maximum(state[4], anchored[k] * jnp.minimum(fwhm, 2 * fwhm - distance / 1.5)),
+            jnp.maximum(state[4], jnp.minimum(anchored[k], 2 * anchored[k] - distance / 1.5)),
         )
 
     fields = lax.fori_loop(0, count, add, (0 * x, 0 * x, 0 * x, jnp.full_like(x, len(x)), 0 * x))
-    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, anchored, screened.span))
+    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, seen, screened.span))
 
 
 class Conditions(NamedTuple):

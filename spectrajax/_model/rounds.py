@@ -105,8 +105,7 @@ def _look(first: Array, problem: Problem, scene: _Scene, view: _View, free: Arra
     table, extra = model.unpack(problem.expand(free))
     x = screened.signal.x
     curve = model.shape.curves(x, table).sum(0)
-    anchored = scene.sighting.seen & (table[FWHM] < 4 * scene.sighting.common[FWHM])
-    survey = conditions.survey(screened, table, table.shape[1], anchored)
+    survey = conditions.survey(screened, table, table.shape[1], scene.sighting.seen)
     fitted = (curve, curve + model.background(x, curve, extra))
     now, residual = conditions.review(model, screened, view.conditions, survey, fitted, problem.lam, first, clutter)
     clear = clutter < jnp.maximum(now.noise.sigma, 0.02 * survey.envelope)

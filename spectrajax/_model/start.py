@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from spectrajax._core.maxima import maxima, threshold
 from spectrajax._core.numerics import bridge, geometric_mean
@@ -20,7 +20,7 @@ class Sighting(NamedTuple):
     """What the raw signal shows at each given position."""
 
     common: Float[Array, "3 peaks"]  # position, height and FWHM
-    seen: Bool[Array, " peaks"]
+    seen: Float[Array, " peaks"]  # the FWHM of the maximum there, or 0
     clutter: Float[Array, " n"]  # the envelope of the maxima that no position asks for
     conditions: Conditions
 
@@ -35,7 +35,7 @@ def dominant_sign(y: Array, valid: Array) -> Array:
 def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) -> Sighting:
     x = screened.signal.x
     first = conditions.first_conditions(screened)
-    nothing = conditions.survey(screened, jnp.ones((3, 1), x.dtype), 0, jnp.zeros(1, bool))
+    nothing = conditions.survey(screened, jnp.ones((3, 1), x.dtype), 0, jnp.zeros(1))
     now, levels = conditions.look(screened, first, nothing, screened.raw(), True)
     z = threshold(jnp.sum(screened.used), jnp.asarray(0.01))
     limit = jnp.maximum(jnp.maximum(now.noise.at_levels(z), conditions.shot_limit(screened, now, z)), 1e-5)
@@ -61,4 +61,6 @@ def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) 
         envelope = conditions.envelope(jnp.abs(x - found.position[k]), found.height[k], found.fwhm[k])
         return jnp.maximum(clutter, 0.5 * unlisted[k] * envelope)
 
-    return Sighting(common, seen, lax.fori_loop(0, found.present.sum(), add, jnp.zeros_like(x)), now)
+    return Sighting(
+        common, seen * found.fwhm[nearest], lax.fori_loop(0, found.present.sum(), add, jnp.zeros_like(x)), now
+    )
