@@ -70,3 +70,9 @@ def bridge(y: Array, x: Array, known: Array) -> Array:
     after = lax.cummin(jnp.where(known, index, n), reverse=True)
     before, after = jnp.where(before < 0, after, before) % n, jnp.where(after == n, before, after) % n
     return y[before] + (y[after] - y[before]) * divide(x - x[before], x[after] - x[before])
+
+
+def spread(values: Array, x: Array, length: Array) -> Array:
+    """The greatest of ``values * exp(-distance / length)`` at each sample."""
+    logs, along = jnp.log(values + 1e-20), x / length
+    return jnp.exp(jnp.maximum(lax.cummax(logs + along) - along, lax.cummax(logs - along, reverse=True) + along))

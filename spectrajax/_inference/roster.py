@@ -65,10 +65,28 @@ def admit(roster: Roster, shape: Shape, found: Maxima) -> Roster:
     return jax.tree.map(lambda old, new: jnp.where(roster.present, old, new[..., rank]), roster, new)
 
 
+def demote(roster: Roster) -> Roster:
+    """A visible peak that has spread out under a newcomer has left its maximum to that one."""
+    position, _, fwhm = roster.table[:3]
+    inner = (
+        roster.present
+        & (fwhm < 0.5 * fwhm[:, None])
+        & (jnp.abs(position - roster.origin[POSITION, :, None]) < 0.5 * fwhm)
+    )
+    spread = roster.plain & (fwhm > 2 * roster.origin[FWHM]) & inner.any(-1)
+    return roster._replace(
+        prominence=jnp.where(spread, 0, roster.prominence), origin=jnp.where(spread, roster.table[:3], roster.origin)
+    )
+
+
+def samples(roster: Roster, x: Array) -> Array:
+    return jnp.minimum(jnp.searchsorted(x, roster.table[POSITION], method="scan_unrolled"), len(x) - 1)
+
+
 def promote(roster: Roster, x: Array, widest: Array, raw: Pyramid, limit: Float[Array, "levels n"]) -> Roster:
     """Peaks count as visible once the raw signal's maximum there is beyond doubt, with the noise better known."""
     position, height, fwhm = roster.table[:3]
-    sample = jnp.minimum(jnp.searchsorted(x, position, method="scan_unrolled"), len(x) - 1)
+    sample = samples(roster, x)
     level = jnp.clip(jnp.round(jnp.log2(fwhm / cell_widths(x)[sample])).astype(int) - 1, 0, len(limit) - 1)
     drop = jnp.sign(height) * raw.contrast[level, sample] - raw.tilt[level, sample]
     clear = roster.present & ~roster.plain & (fwhm < widest) & (drop > 2 * limit[level, sample])
@@ -93,7 +111,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
     step = screened.signal.x[-1] / len(screened.signal.x)
     least, most = _LEAST_SHARE * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
-    widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 3, 8) * fwhm)
+    widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
     narrowest = jnp.minimum(_NARROWEST * step, fwhm)
     low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
     high = [
@@ -110,7 +128,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
 
 
 def leavers(
-    roster: Roster, threshold: Array, imperfect: Array, screened: Screened, asked: Array
+    roster: Roster, threshold: Array, imperfect: Array, replaceable: Array, screened: Screened, asked: Array
 ) -> Bool[Array, " slots"]:
     """Peaks that are insignificant, twins, or, if the line shape is ``imperfect``, satellites of a taller one."""
     position, height, fwhm = roster.table[:3]
@@ -119,19 +137,23 @@ def leavers(
     narrower, wider = jnp.minimum(fwhm, fwhm[:, None]), jnp.maximum(fwhm, fwhm[:, None])
     senior = other & jnp.where(roster.plain == roster.plain[:, None], size > size[:, None], roster.plain)
 
-    closest = jnp.where(roster.plain[:, None], 0.25, 0.6)
+    closest = jnp.where(roster.plain[:, None], 0.55, 0.6)
     twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
     cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
     faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
     inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm)
     pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.45 * fwhm[:, None])
-    inside = (inside | pedestal) & (fwhm[:, None] < 3.5 * fwhm)
-    satellite = imperfect & jnp.any(other & (faint | inside), -1)
+    answered = jnp.abs(roster.origin[HEIGHT, :, None])  # the misfit for which it was admitted
+    slight = (answered * size[:, None] < (_CORE_SATELLITE * size) ** 2) & (distance < fwhm)
+    inside = (inside | pedestal | slight) & (fwhm[:, None] < 3.5 * fwhm)
+    attends = other & (faint | inside) & (roster.present & ~roster.plain)[:, None]
+    # Enough satellites make any shape look exact. One alone may be a true shoulder.
+    satellite = jnp.any(attends & (imperfect | (attends.sum(0) > 1)), -1)
     # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that
-    # would be broader than it may be.
+    # would be broader than it may be, though it stays if no round is left to replace it.
     broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.seen, screened.span), asked)
     stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
-    stranded |= fwhm > 0.95 * broadest(roster, screened, asked)
+    stranded |= replaceable & (fwhm > 0.95 * broadest(roster, screened, asked))
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
     faded = size < 1.02 * _LEAST_SHARE * roster.prominence
     weak = roster.present & (~roster.plain | faded) & ~(roster.score >= threshold)

@@ -23,7 +23,8 @@ from spectrajax._inference.sizes import at_size, widen
 from spectrajax._model import conditions
 from spectrajax._model.conditions import Conditions, Screened, Survey
 from spectrajax._model.model import SMOOTH, Model
-from spectrajax.lineshapes._shape import FWHM
+from spectrajax._model.steps import free_at_steps
+from spectrajax.lineshapes._shape import FWHM, HEIGHT
 
 _OPEN_ROUNDS = 9  # in which peaks may join
 _ROUNDS = 14
@@ -56,6 +57,7 @@ class State(NamedTuple):
     survey: Survey
     residual: Float[Array, " n"]
     raw: Pyramid  # of the signal
+    steps: Float[Array, " n"]  # what a peak must exceed, near a step of the baseline
     tried: Float[Array, " n"]  # the contrast at which a peak was last proposed at each sample
     overflow: Bool[Array, ""]
     settled: Bool[Array, ""]
@@ -67,7 +69,9 @@ def begin(model: Model, screened: Screened, slots: int) -> State:
     survey = conditions.survey(screened, roster.table, 0, roster.seen)
     now = conditions.first_conditions(screened)
     raw = Pyramid(*jnp.zeros((3, len(reaches(len(zeros))), len(zeros))))
-    return State(jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), raw, zeros, no, no)
+    return State(
+        jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), raw, zeros, zeros, no, no
+    )
 
 
 def _middle(screened: Screened, y: Array) -> Array:
@@ -98,6 +102,7 @@ def _newcomers(
     visible, reach = first | again, jnp.asarray(reaches(len(x)), x.dtype)[:, None] * cell_widths(x)
     quantum = jnp.where(now.noise.background < 0.5 * screened.samples.quantum, screened.samples.quantum, 0)
     floor = jnp.maximum(jnp.maximum(quantum, 1e-5), now.imperfect * 0.5 * rosters.SATELLITE * survey.envelope)
+    floor = jnp.maximum(floor, state.steps)
     floor = jnp.maximum(floor, jnp.where(visible, conditions.shot_limit(screened, now, z), 1.5 * state.tried))
     limit = jnp.maximum(now.noise.at_levels(z - 0.5), floor)
 
@@ -112,8 +117,22 @@ def _newcomers(
     allowed &= (reach <= jnp.maximum(widest, settings.asked_width)) & (x >= screened.ends[0]) & (x <= screened.ends[1])
     # Where the baseline is being freed, or has broken at a step, the residual is its own.
     intact = (freed < 2) & (now.give < jnp.maximum(now.lam * (2.5 / survey.typical) ** 4, 10))
-    allowed &= jnp.where(again, survey.nearest > 3.3 * reach, intact) & (state.round < _OPEN_ROUNDS)
+    intact |= survey.widest > 0  # under a visible peak it cannot bend
+    allowed &= jnp.where(
+        again, (survey.nearest > 3.3 * reach) & (now.give < 0.5 * now.lam * (4 / survey.typical) ** 4), intact
+    ) & (state.round < _OPEN_ROUNDS)
     return maxima(x, levels, sign, limit, allowed, visible, room, len(state.roster.present))
+
+
+def _first_baseline(
+    screened: Screened, now: Conditions, roster: Roster, raw: Pyramid
+) -> tuple[Conditions, Roster, Array]:
+    """As soft as the visible peaks allow, and free at steps, whose overshoots are no peaks."""
+    x, typical = screened.signal.x, conditions.typical_width(roster.table, roster.present, roster.seen, screened.span)
+    now, steps = free_at_steps(raw, now._replace(lam=conditions.least_lam(typical)), screened, typical)
+    step = steps[rosters.samples(roster, x)]
+    overshoot = (roster.prominence < step) & (step > 0.2 * jnp.abs(roster.table[HEIGHT]))
+    return now, roster._replace(present=roster.present & ~overshoot), steps
 
 
 def revise(model: Model, screened: Screened, settings: Settings, state: State) -> State:
@@ -130,12 +149,17 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     needed = (z + skew * (z**2 - 1) / (6 * jnp.sqrt(roster.table[FWHM]))) * colour
     needed *= jnp.exp((z * jnp.max(now.noise.doubt[:4])) ** 2 / 2)
 
-    def judge(size: int) -> Array:
+    def judge(size: int) -> tuple[Roster, Array]:
         few, least = jax.tree.map(lambda field: field[..., :size], (roster, jnp.where(sure, needed, 0)))
-        return widen(rosters.leavers(few, least, now.imperfect, screened, settings.asked_width), slots)
+        few = rosters.demote(few)
+        leaving = widen(
+            rosters.leavers(few, least, now.imperfect, state.round < _OPEN_ROUNDS - 2, screened, settings.asked_width),
+            slots,
+        )
+        return jax.tree.map(lambda whole, part: whole.at[..., :size].set(part), roster, few), leaving
 
     slots = len(roster.present)
-    leaving = at_size(judge, roster.count, slots, (12,))
+    roster, leaving = at_size(judge, roster.count, slots, (12,))
     unproven = ~sure & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
     roster = roster._replace(present=roster.present & ~leaving)
 
@@ -155,17 +179,23 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
     )
     roster = rosters.admit(roster, model.shape, found)
     hump = first & (roster.table[FWHM] > rosters.broadest(roster, screened, settings.asked_width))
-    roster = roster._replace(present=roster.present & ~hump).sorted()
+    roster = roster._replace(present=roster.present & ~hump)
+    steps = state.steps
+    if model.kind == SMOOTH and settings.lam is None:
+        unchanged = (now, roster, steps)
+        now, roster, steps = lax.cond(first, lambda: _first_baseline(screened, now, roster, raw), lambda: unchanged)
+    roster = roster.sorted()
     changed = (
         first | again | unproven | leaving.any() | found.present.any() | jnp.any(now.give > 2 * state.conditions.give)
     )
     survey = conditions.survey(screened, roster.table, roster.count, roster.seen)
     return state._replace(
         roster=roster,
-        conditions=now._replace(lam=jnp.where(first, conditions.least_lam(survey), now.lam)),
+        conditions=now,
         survey=survey,
         raw=raw,
-        tried=jnp.where(first | again, state.tried, jnp.maximum(state.tried, found.claimed)),
+        steps=steps,
+        tried=jnp.where(first | again, 0, jnp.maximum(state.tried, found.claimed)),
         overflow=found.overflow | (state.overflow & (roster.count == slots)),
         settled=~changed | (state.round >= _ROUNDS),
     )

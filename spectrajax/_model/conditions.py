@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean, shifted
+from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean, shifted, spread
 from spectrajax._core.pyramid import Pyramid, pyramid, reaches, relief
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
@@ -44,6 +44,11 @@ class Screened(NamedTuple):
     def span(self) -> Array:
         return jnp.maximum(self.ends[1] - self.ends[0], 1)
 
+    @property
+    def inside(self) -> Array:
+        """How many samples each one is from the nearer end."""
+        return jnp.minimum(self.signal.x - self.ends[0], self.ends[1] - self.signal.x) / cell_widths(self.signal.x)
+
     def raw(self) -> Array:
         """The signal without spikes or gaps. Clipped tops stay, as they show where peaks are."""
         inside = self.saturated & shifted(self.saturated, -1) & shifted(self.saturated, 1)
@@ -70,6 +75,12 @@ class Survey(NamedTuple):
     nearest: Float[Array, " n"]  # the least of FWHM plus distance: the scale on which the peaks' sum changes
     widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks nearby, tapering off over three of them
     typical: Float[Array, ""]  # FWHM
+
+    @property
+    def loose(self) -> Array:
+        """The wings, less on the cores. A peak's form is to come from its core: its wings are long, and mixed up with
+        its neighbours' and the baseline."""
+        return self.wings - 0.7 * self.envelope
 
 
 def envelope(distance: Array, height: Array, fwhm: Array) -> Array:
@@ -141,8 +152,8 @@ def weigh(screened: Screened, conditions: Conditions, peaks: Survey, lam: Array 
     """The data to fit. A user's ``lam`` holds along the whole axis. ``clutter`` is signal that no peak models."""
     x, noise = screened.signal.x, conditions.noise
     colour = noise.colour_at(peaks.typical)
-    unmodelled = misfit_variance(conditions, peaks, peaks.wings, clutter)
-    weights = jnp.where(screened.used, 1 / ((colour * noise.sigma) ** 2 + unmodelled), 0)
+    unmodelled = misfit_variance(conditions, peaks, peaks.loose, clutter)
+    weights = jnp.where(screened.used, 1 / jnp.maximum((colour * noise.sigma) ** 2, unmodelled), 0)
     variance = (colour * noise.background) ** 2
     if lam is not None:
         return Data(x, screened.signal.y, weights, cell_widths(x) * variance / lam)
@@ -164,9 +175,9 @@ def following(data: Data, signal: Signal, lam: Array | None) -> Data:
     return Data(signal.x, signal.y, weights, compliance if lam is None else compliance / moving(lam))
 
 
-def least_lam(peaks: Survey, imperfect: Array | bool = True) -> Array:
+def least_lam(typical: Array, imperfect: Array | bool = True) -> Array:
     """On a fixed grid, so that small changes of the signal leave the choice as it is."""
-    return 4 ** jnp.ceil(2 * jnp.log2(jnp.where(imperfect, _LEAST_LENGTH, _LEAST_LENGTH / 2) * peaks.typical))
+    return 4 ** jnp.ceil(2 * jnp.log2(jnp.where(imperfect, _LEAST_LENGTH, _LEAST_LENGTH / 2) * typical))
 
 
 def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
@@ -222,10 +233,12 @@ def review(
     now = before._replace(noise=noise.coloured(before.noise.colour))
     data = weigh(screened, now, peaks, lam, clutter)
     if model.kind == SMOOTH and lam is None:
-        likeliest = likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks, ~first & now.imperfect))
+        likeliest = likeliest_lam(data, signal.y - mean, now.lam, least_lam(peaks.typical, ~first & now.imperfect))
         # Broad peaks can stand in for any baseline, which then looks stiffer at each turn. So only the first fit, of
         # the visible peaks, may raise the stiffness above its floor.
-        stiffest = jnp.where(first, jnp.inf, jnp.maximum(jnp.where(now.misfit > 0, 0, now.lam), least_lam(peaks)))
+        stiffest = jnp.where(
+            first, jnp.inf, jnp.maximum(jnp.where(now.misfit > 0, 0, now.lam), least_lam(peaks.typical))
+        )
         now = now._replace(lam=jnp.minimum(likeliest, stiffest))
         data = weigh(screened, now, peaks, lam, clutter)
     rest = signal.y - mean
@@ -238,10 +251,8 @@ def look(
     screened: Screened, now: Conditions, peaks: Survey, residual: Array, raw: Array | bool
 ) -> tuple[Conditions, Pyramid]:
     """The pyramid of a residual (or of the ``raw`` signal), and the conditions with the colour and misfit it shows."""
-    levels, x = pyramid(residual, ~jnp.asarray(raw)), screened.signal.x
-    levels = levels._replace(
-        tilt=relief(levels, jnp.minimum(x - screened.ends[0], screened.ends[1] - x) / cell_widths(x))
-    )
+    levels = pyramid(residual, ~jnp.asarray(raw))
+    levels = levels._replace(tilt=relief(levels, screened.inside))
     # A poor fit makes the residual look like noise, which would excuse a poorer one.
     most = jnp.where(raw, jnp.inf, 1.3 * now.noise.colour + 1)
     noise = (
@@ -259,12 +270,6 @@ def shot_limit(screened: Screened, now: Conditions, z: Array) -> Array:
     return now.noise._replace(sigma=sigma, colour=jnp.ones_like(now.noise.colour)).at_levels(z)
 
 
-def _spread(values: Array, x: Array, length: Array) -> Array:
-    """The greatest of ``values * exp(-distance / length)`` at each sample."""
-    logs, along = jnp.log(values + 1e-20), x / length
-    return jnp.exp(jnp.maximum(lax.cummax(logs + along) - along, lax.cummax(logs - along, reverse=True) + along))
-
-
 def corners(screened: Screened, now: Conditions, peaks: Survey, levels: Pyramid, sign: Array | None) -> Array:
     """The factor by which the baseline needs more freedom at each sample: above 1 near its corners and steps.
 
@@ -277,20 +282,22 @@ def corners(screened: Screened, now: Conditions, peaks: Survey, levels: Pyramid,
     ratio = residual / limit
 
     def needed() -> Array:
-        above, below = (_spread(jnp.maximum(side * residual, 0), x, 2 * length) for side in (1, -1))
+        above, below = (spread(jnp.maximum(side * residual, 0), x, 2 * length) for side in (1, -1))
         opposite = jnp.where(residual > 0, below, above)
         wrong = jnp.abs(residual) > 0.4 * opposite
         wrong &= (opposite > 0.4 * jnp.abs(residual)) if sign is None else (sign * residual < 0)
         excess = jnp.where(wrong & (jnp.abs(ratio) > 1), jnp.minimum(4 * ratio**2, 100), 0)
-        return jnp.maximum(_spread(excess, x, length / 2), 1)
+        return jnp.maximum(spread(excess, x, length / 2), 1)
 
     return lax.cond(jnp.max(jnp.abs(ratio) if sign is None else -sign * ratio) > 1, needed, lambda: jnp.ones_like(x))
 
 
 def loosened(now: Conditions, peaks: Survey, freed: Array) -> Conditions:
     """``now`` with the baseline freed at its corners, and at its floor of stiffness if the line shape is imperfect."""
-    lam = jnp.where(now.misfit > 0, least_lam(peaks), now.lam)
-    return now._replace(lam=lam, give=jnp.minimum(now.give * freed, jnp.maximum(lam * (4 / peaks.typical) ** 4, 1)))
+    lam = jnp.where(now.misfit > 0, least_lam(peaks.typical), now.lam)
+    return now._replace(
+        lam=lam, give=jnp.maximum(now.give, jnp.minimum(now.give * freed, lam * (4 / peaks.typical) ** 4))
+    )
 
 
 def is_poor(screened: Screened, noise: Noise, peaks: Survey, residual: Array) -> Array:

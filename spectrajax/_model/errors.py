@@ -20,6 +20,7 @@ class Trust(NamedTuple):
 
     noise: Noise
     plain: Bool[Array, ""]  # the weights are the inverse variances of white noise
+    jitter: Float[Array, " n"]  # the factor on each sample's noise for what a misfit adds to the scatter of repeats
     doubted: Float[Array, " n"]  # the share of the baseline's freedom that is uncertainty, not room for misfit
 
     def scaled(self, ratio: Array) -> "Trust":
@@ -32,7 +33,10 @@ def trust(conditions: Conditions, peaks: Survey, lam: Array | None, cluttered: A
     noise = noise._replace(colour=jnp.minimum(noise.colour, noise.colour_at(2 * peaks.typical)))
     variance = (noise.colour_at(peaks.typical) * noise.background) ** 2
     doubted = variance / (variance + misfit_variance(conditions, peaks, peaks.apron) * (lam is None))
-    return Trust(noise, (noise.colour[-1] == 1) & (conditions.misfit == 0) & ~jnp.asarray(cluttered), doubted)
+    # A misfit is the same in every repeat, but the neighbours and the baseline that are chosen around it are not.
+    misfit = misfit_variance(conditions, peaks, peaks.loose) / (noise.colour_at(peaks.typical) * noise.sigma) ** 2
+    plain = (noise.colour[-1] == 1) & (conditions.misfit == 0) & ~jnp.asarray(cluttered)
+    return Trust(noise, plain, jnp.sqrt(1 + jnp.minimum(0.6 * misfit, 5)), doubted)
 
 
 def baseline_freedom(model: Model, data: Data) -> Array:
@@ -63,7 +67,7 @@ def gradient_scatter(
         slopes = model.jacobian(data.x, theta)[1]
         smooth, bends = marginal.split(slopes)
         size = scipy.fft.next_fast_len(len(data.x), real=True)
-        influence = jnp.fft.rfft((slopes - smooth) * data.weights * trusted.noise.sigma, size)
+        influence = jnp.fft.rfft((slopes - smooth) * data.weights * trusted.noise.sigma * trusted.jitter, size)
         frequency = np.fft.rfftfreq(size)
         twice = jnp.asarray(np.where((frequency == 0) | (frequency == 0.5), 1, 2) / size, theta.dtype)
         influence *= jnp.sqrt(trusted.noise.spectrum(frequency) * twice)

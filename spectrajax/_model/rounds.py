@@ -23,6 +23,7 @@ from spectrajax._model.optimum import Optimum, differentiable, final_tolerance, 
 from spectrajax._model.problem import Plan, Problem
 from spectrajax._model.report import Verdict, report, trace
 from spectrajax._model.start import Sighting, dominant_sign, sight
+from spectrajax._model.steps import free_at_steps
 from spectrajax._results.analysis import Analysis
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
@@ -63,8 +64,10 @@ def _begin(plan: Plan, problem: Problem) -> tuple[_Scene, _View, Array]:
     if not plan.has_height:  # from a height of zero, the first step is the linear fit of the heights alone
         table = table.at[POSITION].set(sighting.common[POSITION]).at[HEIGHT].set(0)
     survey = conditions.survey(screened, sighting.common, table.shape[1], sighting.seen)
-    now = sighting.conditions._replace(lam=conditions.least_lam(survey))
-    if not _forgiving(problem):
+    now = sighting.conditions._replace(lam=conditions.least_lam(survey.typical))
+    if _forgiving(problem):
+        now = free_at_steps(sighting.levels, now, screened, survey.typical)[0]
+    else:
         now, sighting = now._replace(misfit=0 * now.misfit), sighting._replace(clutter=0 * sighting.clutter)
     start = (pack(table, extra) - problem.shift) / problem.scale
     return _Scene(screened, sign, sighting), _View(now, survey, jnp.zeros_like(signal.y)), start

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spectrajax._core.maxima import maxima, threshold
 from spectrajax._core.numerics import bridge, geometric_mean
-from spectrajax._core.pyramid import pyramid
+from spectrajax._core.pyramid import Pyramid, pyramid
 from spectrajax._model import conditions
 from spectrajax._model.conditions import Conditions, Screened
 
@@ -23,6 +23,7 @@ class Sighting(NamedTuple):
     seen: Float[Array, " peaks"]  # the FWHM of the maximum there, or 0
     clutter: Float[Array, " n"]  # the envelope of the maxima that no position asks for
     conditions: Conditions
+    levels: Pyramid
 
 
 def dominant_sign(y: Array, valid: Array) -> Array:
@@ -62,5 +63,5 @@ def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) 
         return jnp.maximum(clutter, 0.5 * unlisted[k] * envelope)
 
     return Sighting(
-        common, seen * found.fwhm[nearest], lax.fori_loop(0, found.present.sum(), add, jnp.zeros_like(x)), now
+        common, seen * found.fwhm[nearest], lax.fori_loop(0, found.present.sum(), add, jnp.zeros_like(x)), now, levels
     )

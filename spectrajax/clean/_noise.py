@@ -107,13 +107,20 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
     if signal.noise is not None:
         return Noise(jnp.full_like(curve, geometric_mean(signal.noise, used)), signal.noise, ones, 0 * ones)
     rough, peaks = samples.roughness(signal.y - curve), jnp.abs(curve)
-    background, doubt = _background(rough, samples)
+    # Shot noise on the peaks is no part of the background. At least the lower samples are left to measure it.
+    low = jnp.maximum(
+        20 * geometric_mean(jnp.abs(rough) + samples.floor, samples.inner),
+        2 * geometric_mean(peaks + samples.floor, used),
+    )
+    background, doubt = _background(
+        rough, samples._replace(inner=samples.inner & ((peaks <= low) | (len(used) < _BLOCK)))
+    )
     if len(used) < _BLOCK:
         return Noise(background, background, ones, doubt * ones)
     counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
     # On a peak a few samples wide, a slight misfit is rough too.
     sharp = jnp.abs(samples.roughness(curve))
-    sharp = 0.2 * jnp.maximum(sharp, jnp.maximum(shifted(sharp, -1), shifted(sharp, 1)))
+    sharp = 0.07 * jnp.maximum(sharp, jnp.maximum(shifted(sharp, -1), shifted(sharp, 1)))
     gain = _gain(rough**2, background**2, sharp**2, peaks, counts, samples)
     return Noise(background, jnp.sqrt(background**2 + gain * peaks), ones, doubt * ones)
 
@@ -163,7 +170,9 @@ def _gain(squares: Array, variance: Array, slack: Array, peaks: Array, counts: A
     shot = jnp.maximum(divide(mean(variance, samples.inner), mean(counts, samples.inner)), 0)
     consistent = jnp.abs(shot - gain) < 3 * jnp.maximum(error, regress(shot)[1])
     counted = jnp.abs(shot - samples.quantum) < 0.4 * samples.quantum
-    return jnp.where(consistent & ((shown & (shot < 4 * gain)) | counted), shot, jnp.where(shown, gain, 0))
+    return jnp.where(
+        consistent & (((first > 4 * error_without) & (shot < 3 * gain)) | counted), shot, jnp.where(shown, gain, 0)
+    )
 
 
 def _quiet_level(scaled: Float[Array, "levels m"], used: Array) -> Float[Array, " levels"]:
