@@ -145,7 +145,9 @@ def leavers(
     pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.45 * fwhm[:, None])
     answered = jnp.abs(roster.origin[HEIGHT, :, None])  # the misfit for which it was admitted
     slight = (answered * size[:, None] < (_CORE_SATELLITE * size) ** 2) & (distance < fwhm)
-    inside = (inside | pedestal | slight) & (fwhm[:, None] < 3.5 * fwhm)
+    slight &= fwhm[:, None] < 1.3 * fwhm
+    crowning = (size[:, None] < size) & (distance < 0.5 * fwhm) & (4 * fwhm[:, None] > fwhm) & (fwhm[:, None] < fwhm)
+    inside = (inside | pedestal | slight | crowning) & (fwhm[:, None] < 3.5 * fwhm)
     attends = other & (faint | inside) & (roster.present & ~roster.plain)[:, None]
     # Enough satellites make any shape look exact. One alone may be a true shoulder.
     satellite = jnp.any(attends & (imperfect | (attends.sum(0) > 1)), -1)

@@ -1,0 +1,48 @@
+"""Time and memory of analyze on one chromatogram, at ten times the samples. Each size runs in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+import time
+
+import numpy as np
+
+
+def chromatogram(n):
+    from scipy.stats import exponnorm
+
+    x = np.linspace(0, 44, n)
+    peaks = sum(k * exponnorm.pdf(x - 3.5 * k, 1.2, scale=0.05 + 0.01 * k) for k in range(1, 12))
+    return 1 + 0.05 * x + np.sin(x / 10) + peaks + np.random.default_rng(0).normal(0, 0.02, n), x
+
+
+def measure(source):
+    import jax
+
+    import spectrajax as sj
+
+    y, x = chromatogram(source) if isinstance(source, int) else (np.load(source)[name] for name in "yx")
+    seconds = []
+    for _ in range(4):
+        start = time.perf_counter()
+        result = jax.block_until_ready(sj.analyze(y, x, shape="emg"))
+        seconds.append(time.perf_counter() - start)
+    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    run = np.median(seconds[1:])
+    print(
+        f"{len(y)} samples, {result.peaks.present.sum()} peaks, {sj.Status(int(result.status))!r}: {run:.2f} s, "
+        f"after {seconds[0] - run:.0f} s of compilation; the process peaked at {process:.2f} GB",
+        flush=True,
+    )
+    program = jax.jit(lambda y: sj.analyze(y, x, shape="emg")).lower(y).compile() if isinstance(source, int) else None
+    return run, process, program.memory_analysis().temp_size_in_bytes if program else np.nan
+
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        small, large, *_ = pool.map(measure, [2600, 26000, *sys.argv[1:]], 1)  # and any .npz files with x and y
+    print(
+        "ten times the samples: {:.1f} times the time, {:.1f} the process's memory, {:.1f} the working memory".format(
+            *np.divide(large, small)
+        )
+    )
