@@ -47,9 +47,8 @@ def doublet():
     tie = {("area", 1): lambda peaks: 0.75 * peaks.area[0]}
     result = sj.fit(*load("xps_au4f"), position=[92.3, 88.6], baseline="shirley", tie=tie)
     spacing, error = result.propagate(lambda peaks: peaks.position[0] - peaks.position[1])
-    print(
-        f"Au 4f: {sj.Status(int(result.status))!r}, R² {result.goodness.r_squared:.4f}, spacing {spacing:.3f} ± {error:.3f}"
-    )
+    print(f"Au 4f: {sj.Status(int(result.status))!r}, R² {result.goodness.r_squared:.4f}")
+    print(f"    spacing {spacing:.3f} ± {error:.3f} eV")
 
 
 if __name__ == "__main__":

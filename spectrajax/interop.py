@@ -1,6 +1,6 @@
 """Peaks to and from lmfit's models and parameters.
 
-lmfit's ``amplitude`` is the area, its pseudo-Voigt ``fraction`` is the Lorentzian's share of the area rather than of the
+lmfit's ``amplitude`` is the area, its pseudo-Voigt ``fraction`` is the Lorentzian's share of the area, not of the
 height, and for a lopsided shape its ``center`` is not the apex.
 """
 
@@ -77,7 +77,8 @@ def to_lmfit(peaks: Peaks, *, shape: Any = None) -> tuple[Any, Any]:
     resolved = shape_of(peaks, shape)
     if peaks.position.ndim != 1 or not peaks.present.any():
         raise ValueError("peaks must be those of one spectrum, with at least one present")
-    parts, values = [], {}
+    parts = []
+    values: dict[str, float] = {}
     for k in np.flatnonzero(peaks.present):
         kind, fields = _checked(resolved.kinds[k % len(resolved.kinds)]), fields_of(peaks)
         own = {

@@ -28,7 +28,9 @@ _KEPT = 40  # programs, of several megabytes each
 def folder() -> Path | None:
     try:
         home = (
-            jax.config.jax_compilation_cache_dir or os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+            os.environ.get("JAX_COMPILATION_CACHE_DIR")
+            or os.environ.get("XDG_CACHE_HOME")
+            or os.environ.get("LOCALAPPDATA")
         )
         path = Path(home or Path.home() / ".cache", "spectrajax")
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -59,9 +61,8 @@ def _load(path: Path) -> Any:
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("the file is damaged")
-    program = serialize_executable.deserialize_and_load(
-        *pickle.loads(content[32:]), execution_devices=jax.devices()[:1]
-    )
+    code, inputs, outputs = pickle.loads(content[32:])
+    program = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     with contextlib.suppress(OSError):
         path.touch()
     return program

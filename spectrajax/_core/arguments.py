@@ -29,7 +29,7 @@ def numbers(name: str, value: Any) -> Numbers:
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.float64).filled(np.nan)
+        return np.ma.filled(value.astype(np.float64), np.nan)
     if is_traced(array):
         return array.astype(float_type())
     return np.asarray(array).astype(np.float64, copy=False)

@@ -19,7 +19,7 @@ def map_rows(function: Callable[[Any], Any], rows: Any, batch: tuple[int, ...], 
 
     def one(own: list[Any]) -> Any:
         merged = [leaf[0] if row is None else row for leaf, row in zip(leaves, own, strict=True)]
-        return function(structure.unflatten(merged))
+        return function(jax.tree.unflatten(structure, merged))
 
     if count == 1:
         result = jax.tree.map(lambda leaf: leaf[None], one([None] * len(leaves)))

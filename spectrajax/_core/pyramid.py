@@ -65,4 +65,4 @@ def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:
         coarser = (left + right + 4 * (at(-reach // 2) + at(reach // 2)) + 6 * level) / 16
         return coarser, Pyramid(level, level - (left + right) / 2, (right - left) / 2)
 
-    return lax.scan(descend, y, reaches(n).astype(np.int32))[1]
+    return lax.scan(descend, y, jnp.asarray(reaches(n), np.int32))[1]

@@ -141,8 +141,7 @@ def _axis(x: Any, batch: tuple[int, ...], n: int) -> tuple[Numbers, Numbers, Num
         raise ValueError(f"x must have the length of y, {n}, along its last axis, but its shape is {x.shape}")
     x = rows("x", x, batch, (n,))
     if is_traced(x):
-        order = jnp.argsort(x)
-        return x, np.zeros(1), order, jnp.argsort(order)
+        return x, np.zeros(1), jnp.argsort(x), jnp.argsort(jnp.argsort(x))
     if np.any(np.ptp(x, -1) == 0):
         raise ValueError("x must vary, but all its values are the same")
     order, origin = np.argsort(x, kind="stable"), x.min(-1)

@@ -14,15 +14,16 @@ from spectrajax._core.compiling import compiled
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.refit import descend, narrowed
-from spectrajax._inference.search import Settings, State, search
+from spectrajax._inference.search import search
 from spectrajax._inference.sizes import at_size, widen
+from spectrajax._inference.state import Settings, State
 from spectrajax._model import conditions, errors
 from spectrajax._model import model as models
-from spectrajax._model.conditions import Screened
 from spectrajax._model.linear import embed, sandwich
 from spectrajax._model.model import Data, Marginal, Model, pack
 from spectrajax._model.optimum import differentiable, final_tolerance
 from spectrajax._model.report import Traces, Verdict, report, trace
+from spectrajax._model.screening import Screened, screen
 from spectrajax._results.analysis import Analysis, select
 from spectrajax.lineshapes import _shape
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
@@ -124,7 +125,7 @@ class _Fit(NamedTuple):
 
 @compiled("batch", "max_peaks")
 def _analyze(model: Model, rows: tuple[Inputs, Settings], batch: tuple[int, ...], max_peaks: int) -> Analysis:
-    return map_rows(lambda row: _one(model, *row, max_peaks), rows, batch)
+    return map_rows(lambda row: _one(model, row[0], row[1], max_peaks), rows, batch)
 
 
 def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, Signal, Settings]:
@@ -150,7 +151,7 @@ def _one(model: Model, inputs: Inputs, settings: Settings, max_peaks: int) -> An
 
 def _find(model: Model, signal: Signal, settings: Settings, slots: int) -> tuple[_Fit, Verdict]:
     sign = jnp.ones(()) if settings.sign is None else settings.sign
-    screened = conditions.screen(signal, sign, settings.sign is None, settings.despike)
+    screened = screen(signal, sign, settings.sign is None, settings.despike)
     return _finish(model, screened, settings, search(model, screened, settings, slots))
 
 
@@ -192,7 +193,7 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
         noise=fit.trusted.noise.total(),
         lam=models.reported_lam(model, settings.lam, state.conditions.lam),
         parameters=parameters.astype(table.dtype),
-        not_converged=remaining > 0.1 * roster.count + 0.1,
+        not_converged=remaining > roster.count + 0.1,  # a standard error for each peak
         poor_fit=conditions.is_poor(screened, state.conditions.noise, state.survey, state.residual),
         too_many=state.overflow,
     )

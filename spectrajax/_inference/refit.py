@@ -19,7 +19,7 @@ _BINS_PER_PEAK = 40
 def condense(model: Model, data: Data, theta: Array, nearest: Array, bins: int) -> Data:
     """``data`` on ``bins`` samples, each as wide as a fixed share of ``nearest``, and none narrower than before.
 
-    The residual is averaged, and the model added back at the bins' centres, so that the result is unbiased at ``theta``.
+    The residual is averaged, and the model added back at the bins' centres, so that it is unbiased at ``theta``.
     """
     if bins > 0.7 * len(data.x) or model.kind == FUNCTION:  # a user's function may hold arrays as long as the signal
         return data

@@ -10,16 +10,14 @@ from jaxtyping import Bool, Float
 from spectrajax._core.maxima import Maxima
 from spectrajax._core.numerics import cell_widths
 from spectrajax._core.pyramid import Pyramid
-from spectrajax._model.conditions import Screened, envelope, typical_width
+from spectrajax._model.screening import Screened
+from spectrajax._model.survey import typical_width
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, Shape
 
 _NARROWEST = 1.5  # FWHM in samples; anything narrower is a spike
 _BROADEST_VISIBLE = 15.0  # in typical widths; a broader hump is baseline
 BROADEST_HIDDEN = 6.0  # the same for a peak that is not a maximum of the signal
-_LEAST_SHARE = 0.3  # of its prominence, that a visible peak keeps as its height
-SATELLITE = 0.04  # a peak under this share of a neighbour's envelope may be that neighbour's misfit
-_CORE_SATELLITE = 0.2  # the same within the neighbour's own width, where a small lopsidedness takes a tall peak
-_PEDESTAL = 0.35  # the same for a broader peak under the neighbour, which stands in for its tails
+LEAST_SHARE = 0.3  # of its prominence, that a visible peak keeps as its height
 
 
 class Roster(NamedTuple):
@@ -110,7 +108,7 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     (position, height, fwhm), slots = roster.origin, len(roster.present)
     leash = jnp.where(roster.plain, 0.5, 2) * jnp.maximum(fwhm, 3)
     step = screened.signal.x[-1] / len(screened.signal.x)
-    least, most = _LEAST_SHARE * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
+    least, most = LEAST_SHARE * roster.prominence, jnp.full_like(height, 8)  # of the signal's range, for clipped peaks
     widest = jnp.minimum(broadest(roster, screened, asked), jnp.where(roster.plain, 4, 8) * fwhm)
     narrowest = jnp.minimum(_NARROWEST * step, fwhm)
     low = [jnp.maximum(position - leash, screened.ends[0]), jnp.where(height > 0, least, -most), narrowest]
@@ -125,40 +123,3 @@ def bounds(roster: Roster, shape: Shape, screened: Screened, asked: Array) -> tu
     lowest = jnp.concatenate([jnp.stack(low), jnp.maximum(shape.facts("low", slots), start - reach)])
     highest = jnp.concatenate([jnp.stack(high), jnp.minimum(shape.facts("high", slots), start + reach)])
     return jnp.where(roster.present, lowest, roster.table), jnp.where(roster.present, highest, roster.table)
-
-
-def leavers(
-    roster: Roster, threshold: Array, imperfect: Array, replaceable: Array, screened: Screened, asked: Array
-) -> Bool[Array, " slots"]:
-    """Peaks that are insignificant, twins, or, if the line shape is ``imperfect``, satellites of a taller one."""
-    position, height, fwhm = roster.table[:3]
-    size, distance = jnp.abs(height), jnp.abs(position - position[:, None])  # [this, other]
-    other = roster.present & ~jnp.eye(len(size), dtype=bool)
-    narrower, wider = jnp.minimum(fwhm, fwhm[:, None]), jnp.maximum(fwhm, fwhm[:, None])
-    senior = other & jnp.where(roster.plain == roster.plain[:, None], size > size[:, None], roster.plain)
-
-    closest = jnp.where(roster.plain[:, None], 0.55, 0.6)
-    twin = jnp.any(senior & (distance < closest * narrower) & (wider < 3 * narrower), -1)
-    cancelling = jnp.any(senior & (height * height[:, None] < 0) & (distance < 0.5 * wider), -1)
-    faint = size[:, None] < SATELLITE * envelope(distance, height, fwhm)
-    inside = (size[:, None] < _CORE_SATELLITE * size) & (distance < 0.8 * fwhm)
-    pedestal = (size[:, None] < _PEDESTAL * size) & (fwhm[:, None] > 1.3 * fwhm) & (distance < 0.45 * fwhm[:, None])
-    answered = jnp.abs(roster.origin[HEIGHT, :, None])  # the misfit for which it was admitted
-    slight = (answered * size[:, None] < (_CORE_SATELLITE * size) ** 2) & (distance < fwhm)
-    slight &= fwhm[:, None] < 1.3 * fwhm
-    crowning = (size[:, None] < size) & (distance < 0.5 * fwhm) & (4 * fwhm[:, None] > fwhm) & (fwhm[:, None] < fwhm)
-    inside = (inside | pedestal | slight | crowning) & (fwhm[:, None] < 3.5 * fwhm)
-    attends = other & (faint | inside) & (roster.present & ~roster.plain)[:, None]
-    # Enough satellites make any shape look exact. One alone may be a true shoulder.
-    satellite = jnp.any(attends & (imperfect | (attends.sum(0) > 1)), -1)
-    # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that
-    # would be broader than it may be, though it stays if no round is left to replace it.
-    broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.seen, screened.span), asked)
-    stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
-    stranded |= replaceable & (fwhm > 0.95 * broadest(roster, screened, asked))
-    # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
-    faded = size < 1.02 * _LEAST_SHARE * roster.prominence
-    weak = roster.present & (~roster.plain | faded) & ~(roster.score >= threshold)
-    going = roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain))
-    spared = jnp.any(other & (distance < 1.5 * wider) & (going | (weak & (roster.score < roster.score[:, None]))), -1)
-    return going | (weak & ~spared)

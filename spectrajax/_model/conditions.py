@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from spectrajax._core.numerics import bridge, cell_widths, divide, geometric_mean, shifted, spread
+from spectrajax._core.numerics import cell_widths, divide, geometric_mean, spread
 from spectrajax._core.pyramid import Pyramid, pyramid, reaches, relief
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
 from spectrajax._model.model import SMOOTH, Data, Model
-from spectrajax.clean._artefacts import find_saturated, find_spikes
-from spectrajax.clean._noise import Noise, Sampling, sampling, white_noise, with_colour
-from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+from spectrajax._model.screening import Screened
+from spectrajax._model.survey import Survey
+from spectrajax.clean._noise import Noise, white_noise, with_colour
 
 # No measured band has exactly the shape of a formula. Up to this share of the peaks' envelope counts as noise in the
 # weights, or at high signal-to-noise the baseline and extra peaks would chase the difference.
@@ -22,101 +22,7 @@ LARGEST_MISFIT = 0.02
 # The baseline bends over `lam**0.25` samples. At fewer typical FWHM than this it would climb into the peaks;
 # where the line shape is exact, at half as many.
 _LEAST_LENGTH = 2.0
-_FOOT = 6.0  # FWHM from a peak, beyond which the baseline bends as freely as anywhere
 _LENGTHS = 8  # tried, half an octave apart
-
-
-class Screened(NamedTuple):
-    """A signal, and which of its samples to fit."""
-
-    signal: Signal
-    used: Bool[Array, " n"]
-    spikes: Bool[Array, " n"]
-    saturated: Bool[Array, " n"]
-    samples: Sampling
-
-    @property
-    def ends(self) -> tuple[Array, Array]:
-        x, valid = self.signal.x, self.signal.valid
-        return jnp.min(jnp.where(valid, x, x[-1])), jnp.max(jnp.where(valid, x, x[0]))
-
-    @property
-    def span(self) -> Array:
-        return jnp.maximum(self.ends[1] - self.ends[0], 1)
-
-    @property
-    def inside(self) -> Array:
-        """How many samples each one is from the nearer end."""
-        return jnp.minimum(self.signal.x - self.ends[0], self.ends[1] - self.signal.x) / cell_widths(self.signal.x)
-
-    def raw(self) -> Array:
-        """The signal without spikes or gaps. Clipped tops stay, as they show where peaks are."""
-        inside = self.saturated & shifted(self.saturated, -1) & shifted(self.saturated, 1)
-        inside = inside.at[0].set(False).at[-1].set(False)
-        return bridge(self.signal.y, self.signal.x, self.signal.valid & ~self.spikes & ~inside)
-
-
-def screen(signal: Signal, sign: Array, two_sided: bool, despike: Array) -> Screened:
-    spikes = find_spikes(signal) & despike
-    saturated = find_saturated(signal, signal.valid & ~spikes, sign, two_sided)
-    used = signal.valid & ~spikes & ~saturated
-    spikes, saturated, used = (
-        jnp.where(used.sum() < 5, a, b) for a, b in ((False, spikes), (False, saturated), (signal.valid, used))
-    )
-    return Screened(signal, used, spikes, saturated, sampling(signal, used))
-
-
-class Survey(NamedTuple):
-    """The peaks, as each sample sees them."""
-
-    envelope: Float[Array, " n"]  # flat across each peak: weights that followed the curve would let it overshoot
-    wings: Float[Array, " n"]  # the same, flat out to where a formula's tails are least right
-    apron: Float[Array, " n"]  # the wings, levelled off over each peak's foot
-    nearest: Float[Array, " n"]  # the least of FWHM plus distance: the scale on which the peaks' sum changes
-    widest: Float[Array, " n"]  # the greatest FWHM of the anchored peaks nearby, tapering off over three of them
-    typical: Float[Array, ""]  # FWHM
-
-    @property
-    def loose(self) -> Array:
-        """The wings, less on the cores. A peak's form is to come from its core: its wings are long, and mixed up with
-        its neighbours' and the baseline."""
-        return self.wings - 0.7 * self.envelope
-
-
-def envelope(distance: Array, height: Array, fwhm: Array) -> Array:
-    return jnp.minimum(jnp.abs(height), 1) / jnp.maximum((distance / (0.75 * fwhm)) ** 2, 1)
-
-
-def typical_width(table: Array, present: Array, seen: Array, span: Array) -> Array:
-    """The FWHM of the peaks that were ``seen``, mostly. The others may be pieces of baseline, and cannot raise it far."""
-    weights, fwhm = jnp.sqrt(jnp.abs(table[HEIGHT])) * present, _anchored_width(table, seen)
-    sure = weights * (seen > 0)
-    usual = jnp.maximum(jnp.where(sure.any(), geometric_mean(fwhm, sure), span / 100), 2)
-    fwhm = jnp.where(seen > 0, fwhm, jnp.minimum(table[FWHM], 1.5 * usual))
-    return jnp.where(weights.any(), geometric_mean(fwhm, weights), usual)
-
-
-def _anchored_width(table: Array, seen: Array) -> Array:
-    """Not far above the width that was seen: a peak that stiffened the baseline as it grew would grow further."""
-    return jnp.minimum(table[FWHM], 1.4 * seen)
-
-
-def survey(screened: Screened, table: Array, count: Array | int, seen: Array) -> Survey:
-    """Of the first ``count`` peaks. ``seen`` is the FWHM of each in the raw signal, or 0 if it is no maximum there."""
-    x, anchored = screened.signal.x, _anchored_width(table, seen)
-
-    def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        distance, fwhm = jnp.abs(x - table[POSITION, k]), table[FWHM, k]
-        return (
-            jnp.maximum(state[0], envelope(distance, table[HEIGHT, k], fwhm)),
-            jnp.maximum(state[1], envelope(distance, table[HEIGHT, k], 1.5 * fwhm)),
-            jnp.maximum(state[2], envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm)),
-            jnp.minimum(state[3], fwhm + distance),
-            jnp.maximum(state[4], jnp.minimum(anchored[k], 2 * anchored[k] - distance / 1.5)),
-        )
-
-    fields = lax.fori_loop(0, count, add, (0 * x, 0 * x, 0 * x, jnp.full_like(x, len(x)), 0 * x))
-    return Survey(*fields, typical_width(table, jnp.arange(table.shape[1]) < count, seen, screened.span))
 
 
 class Conditions(NamedTuple):

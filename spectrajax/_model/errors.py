@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import divide, gram, matmul, root
-from spectrajax._model.conditions import Conditions, Survey, misfit_variance
+from spectrajax._model.conditions import Conditions, misfit_variance
 from spectrajax._model.linear import diagonal
 from spectrajax._model.model import SMOOTH, Data, Marginal, Model, by_row, pack
+from spectrajax._model.survey import Survey
 from spectrajax.clean._noise import Noise
 
 

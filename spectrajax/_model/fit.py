@@ -52,7 +52,7 @@ def fit(
         position: ``[..., peaks]``, each within about a FWHM of its peak.
         height, fwhm: starts, which broadcast against ``position``. Taken from the signal if None.
         shape: as for ``analyze``, or a list with one for each peak.
-        fixed: parameters that keep their starts: ``"eta"``, ``["eta", ("position", 0)]`` or ``{"fwhm": [True, False]}``.
+        fixed: what keeps its start: ``"eta"``, ``["eta", ("position", 0)]`` or ``{"fwhm": [True, False]}``.
         bounds: ``{"fwhm": (2, 20), ("height", 1): (0, None)}``. They do not apply to fixed or tied parameters.
         tie: ``{("area", 1): lambda peaks: 0.75 * peaks.area[0]}``. Any JAX function of one spectrum's ``Peaks``.
         shared: parameters that have one value for all spectra along the leading axes, in the forms of ``fixed``.

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import divide, mean, running_integral
 from spectrajax._core.signal import Frame
-from spectrajax._model.conditions import Screened
 from spectrajax._model.errors import baseline_freedom
 from spectrajax._model.model import Data, Model
+from spectrajax._model.screening import Screened
 from spectrajax._results.analysis import Analysis, Goodness
 from spectrajax._results.peaks import from_table
 from spectrajax._results.status import flags

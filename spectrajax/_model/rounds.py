@@ -16,14 +16,16 @@ from spectrajax._core.batching import undifferentiated
 from spectrajax._core.numerics import divide, matmul
 from spectrajax._model import conditions, errors
 from spectrajax._model import model as models
-from spectrajax._model.conditions import Conditions, Screened, Survey
+from spectrajax._model.conditions import Conditions
 from spectrajax._model.linear import embed, sandwich
 from spectrajax._model.model import SMOOTH, Data, Marginal, Quadratic, pack
 from spectrajax._model.optimum import Optimum, differentiable, final_tolerance, longest_steps, minimise
 from spectrajax._model.problem import Plan, Problem
 from spectrajax._model.report import Verdict, report, trace
+from spectrajax._model.screening import Screened, screen
 from spectrajax._model.start import Sighting, dominant_sign, sight
 from spectrajax._model.steps import free_at_steps
+from spectrajax._model.survey import Survey, take_survey
 from spectrajax._results.analysis import Analysis
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
@@ -58,12 +60,12 @@ def _begin(plan: Plan, problem: Problem) -> tuple[_Scene, _View, Array]:
     model, signal = problem.model, problem.signal
     table, extra = model.unpack(problem.start)
     sign = dominant_sign(signal.y, signal.valid)
-    screened = conditions.screen(signal, sign, False, problem.despike)
+    screened = screen(signal, sign, False, problem.despike)
     sighting = sight(screened, sign, table[POSITION], table[FWHM] if plan.has_fwhm else None)
     table = table.at[FWHM].set(sighting.common[FWHM])
     if not plan.has_height:  # from a height of zero, the first step is the linear fit of the heights alone
         table = table.at[POSITION].set(sighting.common[POSITION]).at[HEIGHT].set(0)
-    survey = conditions.survey(screened, sighting.common, table.shape[1], sighting.seen)
+    survey = take_survey(screened, sighting.common, table.shape[1], sighting.seen)
     now = sighting.conditions._replace(lam=conditions.least_lam(survey.typical))
     if _forgiving(problem):
         now = free_at_steps(sighting.levels, now, screened, survey.typical)[0]
@@ -108,7 +110,7 @@ def _look(first: Array, problem: Problem, scene: _Scene, view: _View, free: Arra
     table, extra = model.unpack(problem.expand(free))
     x = screened.signal.x
     curve = model.shape.curves(x, table).sum(0)
-    survey = conditions.survey(screened, table, table.shape[1], scene.sighting.seen)
+    survey = take_survey(screened, table, table.shape[1], scene.sighting.seen)
     fitted = (curve, curve + model.background(x, curve, extra))
     now, residual = conditions.review(model, screened, view.conditions, survey, fitted, problem.lam, first, clutter)
     clear = clutter < jnp.maximum(now.noise.sigma, 0.02 * survey.envelope)

@@ -11,7 +11,9 @@ from spectrajax._core.maxima import maxima, threshold
 from spectrajax._core.numerics import bridge, geometric_mean
 from spectrajax._core.pyramid import Pyramid, pyramid
 from spectrajax._model import conditions
-from spectrajax._model.conditions import Conditions, Screened
+from spectrajax._model.conditions import Conditions
+from spectrajax._model.screening import Screened
+from spectrajax._model.survey import envelope, take_survey
 
 _MAXIMA = 64
 
@@ -36,7 +38,7 @@ def dominant_sign(y: Array, valid: Array) -> Array:
 def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) -> Sighting:
     x = screened.signal.x
     first = conditions.first_conditions(screened)
-    nothing = conditions.survey(screened, jnp.ones((3, 1), x.dtype), 0, jnp.zeros(1))
+    nothing = take_survey(screened, jnp.ones((3, 1), x.dtype), 0, jnp.zeros(1))
     now, levels = conditions.look(screened, first, nothing, screened.raw(), True)
     z = threshold(jnp.sum(screened.used), jnp.asarray(0.01))
     limit = jnp.maximum(jnp.maximum(now.noise.at_levels(z), conditions.shot_limit(screened, now, z)), 1e-5)
@@ -59,8 +61,8 @@ def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) 
     unlisted = found.present & (claims == 0) & ~overlaps.any(0)
 
     def add(k: Array, clutter: Array) -> Array:
-        envelope = conditions.envelope(jnp.abs(x - found.position[k]), found.height[k], found.fwhm[k])
-        return jnp.maximum(clutter, 0.5 * unlisted[k] * envelope)
+        around = envelope(jnp.abs(x - found.position[k]), found.height[k], found.fwhm[k])
+        return jnp.maximum(clutter, 0.5 * unlisted[k] * around)
 
     return Sighting(
         common, seen * found.fwhm[nearest], lax.fori_loop(0, found.present.sum(), add, jnp.zeros_like(x)), now, levels

@@ -6,7 +6,8 @@ from jaxtyping import Float
 
 from spectrajax._core.numerics import shifted, spread
 from spectrajax._core.pyramid import Pyramid
-from spectrajax._model.conditions import Conditions, Screened
+from spectrajax._model.conditions import Conditions
+from spectrajax._model.screening import Screened
 from spectrajax.clean._noise import Noise
 
 _LASTING = 8  # typical widths for which the signal must stay on its new level; a peak comes back down

@@ -197,6 +197,6 @@ def gather(values: Array, slots: Array, paired: Array, otherwise: Any = 0) -> Ar
 def take(peaks: Peaks, slots: Array, paired: Array, position: Any) -> Peaks:
     """The peaks in ``slots``. Unpaired ones are absent, at ``position``."""
     fields = {name: gather(value, slots, True) for name, value in fields_of(peaks).items()}  # type: ignore[arg-type]
-    blank = {"position": real(position), "height": 0, "area": 0, "present": False}
+    blank: dict[str, Any] = {"position": real(position), "height": 0, "area": 0, "present": False}
     fields |= {name: jnp.where(paired, fields[name], value) for name, value in blank.items()}
     return assemble(peaks._kinds if len(peaks._kinds) == 1 else (USER,), fields)

@@ -17,7 +17,7 @@ def find_spikes(signal: Signal) -> Bool[Array, " n"]:
     y, samples = bridge(signal.y, signal.x, signal.valid), sampling(signal, signal.valid)
     rough = jnp.abs(samples.roughness(y))
     overall = jnp.maximum(robust_rms(rough, samples.inner, samples.floor), samples.floor)
-    ahead = sum(shifted(rough, k, 0) for k in range(6)) / 6
+    ahead = jnp.asarray(sum(shifted(rough, k, 0) for k in range(6))) / 6
 
     spikes = jnp.zeros_like(signal.valid)
     for width in (1, 2):

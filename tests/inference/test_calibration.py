@@ -8,6 +8,7 @@ from signals import AREA, FIELDS, LINE, X, coverage, gaussian, noise
 import spectrajax as sj
 
 MANY = (1000, 500)
+MIXED_AREA = 0.6 * AREA + 24 * np.pi
 
 
 def within(shares, low, high):
@@ -44,14 +45,16 @@ def test_blanks(kind):
 @pytest.mark.parametrize("method", ["analyze", "fit"])
 @pytest.mark.parametrize("kind", ["white", "smoothed", "poisson", "quantised", "clipped", "growing"])
 def test_intervals(kind, method):
-    y, height = {
-        "white": (LINE + gaussian() + noise(2, MANY), 10),
-        "smoothed": (LINE + gaussian() + noise(2, MANY, smoothed_over=5), 10),
-        "poisson": (np.random.default_rng(2).poisson(100 + gaussian(height=9900), MANY), 9900),
-        "quantised": (np.round(5 * (LINE + gaussian() + noise(2, MANY))) / 5, 10),
-        "clipped": (np.minimum(LINE + gaussian() + noise(2, MANY), 13.5), 10),
-        "growing": (LINE + gaussian() + noise(2, MANY) * (0.3 + X / 250), 10),
+    # The Gaussian lies on the bound of η, where intervals can only be too wide. The mixture lies inside it.
+    mixed = 0.6 * gaussian() + 4 / (1 + ((X - 250.3) / 6) ** 2)
+    y, height, area = {
+        "white": (LINE + mixed + noise(2, MANY), 10, MIXED_AREA),
+        "smoothed": (LINE + gaussian() + noise(2, MANY, smoothed_over=5), 10, AREA),
+        "poisson": (np.random.default_rng(2).poisson(100 + gaussian(height=9900), MANY), 9900, 990 * AREA),
+        "quantised": (np.round(5 * (LINE + mixed + noise(2, MANY))) / 5, 10, MIXED_AREA),
+        "clipped": (np.minimum(LINE + mixed + noise(2, MANY), 13.5), 10, MIXED_AREA),
+        "growing": (LINE + mixed + noise(2, MANY) * (0.3 + X / 250), 10, MIXED_AREA),
     }[kind]
     result = sj.analyze(y, X).match([250.3], 3) if method == "analyze" else sj.fit(y, X, position=[249])
-    shares = coverage(result, [250.3, height, 12, AREA * height / 10])
+    shares = coverage(result, [250.3, height, 12, area])
     assert within(shares, 0.92 if kind in ("white", "poisson") else 0.9, 0.98), shares

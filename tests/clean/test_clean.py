@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from signals import LINE, X, measured, needs_data, noise, plain
+
+import spectrajax as sj
+
+
+def test_despike():
+    y = plain()
+    y[[40, 300, 301]] += [30, -20, -20]
+    cleaned, spikes = sj.clean.despike(y)
+    assert np.flatnonzero(spikes).tolist() == [40, 300, 301]
+    assert_allclose(cleaned, plain(), atol=0.4)
+
+
+@pytest.mark.parametrize(("sigma", "over"), [(0.1 + 0 * X, 1), (0.1 + 0 * X, 5), (0.05 + X / 1000, 1)])
+def test_estimate_noise(sigma, over):
+    estimate = sj.clean.estimate_noise(LINE + sigma * noise(0, (100, 500), 1, over))
+    assert_allclose(estimate.mean(0)[40:-40], sigma[40:-40], rtol=0.2)
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "ray"), [("raman_bacon_muscle_cosmic_orpl_785", (13, 548)), ("raman_100reps_horiba", (38, 102))]
+)
+def test_measured_cosmic_rays(name, ray):
+    spikes = sj.clean.despike(measured(name)[1])[1]
+    assert spikes[ray]
+    assert spikes.mean() < 1e-3

@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import spectrajax as sj
+
+
+@pytest.mark.parametrize(
+    ("shape", "own"),
+    [
+        ("gaussian", {}),
+        ("lorentzian", {}),
+        ("pseudo_voigt", {"eta": [0.3, 0.9]}),
+        ("voigt", {"eta": [0.2, 0.8]}),
+        ("emg", {"tail": [0.5, 3]}),
+        ("pearson_vii", {"exponent": [1.2, 6]}),
+        ("doniach_sunjic", {"alpha": [-0.05, -0.2]}),
+        (["gaussian", "pseudo_voigt"], {"eta": [0, 0.4]}),
+    ],
+)
+def test_lmfit_draws_the_same_curve_and_gives_the_peaks_back(shape, own):
+    peaks, x = sj.Peaks([40, 55], [3, 7], [4, 9], shape=shape, **own), np.linspace(20, 90, 200)
+    model, parameters = sj.interop.to_lmfit(peaks)
+    assert_allclose(model.eval(parameters, x=x), sj.evaluate(peaks, x).sum(0), atol=2e-4)
+    back = sj.interop.from_lmfit(parameters, shape=shape)
+    for name in ("position", "height", "fwhm", *own):
+        assert_allclose(getattr(back, name), getattr(peaks, name), rtol=1e-4)
+
+
+def test_a_shape_that_lmfit_lacks():
+    with pytest.raises(ValueError, match="fano"):
+        sj.interop.to_lmfit(sj.Peaks(1, 1, 1, shape="fano"))
