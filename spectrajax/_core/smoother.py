@@ -93,7 +93,7 @@ def smoother(x: Float[Array, " n"], weights: Float[Array, " n"], compliance: Flo
     unit = jnp.where(unit > 0, unit, 1.0)
     w, q, step = weights / unit, compliance * unit, jnp.diff(x, append=x[-1])
 
-    def advance(state: tuple, sample: tuple) -> tuple:
+    def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:
         (a, b, c, det), (w, q, h) = state, sample  # the information matrix [[a, b], [b, c]] and its determinant
         a, det, kept = a + w, det + w * c, 1 / (1 + c * q)
         a, b, c, det = (a + det * q) * kept, b * kept, c * kept, det * kept

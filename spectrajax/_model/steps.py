@@ -11,6 +11,7 @@ from spectrajax._model.screening import Screened
 from spectrajax.clean._noise import Noise
 
 _LASTING = 8  # typical widths for which the signal must stay on its new level; a peak comes back down
+_DISTINCT = 14.0  # times the noise; a smaller step may be a weak peak that a slope props up
 
 
 def _find(raw: Pyramid, noise: Noise, inside: Array, typical: Array) -> Float[Array, " n"]:
@@ -25,8 +26,10 @@ def _find(raw: Pyramid, noise: Noise, inside: Array, typical: Array) -> Float[Ar
     half = [(up + down) / 2 for up, down in zip(ahead, behind, strict=True)]
     sign, size = jnp.sign(half[1]), jnp.abs(half[1])
     lasting = jnp.min(sign * jnp.stack(ahead[1:] + behind[1:]), 0) > 0.4 * size
-    abrupt = (sign * half[0] > 0.6 * size) & (jnp.min(sign * jnp.stack(half[2:5]), 0) < 1.3 * size)
-    certain = size > jnp.maximum(noise.at_levels(jnp.asarray(6.0, y.dtype))[level], 1e-4)
+    near, far = (jnp.min(sign * jnp.stack(part), 0) for part in (half[2:5], half[5:]))
+    net = near - jnp.maximum(far - near, 0)  # less any slope, on which the flank of a peak would pass for a step
+    abrupt = (sign * half[0] > 0.6 * size) & (near < 1.3 * size) & (net > 0.6 * size)
+    certain = net > jnp.maximum(_DISTINCT * noise.at_levels(jnp.ones((), y.dtype))[level], 1e-4)
     return jnp.where(lasting & abrupt & certain & (inside > 2.5 * typical), size, 0)
 
 

@@ -195,7 +195,7 @@ def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array, m
     # Where a signal holds few stretches of a scale, one broad peak would pass for noise of that scale.
     shown = jnp.cumsum(usable & (independent >= 25) & (measured > 3.5 * jnp.hypot(error, noise.doubt))) > 0
 
-    def climb(state: tuple, level: tuple) -> tuple:
+    def climb(state: tuple, level: tuple) -> tuple[tuple, tuple]:
         # The contrast of filtered noise grows fastest at the finest scales, and that of drift grows slowly. A late
         # steep rise is peaks. White noise loses `fade` from level to level, which its colour does not.
         (log_colour, growth, doubt), (value, error, usable, fade) = state, level
