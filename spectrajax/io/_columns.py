@@ -98,6 +98,8 @@ def _is_counter(values: np.ndarray, name: str) -> bool:
 
 def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | None:
     if len(columns) == 1:
+        if _is_monotonic(values[:, columns[0]]):
+            raise ValueError("the file holds an axis, but no signal")
         return None
     ordered = [k for k in columns if _is_monotonic(values[: _period(values[:, k]), k])]
     for pattern in _AXES:
@@ -140,6 +142,8 @@ def _signals(
             k for k in others if re.search(pattern, names[k], re.I) and not re.search("err|std|sigma", names[k], re.I)
         ]:
             return found
-    measured = [k for k in others if not _is_counter(values[:, k], names[k])]
+    measured = [k for k in others if not (_is_counter(values[:, k], names[k]) and (names[k] or len(others) > 1))]
     axes = [k for k in measured if any(re.search(p, names[k], re.I) for p in _AXES) and _is_monotonic(values[:, k])]
-    return others[-1:] if stacked else [k for k in measured if k not in axes] or others
+    if not measured:
+        raise ValueError("the file holds an axis and a count of its samples, but no signal")
+    return others[-1:] if stacked else [k for k in measured if k not in axes] or measured

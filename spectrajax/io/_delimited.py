@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -76,7 +77,8 @@ def _data_rows(rows: dict[int, list[str]]) -> list[int]:
             )
     first, last = kept.index(table[0]), kept.index(table[-1])
     for line in kept[max(first - 1, 0) : first] + kept[last + 1 : last + 2]:
-        if numeric[line][0] and len(rows[line]) == len(rows[table[0]]):
+        spoilt = any(numeric[line]) and re.search(r"\s-?\d+[.,]\d+$", rows[line][0])
+        if (numeric[line][0] or spoilt) and len(rows[line]) == len(rows[table[0]]):
             raise ValueError(f"line {line} has {rows[line][min(text[line] - labels)][:40]!r}, which is not a number")
     return table
 

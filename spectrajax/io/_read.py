@@ -9,6 +9,7 @@ from spectrajax._results.spectrum import Spectrum
 from spectrajax.io._columns import to_spectrum
 from spectrajax.io._delimited import find_table
 
+_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-"}  # full-width digits, as East Asian keyboards type them
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -70,4 +71,4 @@ def _lines(content: bytes) -> list[str]:
         raise ValueError("the file is empty")
     if re.match(r"\s*##TITLE\s*=", text):  # its rows of numbers are not columns, and would be misread
         raise ValueError("the file is JCAMP-DX, and only delimited text can be read; export it as two columns")
-    return re.split(r"\r\r\n|\r\n|\r|\n", text)
+    return re.split(r"\r\r\n|\r\n|\r|\n", text.translate(_NARROW))

@@ -29,6 +29,7 @@ def read(tmp_path):
         rows("{x};{y};", "\r\n").replace(".", ","),
         rows('"{x}","{y}"').replace(".", ","),
         rows("{x}\t{y:,}").replace("-", "\u2212"),
+        rows().replace("100.5", "\uff11\uff10\uff10\uff0e\uff15"),
         rows(end="\n\n").encode("utf-16"),
         rows("{x} {y}").encode("utf-16-le"),
         ("# Größe: 5 µm\n8\n" + rows() + "end of data\n").encode("latin-1"),
@@ -63,6 +64,9 @@ def test_an_ambiguous_comma_must_be_stated(read):
     ("content", "cause"),
     [
         (b"", "empty"),
+        ("x,y\n" + rows("{x},"), "no signal"),
+        ("Pixel,Wavenumber,Processed\n" + rows("{i},{x},"), "no signal"),
+        ("x,y\nabout " + rows(), "line 2"),
         (bytes(range(256)) * 4, "binary"),
         ("only words\nin here\n", "no table of numbers"),
         (rows() + "second run\n" + rows(), "line 9"),

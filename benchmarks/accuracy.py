@@ -1,0 +1,30 @@
+"""Counts, false alarms and coverage of analyze on 1,000 spectra of the standard task, under three kinds of noise."""
+
+import jax
+import numpy as np
+import scoring
+
+import spectrajax as sj
+
+
+def main():
+    task = sj.simulate.standard(jax.random.key(2), 1000)
+    clean, rng = np.asarray(task.baseline + sj.evaluate(task.peaks, task.x).sum(-2), float), np.random.default_rng(2)
+
+    def smoothed(y):
+        white = rng.normal(size=(len(y), y.shape[1] + 4))
+        return y + np.lib.stride_tricks.sliding_window_view(white, 5, -1).mean(-1)
+
+    kinds = {
+        "white": lambda y: y + rng.normal(size=y.shape),
+        "white, then smoothed over five samples": smoothed,
+        "Poisson, 200 counts a unit above -60": lambda y: rng.poisson(200 * (y + 60)) / 200,
+    }
+    for name, noisy in kinds.items():
+        found = scoring.tables(sj.analyze(noisy(clean), task.x))
+        alarms = sj.analyze(noisy(np.asarray(task.baseline, float)), task.x).peaks.present.any(-1).mean()
+        print(f"{name}: {scoring.describe(found, task.peaks)}; a peak in {alarms:.1%} of blanks")
+
+
+if __name__ == "__main__":
+    main()
