@@ -13,14 +13,14 @@ _ABRUPTNESS = 4.0
 
 
 def find_spikes(signal: Signal) -> Bool[Array, " n"]:
-    """Runs of one or two samples, of either sign, that no peak and no noise could make."""
+    """Runs of one or two samples, or ragged ones of four, of either sign, that no peak and no noise could make."""
     y, samples = bridge(signal.y, signal.x, signal.valid), sampling(signal, signal.valid)
     rough = jnp.abs(samples.roughness(y))
     overall = jnp.maximum(robust_rms(rough, samples.inner, samples.floor), samples.floor)
     ahead = jnp.asarray(sum(shifted(rough, k, 0) for k in range(6))) / 6
 
     spikes = jnp.zeros_like(signal.valid)
-    for width in (1, 2):
+    for width in (1, 2, 4):
         first, last, left, right = y, shifted(y, width - 1), shifted(y, -1), shifted(y, width)
         left, right = left.at[0].set(right[0]), right.at[-width].set(left[-width])
         shoulder = (left - shifted(y, -2) + right - shifted(y, width + 1)) / 2
@@ -30,7 +30,11 @@ def find_spikes(signal: Signal) -> Bool[Array, " n"]:
             rise, clear = lowest - sign * (left + right) / 2, lowest - jnp.maximum(sign * left, sign * right)
             found = (clear > 7 * local) & (rise > _ABRUPTNESS * jnp.abs(shoulder))
             found &= shifted(signal.valid, -1, True) & shifted(signal.valid, width, True) | (clear > 50 * local)
-            spikes |= found | shifted(found, 1 - width, False)
+            if width == 4:  # a narrow peak has edges as abrupt, but its logarithm never sags
+                a, b, c, d = (sign * (shifted(y, k) - (left + right) / 2) for k in range(4))
+                found &= (jnp.minimum(b, c) > 0.5 * rise) & ((b**2 < 0.6 * a * c) | (c**2 < 0.6 * b * d))
+            for k in range(width):
+                spikes |= shifted(found, -k, False)
     return spikes & signal.valid
 
 

@@ -19,7 +19,8 @@ from spectrajax.clean._noise import sampling, white_noise, with_colour
 def despike(y: Any, x: Any = None) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
     """Returns ``(cleaned, spikes)``: ``y`` with straight lines across its spikes and missing samples, and the spikes.
 
-    A spike is one or two samples, of either sign, that rise more abruptly than a peak of FWHM 2 samples can.
+    A spike is one or two samples, of either sign, that rise more abruptly than a peak of FWHM 2 samples can, or
+    four that are too ragged for a peak.
     """
     return _despike(*collect(y, x))
 
@@ -38,7 +39,7 @@ def _despike(rows: Inputs, batch: tuple[int, ...]) -> tuple[Array, Array]:
 def estimate_noise(y: Any) -> Float[Array, "... n"]:
     """The standard deviation of each sample, from the raw signal. It is a constant to the derivative.
 
-    It follows noise that varies along the axis or is correlated over a few samples. Shot noise on a narrow peak shows
+    It follows noise that varies over 64 samples or more, or is correlated over a few. Shot noise on a narrow peak shows
     only once the peak is fitted: see ``Analysis.noise``.
     """
     return _estimate_noise(*collect(y))

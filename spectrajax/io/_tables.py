@@ -35,9 +35,7 @@ def read_table(path: str | os.PathLike) -> "pandas.DataFrame":
     """The table that ``write_table`` or the command line wrote."""
     import pandas
 
-    table = pandas.read_csv(
-        path, dtype={"file": str}, keep_default_na=False, na_values=[""], float_precision="round_trip"
-    )
+    table = pandas.read_csv(path, dtype={"file": str}, keep_default_na=False, na_values=[""])
     if "format_version" not in table:
         raise ValueError(f"{os.fspath(path)}: not a peak table, as it has no column format_version")
     if (table.pop("format_version") != _VERSION).any():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from signals import LINE, X, measured, needs_data, noise, plain
+from signals import LINE, X, gaussian, measured, needs_data, noise, plain
 
 import spectrajax as sj
 
@@ -14,10 +14,16 @@ def test_despike():
     assert_allclose(cleaned, plain(), atol=0.4)
 
 
+@pytest.mark.parametrize("fwhm", [2.2, 2.5, 3, 4])
+def test_narrow_peaks_are_no_spikes(fwhm):
+    y = LINE + gaussian(250 + np.linspace(0, 1, 100)[:, None], 10, fwhm) + noise(0, (100, 500))
+    assert not sj.clean.despike(y)[1].any()
+
+
 @pytest.mark.parametrize(("sigma", "over"), [(0.1 + 0 * X, 1), (0.1 + 0 * X, 5), (0.05 + X / 1000, 1)])
 def test_estimate_noise(sigma, over):
     estimate = sj.clean.estimate_noise(LINE + sigma * noise(0, (100, 500), 1, over))
-    assert_allclose(estimate.mean(0)[40:-40], sigma[40:-40], rtol=0.2)
+    assert_allclose(estimate.mean(0)[64:-64], sigma[64:-64], rtol=0.2)  # a trend is not carried through the end blocks
 
 
 @needs_data

@@ -190,3 +190,10 @@ def test_both_signs_keep_a_valley_from_being_a_dip(seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_quantised_below_the_noise(seed):
     assert_the_peak(sj.analyze(np.round(plain(seed) * 2) / 2, X), 0.06)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_step_is_baseline(seed):
+    result = sj.analyze(plain(seed) + 3 * (X > 100), X)
+    assert_the_peak(result, 0.04)
+    assert_allclose(result.baseline[np.abs(X - 100) > 3], (LINE + 3 * (X > 100))[np.abs(X - 100) > 3], atol=0.35)

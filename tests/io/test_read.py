@@ -64,7 +64,7 @@ def test_an_ambiguous_comma_must_be_stated(read):
     ("content", "cause"),
     [
         (b"", "empty"),
-        ("x,y\n" + rows("{x},"), "no signal"),
+        ("x,y\n" + rows("{x}"), "no signal"),
         ("Pixel,Wavenumber,Processed\n" + rows("{i},{x},"), "no signal"),
         ("x,y\nabout " + rows(), "line 2"),
         (bytes(range(256)) * 4, "binary"),
