@@ -1,4 +1,4 @@
-"""Matplotlib figures of results."""
+"""The figure of a fit."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +11,6 @@ from spectrajax._results.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["analysis"]
 
 _LABELS_ACROSS = 75  # that fit side by side
 

@@ -1,0 +1,5 @@
+"""Matplotlib figures of results."""
+
+from spectrajax.plot._analysis import analysis
+
+__all__ = ["analysis"]
