@@ -37,7 +37,9 @@ def leavers(
     inside = (inside | pedestal | slight) & (fwhm[:, None] < 3.5 * fwhm)
     attends = other & (faint | inside) & (roster.present & ~roster.plain)[:, None]
     # Enough satellites make any shape look exact. One alone may be a true shoulder.
-    satellite = jnp.any(attends & (imperfect | (attends.sum(0) > 1)), -1)
+    flanks = senior & (roster.present & ~roster.plain)[:, None] & (answered < 0.1 * size) & (distance < 1.2 * wider)
+    flanks = attends | (flanks & (wider < 3 * narrower))
+    satellite = jnp.any((attends & imperfect) | (flanks & (flanks.sum(0) > 1)), -1)
     # With one flank missing and no maximum to show for it, a broad peak is a bend in the baseline. So is one that
     # would be broader than it may be, though it stays if no round is left to replace it.
     broad = fwhm > jnp.maximum(1.5 * typical_width(roster.table, roster.present, roster.seen, screened.span), asked)
