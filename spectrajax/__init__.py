@@ -4,11 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spectrajax import baseline, clean, interop, io, lineshapes, plot, simulate
+    from spectrajax import baseline, clean, detect, interop, io, lineshapes, plot, simulate
     from spectrajax._inference.analyze import analyze
     from spectrajax._model.fit import fit
     from spectrajax._model.likelihood import log_likelihood
     from spectrajax._results.analysis import Analysis, Goodness
+    from spectrajax._results.baseline import Baseline
     from spectrajax._results.peaks import Peaks, evaluate, match
     from spectrajax._results.spectrum import Spectrum
     from spectrajax._results.status import Status
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Analysis",
+    "Baseline",
     "Goodness",
     "Peaks",
     "Spectrum",
@@ -24,6 +26,7 @@ __all__ = [
     "analyze",
     "baseline",
     "clean",
+    "detect",
     "evaluate",
     "fit",
     "interop",
@@ -39,6 +42,7 @@ __all__ = [
 # Names load on first use, so that the command line can answer --help without JAX. The others are subpackages.
 _HOMES = {
     "Analysis": "_results.analysis",
+    "Baseline": "_results.baseline",
     "Goodness": "_results.analysis",
     "Peaks": "_results.peaks",
     "Spectrum": "_results.spectrum",

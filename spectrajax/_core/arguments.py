@@ -65,6 +65,20 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def static_number(name: str, value: Any, least: float, most: float = math.inf) -> float:
+    real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not (real and least <= value <= most and value < math.inf):
+        allowed = f"of at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be a number {allowed} (it is static), not {value!r}")
+    return float(value)
+
+
+def choice(name: str, value: Any, allowed: Any) -> Any:
+    if not any(isinstance(value, type(one)) and value == one for one in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}")
+    return value
+
+
 def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) <= len(target) and all(a in (1, b) for a, b in zip(shape[::-1], target[::-1], strict=False))
 

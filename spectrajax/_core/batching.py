@@ -29,13 +29,16 @@ def map_rows(function: Callable[[Any], Any], rows: Any, batch: tuple[int, ...], 
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), result)
 
 
+def has_functions(tree: Any) -> bool:
+    return any(map(callable, jax.tree.leaves(tree, is_leaf=callable)))
+
+
 def undifferentiated(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a search whose result is a constant to the derivative.
 
     Under an outer ``vmap`` it still runs a spectrum at a time: vectorised, every branch of it would run for all.
     """
-    nodes = jax.tree.leaves(arguments, is_leaf=callable)
-    if any(map(callable, nodes)):  # a user's function may close over traced values, which must be stopped as well
+    if has_functions(arguments):  # a user's function may close over traced values, which must be stopped as well
         function, closed = jax.closure_convert(function, *arguments)
         arguments += tuple(closed)
     return lax.stop_gradient(jax.custom_batching.sequential_vmap(function)(*lax.stop_gradient(arguments)))

@@ -3,11 +3,13 @@
 import contextvars
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from spectrajax._core.arguments import is_traced
 
@@ -37,23 +39,47 @@ def _options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
 
 
-def compiled(*static: str) -> Callable[[Callable], Callable]:
-    """Inside a user's own ``jit`` or other transformation, the user's settings hold."""
+def is_staged(arguments: Any) -> bool:
+    """Whether a call is part of a user's transformation. Under ``jit``, even an operation on constants is traced."""
+    return is_traced((arguments, jnp.negative(0)))
 
-    def decorate(function: Callable) -> Callable:
-        nested = jax.jit(function, static_argnames=static)
-        tuned = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=_options()))
 
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            staged = is_traced((arguments, jnp.negative(0)))  # under jit, even an operation on constants is traced
-            if staged or (keeper := KEEPER.get()) is None:
-                return (nested if staged else tuned())(*arguments)
-            named = dict(zip(inspect.signature(function).parameters, arguments, strict=True))
-            constants = [named.pop(name) for name in static]
-            description = repr((function.__name__, constants, jax.tree.flatten(jax.tree.map(jax.typeof, named))))
-            return keeper(description, lambda: tuned().lower(*arguments).compile())(*named.values())
+class _Compiled:
+    def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
+        self._function, self._static = function, static
+        self._nested = jax.jit(function, static_argnames=static)
 
-        return call
+    @functools.cached_property
+    def _tuned(self) -> Any:
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=_options())
 
-    return decorate
+    def __call__(self, *arguments: Any) -> Any:
+        """Inside a user's own ``jit`` or other transformation, the user's settings hold."""
+        return (self._nested if is_staged(arguments) else self._tuned)(*arguments)
+
+    def ready(self, *arguments: Any) -> Any:
+        """The program for such arguments. It takes those that are not static, and any thread may call it."""
+
+        def build() -> Any:
+            return self._tuned.lower(*arguments).compile()
+
+        if (keeper := KEEPER.get()) is None:
+            return build()
+        named = dict(zip(inspect.signature(self._function).parameters, arguments, strict=True))
+        constants = re.sub(r" at 0x\w+", "", repr([named.pop(name) for name in self._static]))
+        return keeper(repr((constants, jax.tree.flatten(jax.tree.map(jax.typeof, named)))), build)
+
+
+def compiled(*static: str) -> Callable[[Callable], _Compiled]:
+    return lambda function: _Compiled(function, static)
+
+
+def one_kernel(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+    """Call loops of elementwise operations, and ask XLA's CPU backend to compile them as one native kernel.
+
+    By itself it does so only for very small loops, and runs the others an operation at a time, twenty times slower.
+    """
+    result = jax.jit(function)(*arguments)
+    if jax.default_backend() != "cpu":
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

@@ -9,13 +9,14 @@ implies, which is what the likelihood needs.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from spectrajax._core.compiling import one_kernel
 from spectrajax._core.numerics import divide, root
 
 # XLA's CPU backend compiles a loop into one native kernel only while its body is small. Wider is several times slower.
@@ -52,26 +53,51 @@ class Smoother(NamedTuple):
         return 0.5 * jnp.sum(jnp.log(jnp.where(informative, self.precision / (2 * jnp.pi), 1.0)))
 
     def _forward(self, y: Array, for_smoothing: bool) -> tuple[tuple[Array, ...], Array]:
-        def advance(state: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
-            value, step, level_gain, slope_gain, level_pull, slope_pull = sample
-            innovation = value - state[0]
-            level, slope = state[0] + level_gain * innovation, state[1] + slope_gain * innovation
-            kept = level_pull * level + slope_pull * slope if for_smoothing else innovation
-            return (level + step * slope, slope), kept
+        def advance(state: tuple[Array, ...], sample: tuple) -> tuple[tuple[Array, ...], Array]:
+            state, kept, innovation = _advance(state, *sample)
+            return state, kept if for_smoothing else innovation
 
-        samples = (y, self.step, self.level_gain, self.slope_gain, self.level_pull, self.slope_pull)
-        return lax.scan(advance, (jnp.zeros_like(y[0]),) * 2, samples)
+        return lax.scan(advance, (jnp.zeros_like(y[0]),) * 2, (y, self))
 
     def _both_ways(self, y: Array) -> tuple[Array, Array]:
-        def retreat(state: tuple[Array, ...], sample: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple]:
-            kept, step, level_pull, slope_pull = sample
-            level = state[0] - step * state[1]
-            bend = level_pull * level + slope_pull * state[1] - kept
-            return (level, state[1] - bend), (level, bend)
-
         last, kept = self._forward(y, for_smoothing=True)
         samples = (kept, self.step, self.level_pull, self.slope_pull)
-        return lax.scan(retreat, last, samples, reverse=True)[1]
+        return lax.scan(lambda state, sample: _retreat(state, *sample), last, samples, reverse=True)[1]
+
+
+def _inform(information: tuple, w: Array, q: Array, h: Array | float) -> tuple:
+    """The information matrix ``[[a, b], [b, c]]`` and its determinant, after one more sample and a step of ``h``."""
+    a, b, c, det = information
+    a, det, kept = a + w, det + w * c, 1 / (1 + c * q)
+    a, b, c, det = (a + det * q) * kept, b * kept, c * kept, det * kept
+    return a, b - h * a, c + h * (h * a - 2 * b), det
+
+
+def _gains(information: tuple, w: Array, q: Array, h: Any) -> Smoother:
+    a, b, c, det = information
+    measured = det + w * c
+    has_line = measured > 0  # before that, all samples so far lie at one x
+    return Smoother(
+        step=h,
+        level_gain=jnp.where(has_line, divide(w * c, measured), divide(w, a + w)),
+        slope_gain=divide(-w * b, measured),
+        precision=jnp.where(has_line, divide(det, measured), divide(a, a + w)),
+        level_pull=b * q / (1 + c * q),
+        slope_pull=c * q / (1 + c * q),
+        compliance=q,
+    )
+
+
+def _advance(state: tuple[Array, ...], value: Array, gains: Smoother) -> tuple[tuple[Array, ...], Array, Array]:
+    innovation = value - state[0]
+    level, slope = state[0] + gains.level_gain * innovation, state[1] + gains.slope_gain * innovation
+    return (level + gains.step * slope, slope), gains.level_pull * level + gains.slope_pull * slope, innovation
+
+
+def _retreat(state: tuple[Array, ...], kept: Array, step: Any, level_pull: Array, slope_pull: Array) -> tuple:
+    level = state[0] - step * state[1]
+    bend = level_pull * level + slope_pull * state[1] - kept
+    return (level, state[1] - bend), (level, bend)
 
 
 def _in_lanes(function: Callable[[Array], tuple[Array, ...]], y: Array) -> tuple[Array, ...]:
@@ -89,25 +115,36 @@ def _in_lanes(function: Callable[[Array], tuple[Array, ...]], y: Array) -> tuple
 @jax.jit
 def smoother(x: Float[Array, " n"], weights: Float[Array, " n"], compliance: Float[Array, " n"]) -> Smoother:
     """The smoother for an ascending ``x``. ``compliance`` is the prior variance of the bend at each sample."""
-    unit = lax.stop_gradient(jnp.mean(weights))  # the determinant goes as the weights squared, and would overflow
-    unit = jnp.where(unit > 0, unit, 1.0)
-    w, q, step = weights / unit, compliance * unit, jnp.diff(x, append=x[-1])
+    unit = _unit(weights)
+    samples = (weights / unit, compliance * unit, jnp.diff(x, append=x[-1]))
+    start = (jnp.zeros_like(samples[0][0]),) * 4
+    gains = _gains(lax.scan(lambda state, sample: (_inform(state, *sample), state), start, samples)[1], *samples)
+    return gains._replace(precision=weights * gains.precision, compliance=compliance)
 
-    def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:
-        (a, b, c, det), (w, q, h) = state, sample  # the information matrix [[a, b], [b, c]] and its determinant
-        a, det, kept = a + w, det + w * c, 1 / (1 + c * q)
-        a, b, c, det = (a + det * q) * kept, b * kept, c * kept, det * kept
-        return (a, b - h * a, c + h * (h * a - 2 * b), det), state
 
-    a, b, c, det = lax.scan(advance, (jnp.zeros_like(w[0]),) * 4, (w, q, step))[1]
-    measured = det + w * c
-    has_line = measured > 0  # before that, all samples so far lie at one x
-    return Smoother(
-        step=step,
-        level_gain=jnp.where(has_line, divide(w * c, measured), divide(w, a + w)),
-        slope_gain=divide(-w * b, measured),
-        precision=weights * jnp.where(has_line, divide(det, measured), divide(a, a + w)),
-        level_pull=b * q / (1 + c * q),
-        slope_pull=c * q / (1 + c * q),
-        compliance=compliance,
-    )
+def smooth_once(y: Float[Array, " n"], weights: Float[Array, " n"], lam: Array) -> Float[Array, " n"]:
+    """The smooth curve on an even axis, where the weights serve one signal only. It keeps no gains, which is faster."""
+
+    def both_ways(y: Array, weights: Array, unit: Array, q: Array) -> Array:
+        def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:
+            w = sample[1] * unit
+            gains = _gains(state[0], w, q, 1.0)
+            line, kept, _ = _advance(state[1], sample[0], gains)
+            return (_inform(state[0], w, q, 1.0), line), (kept, gains.level_pull, gains.slope_pull)
+
+        def retreat(state: tuple, sample: tuple) -> tuple[tuple, Array]:
+            state, (level, _) = _retreat(state, sample[0], 1.0, *sample[1:])
+            return state, level
+
+        zero = jnp.zeros_like(y[0] * weights[0] * q)
+        (_, last), samples = lax.scan(advance, ((zero,) * 4, (zero,) * 2), (y, weights))
+        return lax.scan(retreat, last, samples, reverse=True)[1]
+
+    unit = _unit(weights)
+    return one_kernel(both_ways, y, weights, 1 / unit, unit / lam)
+
+
+def _unit(weights: Array) -> Array:
+    """The determinant goes as the weights squared, and would overflow."""
+    unit = lax.stop_gradient(jnp.mean(weights))
+    return jnp.where(unit > 0, unit, 1.0)

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from spectrajax._core import arguments
-from spectrajax._core.batching import map_rows, undifferentiated
-from spectrajax._core.compiling import compiled
+from spectrajax._core.batching import undifferentiated
+from spectrajax._core.dispatch import map_spectra
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.refit import descend, narrowed
@@ -101,7 +101,7 @@ def analyze(
         most_fwhm=high,
         despike=arguments.rows("despike", arguments.numbers("despike", despike), batch) > 0,
     )
-    return _analyze(model, (inputs, settings), batch, max_peaks)
+    return map_spectra(_analyze, (max_peaks,), model, (inputs, settings), batch)
 
 
 def _is_size(value: Any) -> Any:
@@ -123,11 +123,6 @@ class _Fit(NamedTuple):
     trusted: errors.Trust
 
 
-@compiled("batch", "max_peaks")
-def _analyze(model: Model, rows: tuple[Inputs, Settings], batch: tuple[int, ...], max_peaks: int) -> Analysis:
-    return map_rows(lambda row: _one(model, row[0], row[1], max_peaks), rows, batch)
-
-
 def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, Signal, Settings]:
     sound = _is_chance(settings.false_alarm) & _is_size(settings.least_height) & _is_size(settings.least_fwhm)
     sound &= (settings.most_fwhm > settings.least_fwhm) & (settings.lam is None or arguments.is_positive(settings.lam))
@@ -142,7 +137,8 @@ def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, 
     return model.in_frame(signal.frame), signal, settings
 
 
-def _one(model: Model, inputs: Inputs, settings: Settings, max_peaks: int) -> Analysis:
+def _analyze(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> Analysis:
+    inputs, settings = row
     model, signal, settings = _in_frame(model, inputs, settings)
     slots = max(max_peaks, _LEAST_SLOTS)
     fit, verdict = undifferentiated(functools.partial(_find, slots=slots), model, signal, settings)

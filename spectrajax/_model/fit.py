@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from spectrajax._core import arguments
-from spectrajax._core.batching import map_rows
 from spectrajax._core.compiling import compiled
+from spectrajax._core.dispatch import map_spectra
 from spectrajax._core.signal import Inputs, collect
 from spectrajax._model import constraints
 from spectrajax._model import model as models
@@ -86,7 +86,10 @@ def fit(
     _check_on_axis(start, inputs, plan)
     despike = arguments.rows("despike", arguments.numbers("despike", despike), batch) > 0
     request = Request(inputs, start, low, high, models.stiffness(model, lam, batch), despike)
-    return _fit(model, constraints.ties(tie, model.shape, count), request, plan, batch)
+    ties = constraints.ties(tie, model.shape, count)
+    if plan.group is None:
+        return map_spectra(_fit, (plan,), (model, ties), request, batch)
+    return _fit_together(model, ties, request, plan, batch)
 
 
 def _starts(shape: Shape, given: dict[str, Any], batch: tuple[int, ...], count: int) -> arguments.Numbers:
@@ -124,12 +127,12 @@ def _check_on_axis(start: arguments.Numbers, inputs: Inputs, plan: Plan) -> None
         raise ValueError(f"position must lie on the axis, from {origin:g} to {origin + length:g}, not at {position:g}")
 
 
+def _fit(given: tuple[Model, Ties], request: Request, plan: Plan) -> Analysis:
+    return solve(plan, pose(*given, plan, request), request.inputs.rank)
+
+
 @compiled("plan", "batch")
-def _fit(model: Model, ties: Ties, requests: Request, plan: Plan, batch: tuple[int, ...]) -> Analysis:
-    if plan.group is None:
-        return map_rows(
-            lambda request: solve(plan, pose(model, ties, plan, request), request.inputs.rank), requests, batch
-        )
+def _fit_together(model: Model, ties: Ties, requests: Request, plan: Plan, batch: tuple[int, ...]) -> Analysis:
     requests = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (math.prod(batch), *leaf.shape[1:])), requests)
     problems = unite(jax.vmap(lambda request: pose(model, ties, plan, request))(requests), plan.group)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solve(plan, problems, requests.inputs.rank))

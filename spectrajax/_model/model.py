@@ -12,48 +12,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from spectrajax._core import arguments
-from spectrajax._core.numerics import divide, gram, matmul, root, running_integral
+from spectrajax._core.numerics import gram, matmul, running_integral
 from spectrajax._core.signal import Frame
 from spectrajax._core.smoother import Smoother, smoother
+from spectrajax._core.span import Span, polynomials
 from spectrajax.lineshapes._shape import Shape
 
 SMOOTH, KNOWN, POLYNOMIAL, SHIRLEY, FUNCTION = "auto", "known", "polynomial", "shirley", "function"
-
-
-class Span(NamedTuple):
-    """A baseline that is any sum of a few given curves. It has the methods of ``Smoother``."""
-
-    weights: Float[Array, " n"]
-    basis: Float[Array, "terms n"]  # orthonormal under the weights
-    log_volume: Float[Array, ""]
-
-    def smooth(self, y: Array) -> Array:
-        return matmul(matmul(y * self.weights, self.basis.T), self.basis)
-
-    def whiten(self, y: Array) -> Array:
-        return (y - self.smooth(y)) * root(self.weights)
-
-    def split(self, y: Array) -> tuple[Array, Array]:
-        return self.smooth(y), y[..., :0]
-
-    def log_normaliser(self) -> Array:
-        samples = jnp.sum(jnp.log(jnp.where(self.weights > 0, self.weights / (2 * jnp.pi), 1)))
-        return 0.5 * (samples + len(self.basis) * jnp.log(2 * jnp.pi)) - self.log_volume
-
-
-def _polynomials(weights: Array, terms: int, along: Array) -> Span:
-    """Powers of ``along``, orthonormalised as they are made: stable at any degree and any weights."""
-    basis, log_volume = jnp.zeros((terms, len(weights)), weights.dtype), jnp.zeros((), weights.dtype)
-    curve, log_lead = jnp.ones_like(weights), log_volume
-    for term in range(terms):
-        for _ in range(2):
-            curve -= matmul(matmul(curve * weights, basis[:term].T), basis[:term])
-        norm = root(jnp.sum(weights * curve**2))
-        basis = basis.at[term].set(divide(curve, norm))
-        log_lead += jnp.log(jnp.where(norm > 0, norm, 1))
-        log_volume += log_lead
-        curve = along * basis[term]
-    return Span(weights, basis, log_volume)
 
 
 Marginal = Smoother | Span
@@ -104,8 +69,7 @@ class Model:
     def marginal(self, data: Data) -> Marginal:
         if self.kind == SMOOTH:
             return smoother(data.x, data.weights, data.compliance)
-        along = 2 * (data.x - data.x[0]) / (data.x[-1] - data.x[0]) - 1
-        return _polynomials(data.weights, self.terms, along)
+        return polynomials(data.x, data.weights, self.terms)
 
     def background(self, x: Array, curve: Array, extra: Array) -> Array:
         """The part of the baseline that has parameters, under peaks whose sum is ``curve``."""

@@ -8,30 +8,45 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows
 from spectrajax._core.numerics import bridge
-from spectrajax._core.pyramid import pyramid
 from spectrajax._core.signal import Inputs, collect
 from spectrajax.clean._artefacts import find_spikes
-from spectrajax.clean._noise import sampling, white_noise, with_colour
+from spectrajax.clean._glance import glance
+from spectrajax.clean._narrow import without_narrow_maxima
 
 
-def despike(y: Any, x: Any = None) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
-    """Returns ``(cleaned, spikes)``: ``y`` with straight lines across its spikes and missing samples, and the spikes.
+def despike(
+    y: Any, x: Any = None, *, method: str = "abrupt", max_fwhm: float = 2.0
+) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
+    """Returns ``(cleaned, spikes)``: ``y`` without its spikes, with straight lines across missing samples, and the spikes.
 
-    A spike is one or two samples, of either sign, that rise more abruptly than a peak of FWHM 2 samples can, or
-    four that are too ragged for a peak.
+    Args:
+        method: static. For ``"abrupt"``, which ``analyze`` uses, a spike is one or two samples, of either sign, that
+            rise more abruptly than a peak of FWHM 2 samples can, or four that are too ragged for a peak. A straight
+            line replaces it.
+
+            ``"qian"`` is the rule of Qian, Wu and Hao: a maximum that stands 3σ above the three-point mean, with σ as
+            0.7413 times the residuals' interquartile range, and is at most ``max_fwhm`` wide. The median of its four
+            nearest neighbours replaces it. The paper applies the two tests in turn; here both must hold, as the first
+            alone cuts the top of every strong band. It also flags about one sample of noise in a thousand.
+        max_fwhm: for ``"qian"``, in samples (static).
     """
-    return _despike(*collect(y, x))
+    arguments.choice("method", method, ("abrupt", "qian"))
+    return _despike(*collect(y, x), method, arguments.static_number("max_fwhm", max_fwhm, 1))
 
 
-@functools.partial(jax.jit, static_argnames="batch")
-def _despike(rows: Inputs, batch: tuple[int, ...]) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnames=("batch", "method", "max_fwhm"))
+def _despike(rows: Inputs, batch: tuple[int, ...], method: str, max_fwhm: float) -> tuple[Array, Array]:
     def one(inputs: Inputs) -> tuple[Array, Array]:
         signal = inputs.signal(least=1)
-        spikes = find_spikes(lax.stop_gradient(signal))
-        cleaned = signal.frame.y_origin + signal.frame.y_unit * bridge(signal.y, signal.x, signal.valid & ~spikes)
-        return cleaned[inputs.rank], spikes[inputs.rank]
+        if method == "qian":
+            cleaned, spikes = without_narrow_maxima(signal, max_fwhm)
+        else:
+            spikes = find_spikes(lax.stop_gradient(signal))
+            cleaned = bridge(signal.y, signal.x, signal.valid & ~spikes)
+        return (signal.frame.y_origin + signal.frame.y_unit * cleaned)[inputs.rank], spikes[inputs.rank]
 
     return map_rows(one, rows, batch)
 
@@ -49,11 +64,6 @@ def estimate_noise(y: Any) -> Float[Array, "... n"]:
 def _estimate_noise(rows: Inputs, batch: tuple[int, ...]) -> Array:
     def one(inputs: Inputs) -> Array:
         signal = inputs.signal()
-        used = signal.valid & ~find_spikes(signal)
-        noise = white_noise(signal, used, sampling(signal, used), jnp.zeros_like(signal.y))
-        noise = with_colour(noise, pyramid(bridge(signal.y, signal.x, used), False).contrast, used)
-        # Beyond the fourth level, a raw signal's colour is mostly its peaks and baseline.
-        noise = noise._replace(colour=jnp.minimum(noise.colour, noise.colour[:4][-1]))
-        return jnp.where(signal.empty, 0, noise.total() * signal.frame.y_unit)
+        return jnp.where(signal.empty, 0, glance(signal).noise.total() * signal.frame.y_unit)
 
     return map_rows(one, lax.stop_gradient(rows), batch)

@@ -1,33 +1,21 @@
 """The standard task, on which the library's methods are measured."""
 
 import functools
-import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from spectrajax._core.arguments import whole_number
 from spectrajax._results.peaks import Peaks, evaluate
+from spectrajax.simulate._common import Batch, Draws, Simulation, leading_axes
 
 _AXIS = (200.0, 1800.0)
 _MOST_PEAKS = 6
 _GAP = 60.0  # between peaks, and between a peak and an end of the axis
 
 
-class Simulation(NamedTuple):
-    """A signal ``y`` over ``x``, and what it was made of. Peaks are sorted by position, absent slots last."""
-
-    x: Float[Array, " n"]
-    y: Float[Array, "... n"]
-    peaks: Peaks
-    baseline: Float[Array, "... n"]
-    noise: Float[Array, "... n"]
-
-
-def standard(key: Array, batch: int | tuple[int, ...] = (), *, n: int = 1000, blank: bool = False) -> Simulation:
+def standard(key: Array, batch: Batch = (), *, n: int = 1000, blank: bool = False) -> Simulation:
     """Raman-like spectra of ``n`` samples from 200 to 1800, with Gaussian noise of standard deviation 1.
 
     The baseline is an offset (0 to 100), a slope (a rise of -50 to 50 over the axis) and a Gaussian hump (height 0 to
@@ -35,32 +23,28 @@ def standard(key: Array, batch: int | tuple[int, ...] = (), *, n: int = 1000, bl
     each other and from the ends, with heights log-uniform from 6 to 100, FWHM 8 to 30 and any η. A ``blank`` has no
     peaks. All arguments but ``key`` are static.
     """
-    sizes = tuple(whole_number("batch", size, 0) for size in (batch if isinstance(batch, tuple | list) else (batch,)))
-    return _standard(key, sizes, whole_number("n", n, 2), bool(blank))
+    return _standard(key, leading_axes(batch), whole_number("n", n, 2), bool(blank))
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
 def _standard(key: Array, batch: tuple[int, ...], n: int, blank: bool) -> Simulation:
-    keys = iter(jax.random.split(key, 11))
-
-    def uniform(low: float, high: float, size: int = 1) -> Array:
-        return jax.random.uniform(next(keys), (*batch, size), minval=low, maxval=high)
-
+    draw = Draws(key, batch)
+    uniform = draw.uniform
     along = jnp.linspace(0, 1, n)
     hump = uniform(0, 200) * jnp.exp(-0.5 * ((along - uniform(0, 1)) / uniform(0.25, 0.6)) ** 2)
     baseline = uniform(0, 100) + uniform(-50, 50) * along + hump
 
-    count, slot = jax.random.randint(next(keys), (*batch, 1), 1, _MOST_PEAKS + 1), jnp.arange(_MOST_PEAKS)
+    count, slot = draw.integer(1, _MOST_PEAKS), jnp.arange(_MOST_PEAKS)
     present = (slot < count) & (not blank)
     room = _AXIS[1] - _AXIS[0] - _GAP * (count + 1)
     share = jnp.sort(jnp.where(slot < count, uniform(0, 1, _MOST_PEAKS), 1))
     peaks = Peaks(
         position=_AXIS[0] + _GAP * (slot + 1) + room * share,
-        height=jnp.exp(uniform(math.log(6), math.log(100), _MOST_PEAKS)) * present,
+        height=draw.log_uniform(6, 100, _MOST_PEAKS) * present,
         fwhm=uniform(8, 30, _MOST_PEAKS),
         eta=uniform(0, 1, _MOST_PEAKS),
         present=present,
     )
     x = jnp.linspace(*_AXIS, n)
-    y = baseline + evaluate(peaks, x).sum(-2) + jax.random.normal(next(keys), (*batch, n))
+    y = baseline + evaluate(peaks, x).sum(-2) + draw.normal(n)
     return Simulation(x, y, peaks, baseline, jnp.ones_like(y))

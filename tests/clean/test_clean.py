@@ -34,3 +34,15 @@ def test_measured_cosmic_rays(name, ray):
     spikes = sj.clean.despike(measured(name)[1])[1]
     assert spikes[ray]
     assert spikes.mean() < 1e-3
+
+
+def test_qians_rule_takes_the_median_of_the_neighbours_and_spares_narrow_peaks():
+    y = plain() + gaussian(400, 30, 3)
+    y[[50, 120, 121, 256]] += 50
+    cleaned, spikes = sj.clean.despike(y, method="qian")
+    assert spikes[np.array([50, 120, 121, 256])].all()
+    assert spikes.sum() <= 6
+    assert cleaned[50] == pytest.approx(np.median(y[[48, 49, 51, 52]]), abs=1e-4)
+    assert cleaned[120] == pytest.approx(np.median(y[[118, 119, 122, 123]]), abs=1e-4)
+    assert np.abs(cleaned - y)[390:410].max() < 1e-4
+    assert sj.clean.despike(y, method="qian", max_fwhm=4)[1][400]

@@ -1,0 +1,71 @@
+"""Running a kernel over a batch. Called directly on a CPU, it goes in pieces of one size, on all cores.
+
+One program then serves every batch size. XLA would keep a loop over spectra on one core, so threads share the pieces.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spectrajax._core.batching import has_functions, map_rows
+from spectrajax._core.compiling import compiled, is_staged
+
+_PIECE = 16  # spectra that go one by one: enough to hide the cost of a call
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_spectra(
+    one: Callable[..., Any], static: tuple, shared: Any, rows: Any, batch: tuple[int, ...], chunk: int | None = None
+) -> Any:
+    """``one(shared, row, *static)`` for each spectrum, compiled. ``rows``, ``batch`` and ``chunk`` are ``map_rows``'s."""
+    count, size = math.prod(batch), chunk or _PIECE
+    # A user's function may close over a traced value.
+    direct = jax.default_backend() == "cpu" and not is_staged((shared, rows)) and not has_functions(shared)
+    if not direct or count <= (chunk or 0):
+        return _whole(one, static, batch, chunk, shared, rows)
+
+    def piece(first: int) -> tuple:
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        if chunk:
+            return shared, jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a)[index], rows)
+        return shared, jax.tree.map(lambda a: np.asarray(a)[index % len(a)], rows), np.int32(min(count - first, size))
+
+    program = _whole.ready(one, static, (size,), chunk, *piece(0)) if chunk else _some.ready(one, static, *piece(0))
+    shapes, structure = jax.tree.flatten(program.out_info)
+    results, x64 = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in shapes], jax.config.jax_enable_x64
+
+    def work(first: int) -> None:
+        with jax.enable_x64(x64):  # a thread does not inherit it
+            for whole, part in zip(results, jax.tree.leaves(program(*piece(first))), strict=True):
+                whole[first : first + size] = np.asarray(part)[: count - first]
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(work, range(0, count, size)))
+    return jax.tree.unflatten(structure, jax.device_put([a.reshape(batch + a.shape[1:]) for a in results]))
+
+
+@compiled("one", "static", "batch", "chunk")
+def _whole(one: Callable, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: Any, rows: Any) -> Any:
+    return map_rows(lambda row: one(shared, row, *static), rows, batch, chunk)
+
+
+@compiled("one", "static")
+def _some(one: Callable, static: tuple, shared: Any, rows: Any, count: Array) -> Any:
+    """The first ``count`` rows of a piece."""
+    at = jax.jit(lambda shared, rows, k: one(shared, jax.tree.map(lambda a: a[k], rows), *static))
+    blank = jax.tree.map(lambda a: jnp.zeros((_PIECE, *a.shape), a.dtype), at.eval_shape(shared, rows, count))
+
+    def fill(k: Array, results: Any) -> Any:
+        return jax.tree.map(lambda whole, a: whole.at[k].set(a), results, at(shared, rows, k))
+
+    return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)

@@ -1,0 +1,110 @@
+"""Iteration to convergence, for one spectrum or a batch, with an exact derivative."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spectrajax._core.numerics import choose
+
+Step = Callable[[Any, Any, Array], tuple[Any, Array]]
+
+_CPU_LANES = 64  # spectra side by side: enough to fill the vector units, while their arrays stay within the cache
+
+
+class Run(NamedTuple):
+    state: Any
+    steps: Array
+    converged: Array
+
+
+def iterate(step: Step, given: Any, start: Any, most: int) -> Run:
+    """Repeat ``state, converged = step(given, state, steps so far)``, at most ``most`` times and at least once.
+
+    ``step`` must close over no traced value, and return arrays of the types in ``start``. Under ``vmap``, a spectrum
+    that has converged gives its place to the next, so that none waits for the slowest.
+    """
+    return _iterate(step, most, given, start)
+
+
+def _begin(start: Any, shape: tuple[int, ...] = ()) -> Run:
+    return Run(start, jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool))
+
+
+def _advance(step: Step, given: Any, run: Run) -> Run:
+    state, converged = step(given, run.state, run.steps)
+    return Run(state, run.steps + 1, converged)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _iterate(step: Step, most: int, given: Any, start: Any) -> Run:
+    @jax.custom_batching.custom_vmap
+    def rows(arguments: Any) -> Run:
+        return _through_lanes(step, most, *arguments)
+
+    @rows.def_vmap
+    def more_rows(size: int, batched: Any, arguments: Any) -> tuple[Run, Any]:
+        arguments = jax.tree.map(lambda a, b: a if b else jnp.broadcast_to(a, (size, *a.shape)), arguments, batched[0])
+        inner = jax.tree.leaves(arguments)[0].shape[1]
+        run = rows(jax.tree.map(lambda a: a.reshape(size * inner, *a.shape[2:]), arguments))
+        return jax.tree.map(lambda a: a.reshape(size, inner, *a.shape[1:]), run), jax.tree.map(lambda _: True, run)
+
+    return jax.tree.map(lambda a: a[0], rows(jax.tree.map(lambda a: jnp.asarray(a)[None], (given, start))))
+
+
+@_iterate.defjvp
+def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[Run, Run]:
+    """Through the steps themselves. They stop short of a fixed point, whose derivative would be another curve's."""
+
+    @jax.checkpoint
+    def whole(given: Any, start: Any) -> Run:
+        @jax.checkpoint
+        def one(run: Run, _: None) -> tuple[Run, None]:
+            return lax.cond(run.converged, lambda: run, lambda: _advance(step, given, run)), None
+
+        return lax.scan(one, _begin(start), length=most)[0]
+
+    return jax.jvp(whole, primals, tangents)
+
+
+def _through_lanes(step: Step, most: int, given: Any, start: Any) -> Run:
+    """The leading axis is the batch."""
+    count = len(jax.tree.leaves(start)[0])
+    one = functools.partial(_advance, step)
+
+    def finished(run: Run) -> Array:
+        return run.converged | (run.steps >= most)
+
+    def alone(given: Any, start: Any) -> Run:
+        return lax.while_loop(lambda run: ~finished(run), lambda run: one(given, run), _begin(start))
+
+    if count == 1:
+        return jax.tree.map(lambda a: a[None], alone(*jax.tree.map(lambda a: a[0], (given, start))))
+    if count <= _CPU_LANES or jax.default_backend() != "cpu":
+        return jax.vmap(alone)(given, start)
+
+    waiting = _begin(start, (count,))
+
+    def rows_of(tree: Any, row: Array) -> Any:
+        return jax.tree.map(lambda a: a.at[row].get(mode="clip"), tree)
+
+    def sweep(state: tuple) -> tuple:
+        run, row, following, results = state
+        run = jax.vmap(one)(rows_of(given, row), run)
+        leaving = finished(run) & (row < count)
+        turn = jnp.cumsum(leaving) - 1
+
+        def store(k: Array, results: Run) -> Run:
+            lane = jnp.argmax(turn == k)
+            return jax.tree.map(lambda whole, a: whole.at[row[lane]].set(a[lane]), results, run)
+
+        results = lax.fori_loop(0, leaving.sum(), store, results)
+        row = jnp.where(leaving, following + turn, row)
+        return jax.vmap(choose)(leaving, rows_of(waiting, row), run), row, following + leaving.sum(), results
+
+    row = jnp.arange(_CPU_LANES)
+    first = (rows_of(waiting, row), row, jnp.asarray(_CPU_LANES, int), waiting)
+    return lax.while_loop(lambda state: jnp.any(state[1] < count), sweep, first)[3]

@@ -1,0 +1,116 @@
+"""What all baseline methods share: batches, units, order and status."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core import arguments
+from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._results.baseline import Baseline
+from spectrajax._results.status import flags
+
+_CHUNK_SAMPLES = 2**19  # in one chunk of spectra
+_FAR = 10.0  # times its range from zero, a signal's level says nothing of its size
+
+
+class Curve(NamedTuple):
+    """What a kernel returns, in the order and units of its ``Signal``."""
+
+    baseline: Float[Array, " n"]
+    weights: Array
+    iterations: Array | int = 1
+    converged: Array | bool = True
+    lam: Array | None = None
+
+
+class Option(NamedTuple):
+    """A numerical option that may be traced, and may differ between spectra."""
+
+    allowed: str
+    holds: Callable[[Any], Any]
+    per_sample: bool = False
+
+
+def _not_negative(value: Any) -> Any:
+    return (value >= 0) & arguments.is_finite(value)
+
+
+def _share(value: Any) -> Any:
+    return (value >= 0) & (value <= 1)
+
+
+_OPTIONS = {
+    "lam": Option('"auto", or positive and finite', arguments.is_positive),
+    "p": Option("between 0 and 1", lambda p: (p > 0) & (p < 1)),
+    "tol": Option("finite and not negative", _not_negative),
+    "num_std": Option("finite and not negative", _not_negative),
+    "asymmetric_coef": Option("positive and finite", arguments.is_positive),
+    "scale": Option("positive and finite", arguments.is_positive),
+    "weights": Option("finite and not negative", _not_negative, True),
+    "alpha": Option("finite and not negative", _not_negative, True),
+    "significance": Option("from 0 to 1", _share, True),
+}
+_CHOSEN = ("lam", "scale", "significance")  # the kernel gets None, and chooses
+
+
+def run(kernel: Callable[..., Curve], y: Any, x: Any, where: Any, together: int = 64, **options: Any) -> Baseline:
+    """``kernel(signal, **options)`` for each spectrum, of which up to ``together`` go side by side.
+
+    Options with a name in ``_OPTIONS`` are checked and traced, pytrees of arrays are traced, and the rest are static.
+    """
+    inputs, batch = collect(y, x, where=where, least=3)
+    varying, shared, static = {}, {}, {}
+    for name, value in options.items():
+        if name in _CHOSEN and (value is None or (isinstance(value, str) and value == "auto")):
+            static[name] = None
+        elif name in _OPTIONS:
+            option = _OPTIONS[name]
+            if value is None or isinstance(value, str):
+                raise ValueError(f"{name} must be {option.allowed}, not {value!r}")
+            value = arguments.require(name, arguments.numbers(name, value), option.holds, option.allowed)
+            varying[name] = arguments.rows(name, value, batch, inputs.y.shape[-1:] if option.per_sample else ())
+        elif any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(value)):
+            shared[name] = value
+        else:
+            static[name] = value
+    chunk = None if together == 1 else int(np.clip(_CHUNK_SAMPLES // inputs.y.shape[-1], 64, together))
+    return map_spectra(_one, (kernel, tuple(static.items())), shared, (inputs, varying), batch, chunk)
+
+
+def _one(shared: dict, row: tuple[Inputs, dict[str, Array]], kernel: Callable[..., Curve], static: tuple) -> Baseline:
+    inputs, options = row
+    sound = jnp.all(jnp.array([jnp.all(_OPTIONS[name].holds(value)) for name, value in options.items()]))
+    signal = inputs.signal(invalid=~sound, least=3)
+    options = {name: jnp.where(sound, v[inputs.order] if v.ndim else v, 0.5) for name, v in options.items()}
+    curve = kernel(signal, **options, **shared, **dict(static))
+    usable = ~(signal.empty | signal.invalid)
+    return Baseline(
+        baseline=jnp.where(usable, signal.frame.y_origin + signal.frame.y_unit * curve.baseline, 0)[inputs.rank],
+        weights=jnp.where(usable & signal.valid, curve.weights, 0).astype(signal.y.dtype)[inputs.rank],
+        iterations=jnp.where(usable, curve.iterations, 0).astype(jnp.int32),
+        status=flags(
+            no_data=signal.empty, invalid_argument=signal.invalid, not_converged=usable & ~jnp.asarray(curve.converged)
+        ),
+        lam=curve.lam,
+    )
+
+
+def level(signal: Signal) -> Array:
+    """What to add to ``signal.y`` in a tolerance that pybaselines takes relative to the signal itself.
+
+    Far from zero, such a tolerance is met at once, by a curve through the peaks. There it is taken relative to the
+    signal above its minimum.
+    """
+    offset = signal.frame.y_origin[0] / signal.frame.y_unit
+    return lax.stop_gradient(jnp.where(jnp.abs(offset) < _FAR, offset, 0))
+
+
+def rounding(signal: Signal) -> Array:
+    """A residual this small is the arithmetic's, and no weight that follows from it means anything."""
+    return 64 * signal.resolution

@@ -1,0 +1,116 @@
+"""Baselines from wavelets: a low pass, and lines between feature points."""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spectrajax._core.arguments import whole_number
+from spectrajax._core.iteration import iterate
+from spectrajax._core.numerics import bridge, mean, shifted
+from spectrajax._core.signal import Signal
+from spectrajax._core.wavelets import correlate, kernels
+from spectrajax._core.windows import at_offset, extended, three_point_mean
+from spectrajax._results.baseline import Baseline
+from spectrajax.baseline._edge import Curve, rounding, run
+from spectrajax.baseline._geometric import open_signal
+from spectrajax.clean._glance import glance
+from spectrajax.clean._narrow import without_narrow_maxima
+
+
+def _low_pass(y: Array, level: int) -> Array:
+    """The à-trous approximation, as one filter."""
+    taps, reach = np.ones(1), 2 * 2**level - 2
+    for step in (2**k for k in range(level)):
+        taps = sum(weight / 16 * np.pad(taps, (k * step, (4 - k) * step)) for k, weight in enumerate((1, 4, 6, 4, 1)))
+    return correlate(extended(y, 2**level, reach), jnp.asarray(taps, y.dtype))[reach:-reach]
+
+
+def _cut(level: int, given: tuple, before: Array, _: Array) -> tuple[Array, Array]:
+    y, valid, allowance, tol, least = given
+    curve = _low_pass(jnp.where(valid, jnp.minimum(y, before + allowance), before), level)
+    return curve, mean((curve - before) ** 2, valid) < jnp.maximum(
+        tol * jnp.sqrt(mean((y - curve) ** 2, valid)), least
+    ) ** 2
+
+
+def _wavelet(signal: Signal, *, level: int | None, num_std: Array, tol: Array, max_iter: int) -> Curve:
+    octaves = math.log2(len(signal.y))
+    level, seen = min(level or max(round(octaves) - 4, 1), int(octaves)), glance(signal)
+    y, allowance = bridge(signal.y, signal.x, seen.used), num_std * seen.noise.total()
+    given = (y, seen.used, allowance, tol, rounding(signal) / 8)
+    done = iterate(functools.partial(_cut, level), given, _low_pass(y, level), max_iter)
+    return Curve(done.state, seen.used & (y <= done.state + allowance), done.steps, done.converged)
+
+
+def wavelet(
+    y: Any,
+    x: Any = None,
+    *,
+    where: Any = None,
+    level: int | None = None,
+    num_std: Any = 1.0,
+    tol: Any = 1e-3,
+    max_iter: int = 100,
+) -> Baseline:
+    """The wavelet low pass: keep the coarsest approximation, cut the signal down to it, and repeat.
+
+    Galloway, Le Ru and Etchegoin, "An iterative algorithm for background removal in spectroscopy by wavelet
+    transforms". This one uses the undecimated B3 spline, so that the curve does not depend on where a peak falls on
+    the grid, and cuts above the noise.
+
+    Args:
+        y, x, where: as for ``arpls``.
+        level: the curve keeps what is wider than about ``2**level`` samples; a sixteenth of them by default (static).
+        num_std: how far above the curve to cut, in units of the estimated noise. At 0 it runs under the noise.
+        tol: stop when the curve moves by this share of the corrected signal.
+        max_iter: static.
+    """
+    level, max_iter = level if level is None else whole_number("level", level, 1), whole_number("max_iter", max_iter, 1)
+    return run(_wavelet, y, x, where, level=level, num_std=num_std, tol=tol, max_iter=max_iter)
+
+
+def slope_at_scale(y: Array, scale: Array) -> Array:
+    """The bior1.3 transform, with the sign of the slope. ``scale`` is at most a quarter of the samples."""
+    reach = len(y) // 2 + 1
+    taps = kernels(scale[None], "bior1.3", reach)[0]
+    return -correlate(extended(y, jnp.maximum(2 * scale, 2), reach), taps)[reach:-reach]
+
+
+def between_anchors(signal: Signal, y: Array, sigma: Array, scale: Array) -> Curve:
+    """AWFPSI for a despiked ``y`` with noise ``sigma``."""
+    smooth, most = three_point_mean(y), len(y)
+    fixed, reach = lax.stop_gradient(smooth), jnp.clip(jnp.round(2 * scale).astype(int), 2, most // 2)
+    size = jnp.abs(slope_at_scale(fixed, lax.stop_gradient(scale)))
+    anchors = (size <= shifted(size, -1) + signal.resolution) & (size <= shifted(size, 1) + signal.resolution)
+
+    padded = extended(fixed, reach, most)
+    near, far = (fixed - (at_offset(padded, -k) + at_offset(padded, k))[most:-most] / 2 for k in (reach, 2 * reach))
+    doubt = sigma / math.sqrt(3) + rounding(signal)
+    on_top = near - far / 4 > 3 * doubt  # a parabola leaves nothing
+    on_top |= fixed - open_signal(fixed, 2 * reach, most) > 5 * doubt  # a valley within a group of peaks
+    rank = jnp.cumsum(signal.valid)
+    anchors = signal.valid & ((anchors & ~on_top) | (rank == 1) | (rank == rank[-1]))
+    return Curve(bridge(smooth, signal.x, anchors), anchors)
+
+
+def _awfpsi(signal: Signal, *, scale: Array | None) -> Curve:
+    seen = glance(signal)
+    scale = jnp.clip(seen.width() if scale is None else scale, 1, max(len(signal.y) / 5, 1))
+    cleaned = without_narrow_maxima(signal._replace(valid=seen.used), 2.0)[0]
+    return between_anchors(signal._replace(valid=seen.used), cleaned, seen.noise.total(), scale)
+
+
+def awfpsi(y: Any, x: Any = None, *, where: Any = None, scale: Any = None) -> Baseline:
+    """Wavelet feature points and segment interpolation, the first step of Qian, Wu and Hao's peak recognition.
+
+    After despiking and a three-point mean, straight lines join both ends and the local minima of the magnitude of the
+    bior1.3 transform. The paper does not say which minima are peak tops. Here they are those that stand out of the
+    noise above the samples two scales away, or above an opening. ``weights`` marks the anchors that remain.
+
+    ``scale`` is in samples, and by default the FWHM of the strong peaks.
+    """
+    return run(_awfpsi, y, x, where, scale=scale)
