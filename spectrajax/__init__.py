@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spectrajax import baseline, clean, detect, interop, io, lineshapes, plot, simulate
+    from spectrajax import baseline, batch, clean, convert, detect, interop, io, lineshapes, maps, plot, simulate
     from spectrajax._inference.analyze import analyze
     from spectrajax._model.fit import fit
     from spectrajax._model.likelihood import log_likelihood
@@ -24,19 +24,26 @@ __all__ = [
     "Spectrum",
     "Status",
     "analyze",
+    "amortized",
     "baseline",
+    "batch",
+    "bayes",
     "clean",
+    "convert",
     "detect",
     "evaluate",
     "fit",
     "interop",
     "io",
     "lineshapes",
+    "localize",
     "log_likelihood",
+    "maps",
     "match",
     "plot",
     "read",
     "simulate",
+    "training",
 ]
 
 # Names load on first use, so that the command line can answer --help without JAX. The others are subpackages.

@@ -20,7 +20,7 @@ import jaxlib
 from jax.experimental import serialize_executable
 from jax.scipy.linalg import cho_solve
 
-from spectrajax.io._replace import replacing
+from spectrajax._core.replace import replacing
 
 _KEPT = 40  # programs, of several megabytes each
 

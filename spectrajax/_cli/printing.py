@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import pandas
 
-from spectrajax._results.analysis import Analysis
 from spectrajax._results.spectrum import Spectrum
 from spectrajax._results.status import Status
 
@@ -23,20 +23,41 @@ def with_error(value: float, error: float) -> tuple[str, str]:
     return f"{value:.{max(-last, 0)}f}", f"{error:.{own}f}" if own < 9 else f"{error:.1e}"
 
 
-def describe(name: str, spectrum: Spectrum, result: Analysis) -> str:
-    table, lines = result.table(), []
-    units = "".join(f", {axis} in {unit}" for axis, unit in (("x", spectrum.x_unit), ("y", spectrum.y_unit)) if unit)
-    for index, status in enumerate(np.ravel(result.status)):
+def _units(spectrum: Spectrum) -> str:
+    return "".join(f", {axis} in {unit}" for axis, unit in (("x", spectrum.x_unit), ("y", spectrum.y_unit)) if unit)
+
+
+def describe_statuses(status: np.ndarray) -> list[str]:
+    counts = {flag: np.count_nonzero(status & flag) for flag in Status}
+    return [
+        f"{count} of {len(status)}, " * (len(status) > 1) + flag.explain() for flag, count in counts.items() if count
+    ]
+
+
+def _column(peaks: pandas.DataFrame, field: str) -> list[str]:
+    pairs = [with_error(*pair) for pair in zip(peaks[field], peaks[f"{field}_stderr"], strict=True)]
+    left, right = max(len(field), *(len(v) for v, _ in pairs)), max(len(e) for _, e in pairs)
+    return [f"{field:>{left}}   {'':{right}}", *(f"{v:>{left}} ± {e:<{right}}" for v, e in pairs)]
+
+
+def describe(name: str, spectrum: Spectrum, table: pandas.DataFrame, status: np.ndarray) -> str:
+    lines = []
+    for index in range(len(status)):
         peaks = table[table["spectrum"] == index]
         which = f", spectrum {index}" if spectrum.y.ndim > 1 else ""
-        lines.append(f"{name}{which}: {len(peaks)} peak{'s' * (len(peaks) != 1)}{units}; ± is one standard error")
-        columns = []
-        for field in _COLUMNS if len(peaks) else ():
-            pairs = [with_error(*pair) for pair in zip(peaks[field], peaks[f"{field}_stderr"], strict=True)]
-            left, right = max(len(field), *(len(v) for v, _ in pairs)), max(len(e) for _, e in pairs)
-            columns.append([f"{field:>{left}}   {'':{right}}", *(f"{v:>{left}} ± {e:<{right}}" for v, e in pairs)])
+        counted = f"{len(peaks)} peak{'s' * (len(peaks) != 1)}"
+        lines.append(f"{name}{which}: {counted}{_units(spectrum)}; ± is one standard error")
+        columns = [_column(peaks, field) for field in _COLUMNS if len(peaks)]
         lines += ["  " + "   ".join(row).rstrip() for row in zip(*columns, strict=True)]
-        if status:
-            lines.append(Status(int(status)).explain())
-        lines.append("")
+        lines += [*describe_statuses(status[index : index + 1]), ""]
     return "\n".join(lines)
+
+
+def describe_map(name: str, spectrum: Spectrum, table: pandas.DataFrame, status: np.ndarray) -> str:
+    by_band = table.groupby("band")
+    summary = by_band[list(_COLUMNS)].median().assign(spectra=by_band.size())
+    lines = [
+        f"{name}: {len(status)} spectra with {len(table)} peaks{_units(spectrum)}; the medians of {len(summary)} bands"
+    ]
+    lines += [summary.to_string(index=False, float_format="{:.5g}".format)] * (len(summary) > 0)
+    return "\n".join([*lines, *describe_statuses(status), ""])

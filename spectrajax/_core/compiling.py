@@ -26,7 +26,7 @@ KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def cpu_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
 
     def known(name: str) -> bool:
@@ -51,7 +51,7 @@ class _Compiled:
 
     @functools.cached_property
     def _tuned(self) -> Any:
-        return jax.jit(self._function, static_argnames=self._static, compiler_options=_options())
+        return jax.jit(self._function, static_argnames=self._static, compiler_options=cpu_options())
 
     def __call__(self, *arguments: Any) -> Any:
         """Inside a user's own ``jit`` or other transformation, the user's settings hold."""

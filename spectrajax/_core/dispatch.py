@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spectrajax._core.arguments import has_x64
 from spectrajax._core.batching import has_functions, map_rows
 from spectrajax._core.compiling import compiled, is_staged
 
@@ -27,7 +28,7 @@ def cores() -> int:
 def map_spectra(
     one: Callable[..., Any], static: tuple, shared: Any, rows: Any, batch: tuple[int, ...], chunk: int | None = None
 ) -> Any:
-    """``one(shared, row, *static)`` for each spectrum, compiled. ``rows``, ``batch`` and ``chunk`` are ``map_rows``'s."""
+    """``one(shared, row, *static)`` for each spectrum, compiled. The other arguments are those of ``map_rows``."""
     count, size = math.prod(batch), chunk or _PIECE
     # A user's function may close over a traced value.
     direct = jax.default_backend() == "cpu" and not is_staged((shared, rows)) and not has_functions(shared)
@@ -42,7 +43,7 @@ def map_spectra(
 
     program = _whole.ready(one, static, (size,), chunk, *piece(0)) if chunk else _some.ready(one, static, *piece(0))
     shapes, structure = jax.tree.flatten(program.out_info)
-    results, x64 = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in shapes], jax.config.jax_enable_x64
+    results, x64 = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in shapes], has_x64()
 
     def work(first: int) -> None:
         with jax.enable_x64(x64):  # a thread does not inherit it

@@ -133,6 +133,7 @@ def _fit(given: tuple[Model, Ties], request: Request, plan: Plan) -> Analysis:
 
 @compiled("plan", "batch")
 def _fit_together(model: Model, ties: Ties, requests: Request, plan: Plan, batch: tuple[int, ...]) -> Analysis:
+    assert plan.group is not None
     requests = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (math.prod(batch), *leaf.shape[1:])), requests)
     problems = unite(jax.vmap(lambda request: pose(model, ties, plan, request))(requests), plan.group)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), solve(plan, problems, requests.inputs.rank))

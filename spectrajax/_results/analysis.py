@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from spectrajax._core.batching import map_rows
 from spectrajax._core.numerics import divide, matmul, root
 from spectrajax._results import peaks as peak_sets
+from spectrajax._results.fields import fields, peak_table
 from spectrajax._results.peaks import Peaks
 
 if TYPE_CHECKING:
@@ -60,19 +61,7 @@ class Analysis:
 
     def table(self) -> "pandas.DataFrame":
         """One row a peak. ``spectrum`` counts along the leading axes, flattened, from 0."""
-        import pandas
-
-        present = np.asarray(self.peaks.present).reshape(-1, self.peaks.present.shape[-1])
-        spectrum, slot = np.nonzero(present)
-
-        def column(values: Array) -> np.ndarray:
-            return np.asarray(values).reshape(present.shape)[spectrum, slot]
-
-        columns = {"spectrum": spectrum}
-        for name, values in _estimates(self.peaks).items():
-            columns |= {name: column(values), f"{name}_stderr": column(getattr(self.stderr, name))}
-        columns |= {name: column(getattr(self, name)) for name in ("integrated_area", "start", "end")}
-        return pandas.DataFrame(columns | {"status": np.asarray(self.status).reshape(-1)[spectrum]})
+        return peak_table(fields(self))
 
     def covariance(self) -> dict[str, dict[str, Array]]:
         """All covariances: ``covariance()["area"]["fwhm"][..., i, j]`` is that of area ``i`` with FWHM ``j``."""
@@ -99,8 +88,8 @@ class Analysis:
             values, errors = _estimates(peaks), _estimates(stderr)
 
             def moved(by: Array) -> Array:  # in standard errors, which keeps float32 in range whatever the units
-                fields = {name: values[name] + errors[name] * row for name, row in zip(values, by, strict=True)}
-                return jnp.asarray(function(peaks.replace(**fields)))
+                shifted = {name: values[name] + errors[name] * row for name, row in zip(values, by, strict=True)}
+                return jnp.asarray(function(peaks.replace(**shifted)))
 
             rest = jnp.zeros((len(values), len(peaks.present)))
             value = moved(rest)

@@ -13,7 +13,5 @@ class Spectrum:
     y: np.ndarray  # [..., n]
     x_unit: str = ""
     y_unit: str = ""
-    coords: dict[str, np.ndarray] = dataclasses.field(
-        default_factory=dict
-    )  # of each spectrum: where, when, or its name
+    coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # [...]: where, when, or a name
     metadata: dict[str, str] = dataclasses.field(default_factory=dict)

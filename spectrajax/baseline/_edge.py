@@ -65,7 +65,8 @@ def run(kernel: Callable[..., Curve], y: Any, x: Any, where: Any, together: int 
     Options with a name in ``_OPTIONS`` are checked and traced, pytrees of arrays are traced, and the rest are static.
     """
     inputs, batch = collect(y, x, where=where, least=3)
-    varying, shared, static = {}, {}, {}
+    static: dict[str, Any] = {}
+    varying, shared = {}, {}
     for name, value in options.items():
         if name in _CHOSEN and (value is None or (isinstance(value, str) and value == "auto")):
             static[name] = None

@@ -52,7 +52,7 @@ def _aspls(residual: Array, valid: Array, given: Given, done: Array) -> Update:
 
 # With lam="auto", the curve bends over this many widths of the strong peaks. AsLS and airPLS give little weight,
 # which stiffens it, and asPLS relaxes λ.
-_REACH = {_asls: 2.0, _airpls: 2.0, _airpls_normalised: 2.0, _arpls: 3.3, _aspls: 6.0}
+_REACH: dict[Rule, float] = {_asls: 2.0, _airpls: 2.0, _airpls_normalised: 2.0, _arpls: 3.3, _aspls: 6.0}
 
 
 def _run(rule: Rule, y: Any, x: Any, where: Any, weights: Any, diff_order: int, max_iter: int, **rest: Any) -> Baseline:

@@ -25,7 +25,7 @@ def _low_pass(y: Array, level: int) -> Array:
     """The à-trous approximation, as one filter."""
     taps, reach = np.ones(1), 2 * 2**level - 2
     for step in (2**k for k in range(level)):
-        taps = sum(weight / 16 * np.pad(taps, (k * step, (4 - k) * step)) for k, weight in enumerate((1, 4, 6, 4, 1)))
+        taps = np.array([1, 4, 6, 4, 1]) / 16 @ [np.pad(taps, (k * step, (4 - k) * step)) for k in range(5)]
     return correlate(extended(y, 2**level, reach), jnp.asarray(taps, y.dtype))[reach:-reach]
 
 

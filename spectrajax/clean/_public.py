@@ -20,7 +20,7 @@ from spectrajax.clean._narrow import without_narrow_maxima
 def despike(
     y: Any, x: Any = None, *, method: str = "abrupt", max_fwhm: float = 2.0
 ) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
-    """Returns ``(cleaned, spikes)``: ``y`` without its spikes, with straight lines across missing samples, and the spikes.
+    """Returns ``(cleaned, spikes)``: ``y`` without its spikes and with its gaps bridged, and the spikes.
 
     Args:
         method: static. For ``"abrupt"``, which ``analyze`` uses, a spike is one or two samples, of either sign, that

@@ -1,15 +1,20 @@
-"""Peak tables as CSV."""
+"""Tables as CSV, JSON or Parquet."""
 
+import json
 import os
 import re
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spectrajax.io._replace import replacing
+from spectrajax._core.extras import optional
+from spectrajax._core.replace import replacing
+from spectrajax.io._provenance import check_version, provenance
 
 if TYPE_CHECKING:
     import pandas
 
 _VERSION = 1
+_FACTS = ("options", "spectrajax_version", "format_version")
 # A spreadsheet would run such text as a formula. An apostrophe keeps it text, and is itself escaped, to be undone.
 _ACTIVE = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 
@@ -22,23 +27,61 @@ def _unescaped(cell: Any) -> Any:
     return cell.removeprefix("'") if isinstance(cell, str) else cell
 
 
-def write_table(table: "pandas.DataFrame", path: str | os.PathLike) -> None:
-    """Write a peak table as UTF-8 CSV, with the column ``format_version``. The file is replaced whole or not at all."""
+def _encodable(cell: Any) -> Any:
+    return cell.encode(errors="backslashreplace").decode() if isinstance(cell, str) else cell
+
+
+def _on_text(function: Any, table: "pandas.DataFrame") -> "pandas.DataFrame":
     text = table.select_dtypes(exclude=["number", "bool"])
-    safe = table.assign(**{name: text[name].map(_escaped) for name in text}, format_version=_VERSION)
-    content = safe.rename(columns=_escaped).to_csv(index=False, lineterminator="\r\n")
+    return table.assign(**{name: text[name].map(function) for name in text}).rename(columns=function)
+
+
+def write_table(table: "pandas.DataFrame", path: str | os.PathLike, *, options: dict[str, Any] | None = None) -> None:
+    """Write JSON or Parquet if the name ends so, and else UTF-8 CSV. The file is replaced whole or not at all.
+
+    It also holds ``options``, the library's version and the format's.
+    """
+    facts, suffix = provenance(_VERSION, options), Path(path).suffix.lower()
+    table = _on_text(_encodable, table.reset_index(drop=True))
+    if suffix == ".parquet":
+        optional("pyarrow", "datasets")
+        table.attrs = facts
+        content = table.to_parquet()
+    elif suffix == ".json":
+        rows = table.astype(object).where(table.notna() & ~table.isin([float("inf"), -float("inf")]), None)
+        whole = facts | {
+            "options": json.loads(facts["options"]),
+            "columns": list(table),
+            "rows": rows.to_dict("records"),
+        }
+        content = json.dumps(whole, allow_nan=False).encode()
+    else:
+        content = _on_text(_escaped, table).assign(**facts).to_csv(index=False, lineterminator="\r\n").encode()
     with replacing(path) as stream:
-        stream.write(content.encode(errors="backslashreplace"))
+        stream.write(content)
 
 
 def read_table(path: str | os.PathLike) -> "pandas.DataFrame":
-    """The table that ``write_table`` or the command line wrote."""
+    """The table that ``write_table`` or the command line wrote, with the options and versions in its ``attrs``."""
     import pandas
 
-    table = pandas.read_csv(path, dtype={"file": str}, keep_default_na=False, na_values=[""])
-    if "format_version" not in table:
-        raise ValueError(f"{os.fspath(path)}: not a peak table, as it has no column format_version")
-    if (table.pop("format_version") != _VERSION).any():
-        raise ValueError(f"{os.fspath(path)}: written by a later release; this one reads format version {_VERSION}")
-    text = table.select_dtypes(exclude=["number", "bool"])
-    return table.assign(**{name: text[name].map(_unescaped) for name in text}).rename(columns=_unescaped)
+    suffix = Path(path).suffix.lower()
+    if suffix == ".parquet":
+        optional("pyarrow", "datasets")
+        table = pandas.read_parquet(path)
+        facts = dict(table.attrs)
+    elif suffix == ".json":
+        facts = json.loads(Path(path).read_bytes())
+        facts = facts if isinstance(facts, dict) else {}
+        table = pandas.DataFrame(facts.pop("rows", []), columns=facts.pop("columns", None))
+    else:
+        text = dict.fromkeys(("file", "name", "x_unit", "y_unit", "spectrajax_version"), str)
+        table = pandas.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], float_precision="round_trip")
+        constant = {name: table.pop(name).tolist() for name in _FACTS if name in table}
+        facts = {
+            name: max(values, default=_VERSION if name == "format_version" else "{}")
+            for name, values in constant.items()
+        }
+        table = _on_text(_unescaped, table)
+    table.attrs = check_version(path, facts, _VERSION)
+    return table

@@ -7,7 +7,7 @@ import numpy as np
 
 from spectrajax._results.analysis import Analysis
 from spectrajax._results.peaks import evaluate
-from spectrajax._results.status import Status
+from spectrajax.plot._common import axes, caption, one_spectrum, panel_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,27 +33,13 @@ def analysis(
     ``y``, ``x`` and ``where`` are what was analysed. ``index`` picks a spectrum of a batch, as the table's column
     ``spectrum`` counts them. ``shape`` is needed only for a user's own function.
     """
-    from mpl_toolkits.axes_grid1 import make_axes_locatable
-
-    y, batch = np.asarray(y, float), result.status.shape
-    if y.shape != result.fitted.shape:
-        raise ValueError(f"y must be the signal that was analysed, of shape {result.fitted.shape}, not {y.shape}")
-    index = 0 if index is None and result.status.size == 1 else index
-    if index is None or not 0 <= index < result.status.size:
-        raise ValueError(f"index must pick a spectrum, from 0 to {result.status.size - 1}, not {index}")
-    at = np.unravel_index(index, batch)
-    x = np.broadcast_to(np.arange(y.shape[-1]) if x is None else np.asarray(x, float), y.shape)[at]
-    shown = np.flatnonzero(np.broadcast_to(True if where is None else where, y.shape)[at])
-    shown = shown[np.argsort(x[shown])]
-    one = jax.tree.map(lambda leaf: np.asarray(leaf)[at], result)
-    x, y, baseline, fitted, noise, left_out = (
-        values[shown] for values in (x, y[at], one.baseline, one.fitted, one.noise, one.spikes | one.saturated)
+    if np.shape(y) != result.fitted.shape:
+        raise ValueError(f"y must be the signal that was analysed, of shape {result.fitted.shape}, not {np.shape(y)}")
+    at, shown, x, y = one_spectrum(result.status, y, x, index, where)
+    one, ax = jax.tree.map(lambda leaf: np.asarray(leaf)[at], result), axes(ax)
+    baseline, fitted, noise, left_out = (
+        v[shown] for v in (one.baseline, one.fitted, one.noise, one.spikes | one.saturated)
     )
-
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(figsize=(12, 6)).add_subplot()
     ax.plot(x, y, color="0.25", linewidth=0.8, label="signal")
     curves = np.asarray(evaluate(one.peaks, x, shape=shape))[one.peaks.present]
     for k, curve in enumerate(curves):
@@ -71,17 +57,10 @@ def analysis(
         ax.margins(x=0.01)
         _label(ax, one, x, fitted, (seen.min(), seen.max()))
 
-    status = Status(int(one.status))
-    ax.set_title("  ".join([title, *(f"[{flag.name}]" for flag in status)]).strip(), parse_math=False, loc="left")
-    ax.set_ylabel(y_label, parse_math=False)
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0)
-    ax.tick_params(labelbottom=False)
-
-    lower = make_axes_locatable(ax).append_axes("bottom", "25%", pad=0.08, sharex=ax)
+    caption(ax, one.status, title, y_label)
+    lower = panel_below(ax, x_label, "residual, ±2σ")
     lower.fill_between(x, -2 * noise, 2 * noise, color="C0", alpha=0.3, linewidth=0)
     lower.plot(x, np.where(left_out, np.nan, y - fitted), color="0.25", linewidth=0.6)
-    lower.set_ylabel("residual, ±2σ")
-    lower.set_xlabel(x_label, parse_math=False)
     return ax.figure
 
 

@@ -17,7 +17,7 @@ _MOST_PEAKS = 20
 def chromatogram(
     key: Array, batch: Batch = (), *, n: int = 2000, negative: float = 0.2, ruptures: int = 2
 ) -> Simulation:
-    """Runs of 30 minutes with drift, overlap, negative peaks and ruptures, and Gaussian noise of standard deviation 1.
+    """Runs of 30 minutes with drift, overlap, negative peaks and ruptures, and unit Gaussian noise.
 
     There are 8 to 20 EMG peaks anywhere from minute 1.5 to 28.5, with heights log-uniform from 10 to 300 and a FWHM
     that doubles along the run from about 0.13. A share ``negative`` of them point down. The baseline has a slope, a

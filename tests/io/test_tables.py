@@ -2,7 +2,7 @@ import pandas
 import pytest
 
 import spectrajax as sj
-from spectrajax.io._replace import replacing
+from spectrajax._core.replace import replacing
 
 
 def test_text_stays_text_and_comes_back(tmp_path):

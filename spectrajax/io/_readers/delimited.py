@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectrajax.io._numbers import decimal_mark, is_missing, is_number, value
+from spectrajax.io._readers.numbers import decimal_mark, is_missing, is_number, value
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # of two that fit as well, the earlier is taken
 _COMMENTS = ("#", "%", "//", "!")
@@ -21,6 +21,10 @@ class Table(NamedTuple):
     headings: list[list[str]]  # the rows of names and units, a cell a column
     preamble: list[str]
     delimiter: str
+    mark: str  # of decimals
+    lines: list[int]  # the number of each row's line
+    labels: dict[int, list[str]]  # the columns of text
+    ragged: bool  # the last row has fewer cells than the others
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -83,9 +87,12 @@ def _data_rows(rows: dict[int, list[str]]) -> list[int]:
     return table
 
 
-def find_table(lines: list[str], decimal: str | None) -> Table:
-    delimiter = _delimiter(lines)
-    rows = {number: split(line, delimiter) for number, line in enumerate(lines, 1)}
+def find_table(
+    lines: dict[int, str], decimal: str | None, delimiter: str | None = None, comma_is_decimal: bool = False
+) -> Table:
+    """``lines`` are by number. ``comma_is_decimal`` is for formats that never group thousands."""
+    delimiter = delimiter or _delimiter(list(lines.values()))
+    rows = {number: split(line, delimiter) for number, line in lines.items()}
     rows = {number: cells for number, cells in rows.items() if any(cells)}
     data = _data_rows(rows)
     width = Counter(len(rows[line]) for line in data).most_common(1)[0][0]
@@ -96,7 +103,7 @@ def find_table(lines: list[str], decimal: str | None) -> Table:
     # A header may end in numbers of its own, such as the count of samples. A row of x alone is shorter than the others.
     if _TABLE < len(rows[data[0]]) < width and width - len(rows[data[0]]) <= 3:
         rows[data[0]] = [""] * (width - len(rows[data[0]])) + rows[data[0]]
-    while filled(data[0]) > width or len(rows[data[0]]) < min(width, filled(data[-1])):
+    while len(data) > 1 and (filled(data[0]) > width or len(rows[data[0]]) < min(width, filled(data[-1]))):
         data = data[1:]
     for line in data:
         if filled(line) > width or (delimiter == " " and 1 < len(rows[line]) < width):
@@ -104,16 +111,21 @@ def find_table(lines: list[str], decimal: str | None) -> Table:
     if width == 1 and sum(line < data[0] and not rows[line][0].startswith(_COMMENTS) for line in rows) > 1:
         raise ValueError("the file has one column of numbers and a header that cannot be read; export it with its x")
 
-    mark = decimal_mark([(line, cell) for line in data for cell in rows[line] if is_number(cell)], decimal)
-    values = np.array([[value(cell, mark) for cell in (rows[line] + [""] * width)[:width]] for line in data])
+    numbers = [(line, cell) for line in data for cell in rows[line] if is_number(cell)]
+    mark = decimal_mark(numbers, "," if comma_is_decimal and any("," in cell for _, cell in numbers) else decimal)
+    grid = [(rows[line] + [""] * width)[:width] for line in data]
+    values = np.array([[value(cell, mark) for cell in row] for row in grid])
+    wordy = [k for k in np.flatnonzero(~np.isfinite(values).any(0)) if not all(is_missing(row[k]) for row in grid)]
+    labels = {int(k): [row[k] for row in grid] for k in wordy}
     headings: list[list[str]] = []
     end = data[0]
     for line in [line for line in rows if line < data[0]][:-3:-1]:
-        cells = _heading(lines[line - 1], delimiter, np.isfinite(values).any(0))
+        cells = _heading(lines[line], delimiter, np.isfinite(values).any(0))
         if cells is None or (headings and line != end - 1):
             break
         headings, end = [cells, *headings], line
-    return Table(values, headings, lines[: end - 1], delimiter)
+    preamble = [line for number, line in lines.items() if number < end]
+    return Table(values, headings, preamble, delimiter, mark, data, labels, len(rows[data[-1]]) < width)
 
 
 def _heading(line: str, delimiter: str, in_use: np.ndarray) -> list[str] | None:

@@ -1,6 +1,7 @@
 """Output files that are replaced whole or not at all."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
@@ -28,3 +29,21 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def check_replaceable(path: str | os.PathLike) -> None:
+    """A Zarr store may take the place of another, but of nothing else."""
+    target = Path(path)
+    is_store = any((target / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+    if target.exists() and not is_store and not (target.is_dir() and not any(target.iterdir())):
+        raise FileExistsError(errno.EEXIST, "it exists and is no Zarr store, so it is not replaced", os.fspath(path))
+
+
+def replace_store(draft: Path, path: str | os.PathLike) -> None:
+    check_replaceable(path)
+    target = Path(path).resolve()
+    old = target.with_name(f".{secrets.token_hex(8)}.old")
+    if target.exists():
+        target.rename(old)
+    draft.rename(target)
+    shutil.rmtree(old, ignore_errors=True)

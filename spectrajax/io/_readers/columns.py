@@ -5,28 +5,32 @@ import re
 import numpy as np
 
 from spectrajax._results.spectrum import Spectrum
-from spectrajax.io._delimited import Table, split
+from spectrajax.io._readers.delimited import Table, split
+from spectrajax.io._readers.layout import counts_up, in_rows, is_monotonic
+from spectrajax.io._readers.source import pick
 
 # The most telling name comes first: a Raman export may list the wavelength and the absolute wavenumber as well.
 _AXES = ("raman.?shift", "wave.?number", "x.axis", r"^wave$", "theta|θ", "energy", "wavelength", r"\btime|^time")
 _SIGNALS = ("dark.?subtracted", "processed|corrected", "intensity", "^value", "absorbance", "counts", "signal")
 _COUNTERS = r"|pixel|index|id|no\.?|#|row|unnamed: 0"
+_COUNTS = ("Data Points", "SizeGraph")  # of samples, in the headers of Chromeleon and WITec
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]\s*$")
 
 
-def to_spectrum(table: Table, signal: str | int | None) -> Spectrum:
+def to_spectrum(table: Table, signal: str | int | None, layout: str | None) -> Spectrum:
     values, metadata = table.values, _metadata(table)
-    names, units = _names_and_units(table)
-    columns = [k for k in range(values.shape[1]) if np.isfinite(values[:, k]).any()]
     coords: dict[str, np.ndarray] = {}
-    lead = next((k for k in columns if np.isfinite(values[0, k])), 0)
-    if len(columns) > lead + 5 and lead > columns[0] and not table.headings and _is_monotonic(values[0, lead:]):
-        # A spectrum a row, after its coordinates. The first row is the axis.
+    if rows := in_rows(table, layout):
+        (x, y, coords), x_unit, y_unit = rows, "", ""
         if signal is not None:
-            raise ValueError("signal picks a column, but this file has a spectrum a row")
-        x, y, x_unit, y_unit = values[0, lead:], values[1:, lead:], "", ""
-        coords = {f"column {k + 1}": values[1:, k] for k in columns if k < lead}
+            row = pick(list(coords.get("name", [""] * len(y))), signal)
+            y, coords = y[row : row + 1], {}
     else:
+        names, units = _names_and_units(table)
+        columns = np.flatnonzero(np.isfinite(values).any(0)).tolist()
+        for count in (metadata.get(name, "") for name in _COUNTS):
+            if count.isdecimal() and len(values) < int(count):
+                raise ValueError(f"the file has {len(values)} of {count} points, so it is truncated")
         axis = _axis(values, names, columns)
         others = [k for k in columns if k != axis]
         x = np.arange(len(values), dtype=float) if axis is None else values[:, axis]
@@ -52,11 +56,16 @@ def to_spectrum(table: Table, signal: str | int | None) -> Spectrum:
         raise ValueError("the file holds fewer than two samples with both an x and a y")
     x_unit = x_unit or metadata.get("XAxisUnit") or metadata.get("AxisUnit[1]", "")
     y_unit = y_unit or metadata.get("DataUnit") or metadata.get("AxisUnit[0]", "")
-    return Spectrum(x[kept], y[0, kept] if len(y) == 1 else y[:, kept], x_unit, y_unit, coords, metadata)
+    x, y = (x, y) if kept.all() else (x[kept], y[:, kept])
+    if "SampleName" in metadata:  # Waters Empower
+        x_unit = x_unit or "min"
+    return Spectrum(x, y[0] if len(y) == 1 else y, x_unit, y_unit, coords, metadata)
 
 
 def _metadata(table: Table) -> dict[str, str]:
     found = {}
+    if len(table.preamble) == 2 and table.preamble[0].startswith('"SampleName"'):
+        return dict(zip(*(split(line, table.delimiter) for line in table.preamble), strict=False))
     for line in table.preamble:
         line = line.strip().lstrip("#%/ ")
         cells = [cell for cell in split(line, table.delimiter) if cell] if table.delimiter != " " else []
@@ -79,11 +88,6 @@ def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
     return names, [unit.strip("()[]") or other for unit, other in zip(units, bracketed, strict=True)]
 
 
-def _is_monotonic(values: np.ndarray) -> bool:
-    steps = np.diff(values[np.isfinite(values)])
-    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
-
-
 def _period(x: np.ndarray) -> int:
     """The length after which an axis repeats itself, or else its whole length."""
     for period in np.flatnonzero(x == x[0])[1:2]:
@@ -93,15 +97,15 @@ def _period(x: np.ndarray) -> int:
 
 
 def _is_counter(values: np.ndarray, name: str) -> bool:
-    return bool(re.fullmatch(_COUNTERS, name, re.I) and values[0] in (0, 1) and np.all(np.diff(values) == 1))
+    return bool(re.fullmatch(_COUNTERS, name, re.I)) and counts_up(values)
 
 
 def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | None:
     if len(columns) == 1:
-        if _is_monotonic(values[:, columns[0]]):
+        if is_monotonic(values[:, columns[0]]):
             raise ValueError("the file holds an axis, but no signal")
         return None
-    ordered = [k for k in columns if _is_monotonic(values[: _period(values[:, k]), k])]
+    ordered = [k for k in columns if is_monotonic(values[: _period(values[:, k]), k])]
     for pattern in _AXES:
         named = [k for k in columns if re.search(pattern, names[k], re.I)]
         if found := [k for k in named if k in ordered] or (named if len(named) == 1 else []):
@@ -118,7 +122,7 @@ def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | Non
 def _checked(values: np.ndarray, axis: int) -> int:
     x = values[: _period(values[:, axis]), axis]
     x = x[np.isfinite(x)]
-    if not _is_monotonic(x) and len(np.unique(x)) < 0.7 * len(x):
+    if not is_monotonic(x) and len(np.unique(x)) < 0.7 * len(x):
         raise ValueError(f"column {axis + 1} repeats its values irregularly, so it is not the axis of one spectrum")
     return axis
 
@@ -126,24 +130,15 @@ def _checked(values: np.ndarray, axis: int) -> int:
 def _signals(
     values: np.ndarray, names: list[str], others: list[int], signal: str | int | None, stacked: bool
 ) -> list[int]:
-    listed = ", ".join(f"{i} {names[k]!r}" if names[k] else str(i) for i, k in enumerate(others[:12]))
-    if isinstance(signal, str):
-        found = [k for k in others if names[k].lower() == signal.lower()]
-        found = found or [k for k in others if signal.lower() in names[k].lower()]
-        if len(found) != 1:
-            raise ValueError(f"signal {signal!r} matches {len(found) or 'none'} of the columns, which are {listed}")
-        return found
     if signal is not None:
-        if not -len(others) <= signal < len(others):
-            raise ValueError(f"signal {signal} is not among the columns, which are {listed}")
-        return [others[signal]]
+        return [others[pick([names[k] for k in others], signal)]]
     for pattern in _SIGNALS:
         if found := [
             k for k in others if re.search(pattern, names[k], re.I) and not re.search("err|std|sigma", names[k], re.I)
         ]:
             return found
     measured = [k for k in others if not (_is_counter(values[:, k], names[k]) and (names[k] or len(others) > 1))]
-    axes = [k for k in measured if any(re.search(p, names[k], re.I) for p in _AXES) and _is_monotonic(values[:, k])]
+    axes = [k for k in measured if any(re.search(p, names[k], re.I) for p in _AXES) and is_monotonic(values[:, k])]
     if not measured:
         raise ValueError("the file holds an axis and a count of its samples, but no signal")
     return others[-1:] if stacked else [k for k in measured if k not in axes] or measured

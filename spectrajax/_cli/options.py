@@ -1,0 +1,82 @@
+"""The options that the commands share, and their checks. Nothing here imports JAX."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+DATASETS = (".zarr", ".nc")
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+POSITIVE = click.FloatRange(0, min_open=True)
+
+
+def finite(_: click.Context, __: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter("must be finite")
+    return value
+
+
+def interval(_: click.Context, option: click.Parameter, value: tuple[float, float] | None) -> Any:
+    if value is not None and not abs(value[0] - value[1]) > 0:
+        raise click.BadParameter("LOW and HIGH must be two different numbers")
+    if value is not None and option.name == "fwhm_range" and min(value) < 0:
+        raise click.BadParameter("widths cannot be negative")
+    return value and tuple(sorted(value))
+
+
+def _name_or_index(_: click.Context, __: click.Parameter, value: str | None) -> str | int | None:
+    return int(value) if value and value.removeprefix("-").isdecimal() else value
+
+
+def _overlap(one: Path, other: Path) -> bool:
+    """Whether writing one would change the other, which may be a store."""
+    if os.path.exists(one) and os.path.exists(other) and one.samefile(other):
+        return True
+    first, second = (Path(os.path.realpath(path)) for path in (one, other))
+    return second.is_relative_to(first) or (first.is_relative_to(second) and second.suffix == ".zarr")
+
+
+def check_outputs(files: tuple[str, ...], table: Path | None, figure: Path | None) -> None:
+    if figure and figure.suffix.lower() not in _FIGURES:
+        raise click.BadParameter(f"{figure} must end in one of {', '.join(_FIGURES)}", param_hint="--plot")
+    if table and figure and _overlap(table, figure):
+        raise click.UsageError(f"{table} cannot hold both the table and the plot")
+    if table and table.suffix.lower() in DATASETS and len(files) > 1:
+        raise click.UsageError(f"{table} can hold the results of one FILE; use .csv, .json or .parquet for several")
+    if table and table.suffix.lower() in (".xlsx", ".xls", ".npy", ".npz", ".h5"):
+        raise click.UsageError(f"{table} must be .csv, .json, .parquet, .nc or .zarr")
+    for output in filter(None, (table, figure)):
+        if os.path.isdir(output) and output.suffix.lower() != ".zarr":
+            raise click.UsageError(f"{output} is a folder")
+        if any(_overlap(output, Path(file)) for file in files):
+            raise click.UsageError(f"{output} is an input, and will not be overwritten")
+        if not os.path.isdir(output.parent):
+            raise click.UsageError(f"{output} cannot be written: there is no folder {output.parent}")
+
+
+_OUTPUT = click.Path(writable=True, readable=False, path_type=Path)
+_SHARED = (
+    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+    click.option("-o", "--output", type=_OUTPUT, help="Write the results: .csv, .json, .parquet, .nc or .zarr."),
+    click.option("--plot", type=_OUTPUT, help="Draw them to this file (.png, .pdf, .svg)."),
+    click.option(
+        "--range", "span", type=(float, float), callback=interval, metavar="LOW HIGH", help="Use only this part of x."
+    ),
+    click.option("--signal", callback=_name_or_index, help="The column or channel: part of its name, or its index."),
+    click.option("--format", metavar="NAME", help="The file's format, where its content misleads."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a file leaves it open."),
+    click.option("--layout", type=click.Choice(["rows", "columns"]), help="Which the spectra are, where that is open."),
+    click.option("--sheet", callback=_name_or_index, help="Of a workbook with several tables."),
+    click.option("--absorbance", is_flag=True, help="Convert from transmittance, as a share or in percent."),
+    click.option("--laser", type=POSITIVE, callback=finite, metavar="NM", help="Convert x from nm to Raman shift."),
+    click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
+)
+
+
+def shared(command: Callable) -> Callable:
+    for decorate in reversed(_SHARED):
+        command = decorate(command)
+    return command

@@ -1,0 +1,48 @@
+"""A result as flat, named arrays: the form in which it is stored and tabulated."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+
+Fields = dict[str, np.ndarray]
+
+_SUFFIXED = ("stderr", "lower", "upper", "r_hat", "ess")  # groups that say something of each field of the peaks
+_COMMON = ("position", "height", "fwhm", "area")
+_EXTENTS = ("integrated_area", "start", "end")
+
+
+def fields(result: Any) -> Fields:
+    """``peaks.area`` becomes ``area``, ``stderr.area`` ``area_stderr`` and ``goodness.aic`` ``goodness_aic``."""
+    found = {}
+    for path, leaf in jax.tree.flatten_with_path(result)[0]:
+        parts = [jax.tree_util.keystr((key,), simple=True) for key in path] or ["value"]
+        if len(parts) > 1 and parts[0] == "peaks":
+            parts = parts[1:]
+        elif len(parts) > 1 and parts[0] in _SUFFIXED:
+            parts = [*parts[1:], parts[0]]
+        if not parts[0].startswith("_") and parts[:1] * (len(parts) > 1) != ["present"]:
+            found["_".join(parts)] = np.asarray(leaf)
+    return found
+
+
+def peak_fields(arrays: Fields) -> list[str]:
+    """Those with a value for each peak, in the order of a table's columns."""
+    estimates = [name for name in arrays if f"{name}_stderr" in arrays and not name.startswith("baseline")]
+    estimates = [name for name in _COMMON if name in estimates] + [name for name in estimates if name not in _COMMON]
+    ordered = [name + suffix for name in estimates for suffix in ("", *(f"_{group}" for group in _SUFFIXED))]
+    return [name for name in (*ordered, *_EXTENTS) if name in arrays]
+
+
+def peak_table(arrays: Fields, first: int = 0) -> "pandas.DataFrame":
+    """One row a peak. The spectra are numbered from ``first``."""
+    import pandas
+
+    present = arrays["present"].reshape(-1, arrays["present"].shape[-1])
+    spectrum, slot = np.nonzero(present)
+    columns = {name: arrays[name].reshape(present.shape)[spectrum, slot] for name in peak_fields(arrays)}
+    whole = {name: arrays[name].reshape(-1)[spectrum] for name in ("trusted", "status") if name in arrays}
+    return pandas.DataFrame({"spectrum": first + spectrum} | columns | whole)

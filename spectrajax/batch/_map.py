@@ -1,0 +1,123 @@
+"""A function over all spectra, a chunk at a time."""
+
+import collections
+import math
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from spectrajax._core.arguments import whole_number
+from spectrajax._results.fields import fields
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.batch._rows import as_spectrum, is_lazy, rows
+from spectrajax.batch._store import Store
+from spectrajax.batch._workers import workers
+from spectrajax.io import read_dataset
+
+_CHUNK_SAMPLES = 2**20
+
+
+def _checksum(block: Any) -> bytes:
+    return str(block.name if is_lazy(block) else zlib.crc32(np.ascontiguousarray(block))).encode()  # type: ignore[arg-type]
+
+
+def stream(
+    function: Callable,
+    spectrum: Spectrum,
+    *,
+    progress: bool,
+    chunk: int | None = None,
+    jit: bool = True,
+    out: str | os.PathLike | None = None,
+    scheduler: Any = None,
+    options: dict[str, Any] | None = None,
+) -> Iterator[tuple[int, Any]]:
+    """Each chunk's first spectrum and its result, in order. With ``out``, results are named arrays."""
+    from tqdm.auto import tqdm
+
+    y, count = spectrum.y, math.prod(spectrum.y.shape[:-1])
+    most = max(_CHUNK_SAMPLES // max(y.shape[-1], 1), 1) * (jax.device_count() if jit else 1)
+    size = max(min(most if chunk is None else whole_number("chunk", chunk, 1), count), 1)
+    alone = jax.process_count() == 1  # hosts must take the same steps, so none may skip a chunk
+    store = Store(out, spectrum, size, options) if out is not None and jax.process_index() == 0 else None
+    waiting: collections.deque = collections.deque()
+
+    def finish() -> tuple[int, Any]:
+        start, checksum, future = waiting.popleft()
+        result = store.load(start) if store and future is None else future.result()
+        if store and future is not None:
+            result = fields(result)
+            if start == 0:
+                store.begin(result)
+            store.save(start, checksum, result)
+        bar.update(min(size, count - start))
+        return start, result
+
+    with (
+        workers(function, size, jit, scheduler) as crew,
+        tqdm(total=count, unit=" spectra", disable=not progress) as bar,
+    ):
+        for start in range(0, max(count, 1), size):
+            block = rows(y, start, min(start + size, count)) if count else np.zeros((0, y.shape[-1]))
+            checksum = _checksum(block) if store else b""
+            done = start > 0 and alone and store is not None and store.has(start, checksum)
+            waiting.append((start, checksum, None if done else crew.submit(block)))
+            if len(waiting) >= crew.backlog or (store and start == 0):
+                yield finish()
+        while waiting:
+            yield finish()
+    if store:
+        store.finish()
+
+
+def map(
+    function: Callable[[Any], Any],
+    y: Any,
+    *,
+    progress: bool = True,
+    chunk: int | None = None,
+    jit: bool = True,
+    out: str | os.PathLike | None = None,
+    scheduler: Any = None,
+    options: dict[str, Any] | None = None,
+) -> Any:
+    """Apply ``function`` to all spectra, in chunks of one size, so that it compiles once.
+
+    Each chunk is split over all of JAX's devices. After ``jax.distributed.initialize``, those of every host: each host
+    makes the same call, and gets the whole result.
+
+    Args:
+        function: from ``[spectra, n]`` to a pytree with the same first axis, as ``lambda y: sj.analyze(y, x)``. Each
+            spectrum's result must not depend on the others.
+        y: ``[..., n]``: an array, a memory map, a Zarr or Dask array, an xarray ``DataArray`` or a ``Spectrum``.
+        progress: whether to show a bar on standard error.
+        chunk: spectra in one call; by default about a million samples for each device.
+        jit: False to call ``function`` on NumPy arrays, on one device. They then keep their float64.
+        out: a Zarr store to write to, in place of memory. If the run is interrupted, the same call goes on from there.
+        scheduler: a Dask ``Client``, or its scheduler's address. Workers get chunks and send back results, so they
+            need spectrajax but no shared disk.
+        options: what to note in ``out`` of how the result was made. A run goes on only from one with the same.
+
+    Returns:
+        The pytree, of NumPy arrays with the leading axes of ``y``; or with ``out``, the store as ``io.read_dataset``
+        opens it (None on all hosts but the first).
+    """
+    spectrum = as_spectrum(y)
+    leading = spectrum.y.shape[:-1]
+    chunks = stream(
+        function, spectrum, progress=progress, chunk=chunk, jit=jit, out=out, scheduler=scheduler, options=options
+    )
+    if out is not None:
+        collections.deque(chunks, 0)
+        return read_dataset(out) if jax.process_index() == 0 else None
+    wholes: list[np.ndarray] = []
+    for start, result in chunks:
+        leaves, structure = jax.tree.flatten(result)
+        wholes = wholes or [np.empty((math.prod(leading), *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+        for whole, leaf in zip(wholes, leaves, strict=True):
+            whole[start : start + len(leaf)] = leaf
+    return jax.tree.unflatten(structure, [whole.reshape(leading + whole.shape[1:]) for whole in wholes])

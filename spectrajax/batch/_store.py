@@ -1,0 +1,89 @@
+"""A Zarr store that is filled a chunk at a time, and that a later run can go on with.
+
+It grows in NAME.partial, and gets its own name when it is complete. A chunk is done once the checksum of its input is
+in the folder "done", which is written after its results.
+"""
+
+import json
+import math
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spectrajax._core.extras import optional
+from spectrajax._core.replace import check_replaceable, replace_store, replacing
+from spectrajax._results.fields import Fields
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._datasets import describe_field, frame
+
+
+class Store:
+    def __init__(self, path: str | os.PathLike, spectrum: Spectrum, size: int, options: dict[str, Any] | None) -> None:
+        optional("xarray", "datasets")
+        self._zarr, target = optional("zarr", "datasets"), Path(path).resolve()
+        self._path, self._draft = path, target.with_name(f"{target.name}.partial")
+        self._done = self._draft / "done"
+        self._spectrum, self._size, self._options = spectrum, size, options
+        self._arrays: dict[str, Any] = {}
+        check_replaceable(path)
+        if not self._done.is_dir():
+            check_replaceable(self._draft)
+
+    def begin(self, first: Fields) -> None:
+        """Keep an earlier run's chunks only if it had the same options, and gave the same first chunk."""
+        empty = frame(self._spectrum, self._options, first)
+        layout = {name: [values.dtype.str, values.shape] for name, values in first.items()}
+        identity = json.dumps([empty.attrs, layout, self._size]).encode()
+        if self._same_run(identity, first):
+            return
+        shutil.rmtree(self._draft, ignore_errors=True)
+        self._done.mkdir(parents=True)
+        empty.to_zarr(self._draft, mode="a", consolidated=False)
+        group, count = self._zarr.open_group(self._draft), math.prod(self._spectrum.y.shape[:-1])
+        coordinates = " ".join(str(name) for name in empty.coords if name != "x")
+        for name, values in first.items():
+            dimensions, attributes = describe_field(name, first, self._spectrum)
+            self._arrays[name] = group.create_array(
+                name,
+                shape=(count, *values.shape[1:]),
+                chunks=(self._size, *(max(size, 1) for size in values.shape[1:])),
+                dtype=values.dtype,
+                compressors=self._zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                dimension_names=dimensions,
+                attributes=attributes | ({"coordinates": coordinates} if coordinates else {}),
+            )
+        self._mark("run", identity)
+
+    def _same_run(self, identity: bytes, first: Fields) -> bool:
+        if self._read("run") != identity or not self._read("0"):
+            return False
+        self._arrays = {name: self._zarr.open_array(self._draft / name) for name in first}
+        return all(np.allclose(values, first[name], 1e-5, 0, equal_nan=True) for name, values in self.load(0).items())
+
+    def _read(self, name: str) -> bytes:
+        return (self._done / name).read_bytes() if (self._done / name).exists() else b""
+
+    def _mark(self, name: str, content: bytes) -> None:
+        with replacing(self._done / name) as stream:
+            stream.write(content)
+
+    def has(self, start: int, checksum: bytes) -> bool:
+        return self._read(str(start)) == checksum
+
+    def load(self, start: int) -> Fields:
+        return {name: array[start : start + self._size] for name, array in self._arrays.items()}
+
+    def save(self, start: int, checksum: bytes, arrays: Fields) -> None:
+        (self._done / str(start)).unlink(missing_ok=True)
+        for name, values in arrays.items():
+            self._arrays[name][start : start + len(values)] = values
+        self._mark(str(start), checksum)
+
+    def finish(self) -> None:
+        shutil.rmtree(self._done)
+        for stray in self._draft.rglob("*.partial"):  # what a killed run was writing
+            stray.unlink()
+        replace_store(self._draft, self._path)

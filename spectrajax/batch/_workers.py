@@ -1,0 +1,57 @@
+"""Who works on the chunks: this process's threads, or the workers of a Dask cluster."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+
+from spectrajax._core.arguments import has_x64
+from spectrajax._core.dispatch import cores
+from spectrajax._core.extras import optional
+from spectrajax.batch._runner import Runner
+
+_ONE_AT_A_TIME = threading.Lock()
+
+
+class Workers(NamedTuple):
+    submit: Callable[[Any], Any]  # a chunk, for a future
+    backlog: int  # chunks to keep under way
+
+
+@functools.lru_cache(4)
+def _runner(job: bytes) -> Runner:
+    """A worker gets the function anew with every chunk, and must not compile it anew. Dask itself sends it so."""
+    return Runner(*optional("cloudpickle", "dask").loads(job))
+
+
+def _work(job: bytes, block: Any) -> Any:
+    with _ONE_AT_A_TIME:
+        runner = _runner(job)
+    return runner(block)
+
+
+@contextlib.contextmanager
+def workers(function: Callable, size: int, jit: bool, scheduler: Any) -> Iterator[Workers]:
+    job = (function, size, jit, has_x64())
+    if scheduler is None:
+        # Called directly, the library's functions use all cores by themselves.
+        threads = 1 if jax.device_count() > 1 else cores() if jit and jax.default_backend() == "cpu" else 1
+        pool = ThreadPoolExecutor(threads)
+        runner = Runner(*job)
+        try:
+            yield Workers(lambda block: pool.submit(runner, block), threads + 1)
+        finally:
+            pool.shutdown(cancel_futures=True)
+        return
+    distributed, dask = optional("distributed", "dask"), optional("dask", "dask")
+    packed = optional("cloudpickle", "dask").dumps(job)
+    with contextlib.ExitStack() as stack:
+        client = scheduler
+        if isinstance(scheduler, str):
+            client = stack.enter_context(distributed.Client(scheduler, set_as_default=False))
+        task = dask.delayed(_work, pure=False)
+        yield Workers(lambda block: client.compute(task(packed, block)), 2 * max(sum(client.nthreads().values()), 2))

@@ -1,0 +1,105 @@
+"""Results as xarray datasets, in netCDF or Zarr."""
+
+import json
+import os
+import re
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spectrajax._core.extras import optional
+from spectrajax._core.replace import check_replaceable, replace_store, replacing
+from spectrajax._results.fields import Fields, fields, peak_fields
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._provenance import check_version, provenance
+
+if TYPE_CHECKING:
+    import xarray
+
+_VERSION = 1
+_IN_X, _IN_Y = ("position", "fwhm", "start", "end"), ("height", "baseline", "fitted", "noise", "corrected")
+
+
+def describe_field(name: str, arrays: Fields, spectrum: Spectrum) -> tuple[tuple[str, ...], dict[str, str]]:
+    """The dimensions and attributes of a field whose first axis is the spectra."""
+    sizes, base = arrays[name].shape[1:], re.sub("_(stderr|lower|upper)$", "", name)
+    if name in (*peak_fields(arrays), "present", "score") or (base in _IN_X + _IN_Y[:1] and "present" in arrays):
+        last = "peak"
+    else:
+        last = "x" if sizes[-1:] == spectrum.x.shape else f"{name}_{len(sizes)}"
+    dimensions = ("spectrum", *(f"{name}_{k}" for k in range(1, len(sizes))), last)[: len(sizes) + 1]
+    unit = spectrum.x_unit if base in _IN_X else spectrum.y_unit if base in _IN_Y else ""
+    if base in ("area", "integrated_area") and (spectrum.x_unit or spectrum.y_unit):
+        unit = f"({spectrum.y_unit or 1}) ({spectrum.x_unit or 1})"
+    return dimensions, {"units": unit} if unit else {}
+
+
+def flat_coords(spectrum: Spectrum) -> dict[str, np.ndarray]:
+    """A value for each spectrum. Several leading axes without coordinates get their indices."""
+    leading = spectrum.y.shape[:-1]
+    indices: Any = np.indices(leading) if len(leading) > 1 else []
+    coords = spectrum.coords or {f"axis {k}": index for k, index in enumerate(indices)}
+    return {name: np.broadcast_to(values, leading).ravel() for name, values in coords.items()}
+
+
+def frame(spectrum: Spectrum, options: dict[str, Any] | None, taken: Any) -> "xarray.Dataset":
+    """The dataset without its fields. A coordinate whose name is ``taken`` gets a prefix."""
+    xarray = optional("xarray", "datasets")
+    coords: dict[str, Any] = {"x": ("x", spectrum.x, {"units": spectrum.x_unit} if spectrum.x_unit else {})}
+    for name, values in flat_coords(spectrum).items():
+        safe, unit = re.sub(r"\W", "_", name), spectrum.metadata.get(f"{name} unit")
+        clash = safe.lower() in {*taken, "x", "peak", "spectrum"} or not safe[:1].isalpha()  # folders may ignore case
+        text = values.dtype.kind in "UST"
+        coords[f"coord_{safe}" if clash else safe] = (
+            "spectrum",
+            values.astype(object) if text else values,
+            {"units": unit} if unit else {},
+        )
+    facts = {"leading_shape": json.dumps(spectrum.y.shape[:-1]), "metadata": json.dumps(spectrum.metadata)}
+    return xarray.Dataset(coords=coords, attrs=provenance(_VERSION, options) | facts)
+
+
+def to_dataset(result: Any, spectrum: Spectrum, *, options: dict[str, Any] | None = None) -> "xarray.Dataset":
+    """A result of ``spectrum.y``, over the dimensions ``spectrum`` (all leading axes), ``x`` and ``peak``."""
+    leading = spectrum.y.shape[:-1]
+    arrays = fields(result)
+    for name, values in arrays.items():
+        if values.shape[: len(leading)] != leading:
+            raise ValueError(f"result must have the spectrum's leading axes {leading}, but {name} has {values.shape}")
+        arrays[name] = values.reshape(-1, *values.shape[len(leading) :])
+    described = {name: describe_field(name, arrays, spectrum) for name in arrays}
+    return frame(spectrum, options, arrays).assign(
+        {k: (dims, arrays[k], attrs) for k, (dims, attrs) in described.items()}
+    )
+
+
+def write_dataset(dataset: "xarray.Dataset", path: str | os.PathLike) -> None:
+    """As Zarr if the name ends in ``.zarr``, and else as netCDF-4. It is replaced whole or not at all."""
+    dataset = dataset.assign_attrs(
+        provenance(_VERSION, dataset.attrs.get("options")) if isinstance(dataset.attrs.get("options", {}), dict) else {}
+    )
+    with tempfile.TemporaryDirectory(prefix=".", dir=Path(path).resolve().parent) as folder:
+        draft = Path(folder, "draft")
+        if Path(path).suffix.lower() == ".zarr":
+            optional("zarr", "datasets")
+            check_replaceable(path)
+            dataset.to_zarr(draft, consolidated=False)
+            replace_store(draft, path)
+        else:
+            optional("h5netcdf", "datasets")
+            dataset.to_netcdf(draft, engine="h5netcdf")
+            with replacing(path) as stream:
+                stream.write(draft.read_bytes())
+
+
+def read_dataset(path: str | os.PathLike) -> "xarray.Dataset":
+    """What ``write_dataset``, ``batch.map`` or the command line wrote. A Zarr store is opened lazily."""
+    xarray = optional("xarray", "datasets")
+    if Path(path).is_dir():
+        dataset = xarray.open_dataset(path, engine="zarr", consolidated=False, decode_timedelta=False)
+    else:
+        dataset = xarray.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
+    dataset.attrs = check_version(path, dataset.attrs, _VERSION)
+    return dataset

@@ -1,0 +1,104 @@
+"""NumPy's and Zarr's arrays."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from spectrajax._core.extras import optional
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._readers.layout import AMBIGUOUS, is_axis
+from spectrajax.io._readers.source import Source, check_archive, check_size, damage, pick
+
+_AXES = ("x", "wavenumber", "wavenumbers", "raman_shift", "wavelength", "wavelengths", "energy", "axis", "time")
+
+
+def _signal(y: Any, lazy: bool) -> Any:
+    if y.dtype.kind not in "fiu" or y.ndim == 0:
+        raise ValueError(f"the signal must be an array of real numbers, not {y.dtype} of shape {y.shape}")
+    if lazy and y.ndim > 1:
+        return y
+    check_size(8 * math.prod(y.shape), "unless it is read with lazy=True, the array")
+    with damage("array"):
+        return np.array(y[...], float)
+
+
+def read_npy(source: Source) -> Spectrum:
+    """Spectra along the last axis. In two dimensions, a first row or column that is in order is the axis."""
+    pick([""], source.signal)
+    with damage("NumPy"):
+        y = np.load(source.path, mmap_mode="r", allow_pickle=False)
+    y, x = _signal(y, True), None
+    if y.ndim == 2 and min(y.shape) > 1:
+        across, down = is_axis(y[0].astype(float)), is_axis(y[:64, 0].astype(float)) and is_axis(y[:, 0].astype(float))
+        if source.layout is None and across and down:
+            raise ValueError(AMBIGUOUS)
+        if source.layout == "columns" or (source.layout is None and down and len(y) > y.shape[1]):
+            y, across = y.T, down
+        if across:
+            x, y = np.array(y[0], float), y[1] if len(y) == 2 else y[1:]
+    return Spectrum(np.arange(y.shape[-1], dtype=float) if x is None else x, _signal(y, source.lazy))
+
+
+def _from_named(arrays: dict[str, Any], source: Source, metadata: dict[str, str]) -> Spectrum:
+    """``y``, or else the largest array, over the array named for its last dimension or for an axis."""
+    numeric = [name for name, array in arrays.items() if array.ndim and array.dtype.kind in "fiu"]
+    names = sorted(numeric, key=lambda name: (name != "y", name.lower() in _AXES, -math.prod(arrays[name].shape)))
+    if not names:
+        raise ValueError("the file holds no array of real numbers")
+    name = names[pick(names, source.signal)]
+    y, others = arrays[name], {other: array for other, array in arrays.items() if other != name}
+    rivals = [k for k in names if arrays[k].shape == y.shape and k.lower() not in _AXES]
+    dimensions = _dimensions(y)
+    fitting = [
+        k for k in (*dimensions[-1:], *_AXES, *sorted(others)) if k in others and others[k].shape == y.shape[-1:]
+    ]
+    axis = next(
+        (k for k in fitting if k in dimensions or k.lower() in _AXES or is_axis(_signal(others[k], False))), None
+    )
+    if source.signal is None and name != "y" and len(set(rivals) - {axis}) > 1:
+        raise ValueError(f"the file holds several signals, {', '.join(rivals)}; state the signal")
+    if axis is None and "x" in others:
+        raise ValueError(f"x has the shape {others['x'].shape}, and {name} has {y.shape}, which must end in it")
+
+    coords = {}
+    for other, array in others.items():
+        along = other in dimensions[:-1] and array.ndim == 1
+        if other != axis and y.ndim > 1 and (along or array.shape == y.shape[:-1]):
+            check_size(8 * math.prod(y.shape[:-1]), f"the coordinate {other}")
+            shape = [-1 if one == other else 1 for one in dimensions[:-1]] if along else y.shape[:-1]
+            coords[other] = np.broadcast_to(np.asarray(array[...]).reshape(shape), y.shape[:-1])
+        elif array.ndim == 0:
+            metadata[other] = str(array[...])
+    check_size(8 * y.shape[-1], "the axis")
+    x = np.arange(y.shape[-1], dtype=float) if axis is None else _signal(others[axis], False)
+    x_unit, y_unit = (str(getattr(array, "attrs", {}).get("units", "")) for array in (others.get(axis or ""), y))
+    units = x_unit or metadata.get("x_unit", ""), y_unit or metadata.get("y_unit", "")
+    return Spectrum(x, _signal(y, source.lazy), *units, coords, metadata)
+
+
+def _dimensions(array: Any) -> tuple[str, ...]:
+    stated = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    return tuple(stated or getattr(array, "attrs", {}).get("_ARRAY_DIMENSIONS", ()))
+
+
+def read_npz(source: Source) -> Spectrum:
+    with damage("NumPy"):
+        check_archive(source.path)
+        with np.load(source.path, allow_pickle=False) as archive:
+            arrays = {name: np.asarray(array) for name, array in archive.items()}
+    return _from_named(arrays, source, {})
+
+
+def read_zarr(source: Source) -> Spectrum:
+    zarr = optional("zarr", "datasets")
+    with damage("Zarr"):
+        node = zarr.open(source.path, mode="r")
+        arrays = {"y": node} if isinstance(node, zarr.Array) else dict(node.arrays())
+    for name, array in arrays.items():
+        check_size(math.prod(array.chunks) * array.dtype.itemsize, f"a chunk of {name}")
+        codecs = {part: value for part, value in array.metadata.to_dict().items() if part != "attributes"}
+        if "pickle" in json.dumps(codecs, default=repr).lower():
+            raise ValueError(f"{name} is stored as a pickle, which is refused")
+    return _from_named(arrays, source, {name: str(value) for name, value in node.attrs.items()})

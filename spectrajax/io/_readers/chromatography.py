@@ -1,0 +1,116 @@
+"""Exports of chromatography systems that are more than one table: Shimadzu's, EZChrom's, and ANDI netCDF."""
+
+import io
+import re
+
+import numpy as np
+
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._readers.delimited import find_table, split
+from spectrajax.io._readers.numbers import decimal_mark, is_number, value
+from spectrajax.io._readers.source import Source, damage, pick, picked
+from spectrajax.io._readers.text import decode, split_lines
+
+_NULL = -9999  # ANDI's missing value
+
+
+def _pairs(lines: dict[int, str]) -> dict[str, str]:
+    found = (re.fullmatch(r'"?([^\t,;"]+)"?[\t,;](.*)', line) for line in lines.values())
+    return {pair[1].strip(): pair[2].strip(' \t,;"') for pair in found if pair and not is_number(pair[1])}
+
+
+def _number(text: str, name: str) -> float:
+    """Of a header, where nothing groups thousands."""
+    if not is_number(text):
+        raise ValueError(f"{name} is {text!r}, which is not a number")
+    return value(text, "," if "," in text else ".")
+
+
+def read_shimadzu(source: Source) -> Spectrum:
+    """The ASCII export of LabSolutions: sections in brackets, some of which are traces."""
+    sections: dict[str, dict[int, str]] = {}
+    lines: dict[int, str] = {}
+    for number, line in split_lines(decode(source.content())).items():
+        if title := re.fullmatch(r'"?\[(.+)\][\t,;" ]*', line):
+            lines = sections.setdefault(title[1], {})
+        else:
+            lines[number] = line
+    starts = {name: [k for k, line in sections[name].items() if re.match(r'"?R(et)?\.Time', line)] for name in sections}
+    names = sorted((name for name in sections if starts[name]), key=lambda name: "Status" in name)
+    if not names:
+        raise ValueError("the Shimadzu export holds no chromatogram")
+    index = pick(names, source.signal)
+    lines, start = sections[names[index]], starts[names[index]][0]
+    facts = _pairs({k: line for k, line in lines.items() if k < start})
+    values = find_table(
+        {k: line for k, line in lines.items() if k > start}, source.decimal, comma_is_decimal=True
+    ).values
+    if len(values) != _number(facts.get("# of Points", str(len(values))), "# of Points") or values.shape[1] < 2:
+        raise ValueError(f"{names[index]} has {len(values)} of {facts.get('# of Points')} points, so it is truncated")
+    general = [sections.get(name, {}) for name in ("Header", "File Information", "Sample Information")]
+    metadata = _pairs({k: line for part in general for k, line in part.items()}) | facts | picked(names, index)
+    y = values[:, 1] * _number(facts.get("Intensity Multiplier", "1"), "Intensity Multiplier")
+    return Spectrum(values[:, 0], y, "min", facts.get("Intensity Units", ""), {}, metadata)
+
+
+def read_ezchrom(source: Source) -> Spectrum:
+    """A header with a column a channel, and then the channels' values, one after the other."""
+    lines = {k: line.strip() for k, line in split_lines(decode(source.content())).items() if line.strip()}
+    header = {
+        pair[1]: split(pair[2], "\t" if "\t" in line else ",")[1:]
+        for line in lines.values()
+        if (pair := re.fullmatch(r"([A-Za-z][^:]*):(.*)", line))
+    }
+    cells = [(k, line) for k, line in lines.items() if ":" not in line]
+    for number, cell in cells:
+        if not is_number(cell):
+            raise ValueError(f"line {number} has {cell[:40]!r}, which is not a number")
+    counts = [int(cell) for cell in header.get("Total Data Points", []) if cell.isdecimal()]
+    if not counts or sum(counts) != len(cells):
+        raise ValueError(f"the file has {len(cells)} of {sum(counts)} points, so it is truncated or corrupt")
+    names = [f"channel {k + 1}" for k in range(len(counts))]
+    index, mark = pick(names, source.signal), decimal_mark(cells, source.decimal)
+
+    def own(name: str, default: str = "") -> str:
+        return [*header.get(name, []), *[default] * len(counts)][index]
+
+    rate, x_factor, y_factor = (
+        _number(own(name), name) for name in ("Sampling Rate", "X Axis Multiplier", "Y Axis Multiplier")
+    )
+    if rate <= 0:
+        raise ValueError(f"the sampling rate is {rate:g}")
+    y = np.array([value(cell, mark) for _, cell in cells[sum(counts[:index]) :][: counts[index]]])
+    metadata = {name: " ".join(cells) for name, cells in header.items()} | picked(names, index)
+    return Spectrum(
+        np.arange(len(y)) / rate * x_factor, y * y_factor, own("X Axis Title"), own("Y Axis Title"), {}, metadata
+    )
+
+
+def read_andi(source: Source) -> Spectrum:
+    """ASTM E1947 for chromatograms, and the total ion current of E2077 for mass spectra."""
+    from scipy.io import netcdf_file
+
+    pick([""], source.signal)
+    content = source.content()
+    with damage("netCDF"), netcdf_file(io.BytesIO(content)) as file:
+        arrays = {
+            name: np.array(variable.data, float) * float(getattr(variable, "scale_factor", 1))
+            for name, variable in file.variables.items()
+            if variable.typecode() != "c" and not name.endswith(("mass_values", "intensity_values"))
+        }
+        metadata = {k: decode(v) if isinstance(v, bytes) else str(v) for k, v in file._attributes.items()}
+    if "ordinate_values" in arrays:
+        y, x = arrays["ordinate_values"], arrays.get("raw_data_retention")
+        if x is None or x.shape != y.shape or np.ptp(x) == 0:
+            step, delay = (
+                arrays.get(name, np.array(0.0)).item() for name in ("actual_sampling_interval", "actual_delay_time")
+            )
+            if not step > 0:
+                raise ValueError("the ANDI file states neither its times nor its sampling interval")
+            x = (0 if delay == _NULL else delay) + step * np.arange(len(y))
+        units = metadata.get("retention_unit", "seconds"), metadata.get("detector_unit", "")
+    elif "total_intensity" in arrays and "scan_acquisition_time" in arrays:
+        y, x, units = arrays["total_intensity"], arrays["scan_acquisition_time"], ("seconds", "counts")
+    else:
+        raise ValueError("the file is netCDF, but not an ANDI chromatogram")
+    return Spectrum(x, np.where(y == _NULL, np.nan, y), *units, {}, metadata)

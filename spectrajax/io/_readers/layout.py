@@ -1,0 +1,64 @@
+"""Whether a table has a spectrum a row, or a spectrum a column."""
+
+import re
+
+import numpy as np
+
+from spectrajax.io._readers.delimited import Table
+from spectrajax.io._readers.numbers import is_missing, is_number, value
+
+_LEAST = 5  # samples in a row that can pass for an axis
+_SPECTRAL = "raman|shift|wave|x.axis|theta|θ|energy|cm-1|1/cm|nm"
+AMBIGUOUS = 'both the first row and the first column could be the axis; state the layout, "rows" or "columns"'
+
+
+def is_monotonic(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
+
+
+def is_axis(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(values) >= _LEAST and bool(np.all(steps > 0) or np.all(steps < 0))
+
+
+def counts_up(values: np.ndarray) -> bool:
+    return bool(values[0] in (0, 1) and np.all(np.diff(values) == 1))
+
+
+def _top_row(table: Table) -> tuple[np.ndarray, list[str], int]:
+    """The row that may be an axis, its cells of text, and how many rows of the values it takes up."""
+    if table.headings and sum(map(is_number, table.headings[-1])) >= 2:
+        cells = table.headings[-1]
+        return np.array([value(cell, table.mark) for cell in cells]), ["" if is_number(c) else c for c in cells], 0
+    names = [table.labels[k][0] if k in table.labels else "" for k in range(table.values.shape[1])]
+    return table.values[0], ["" if is_missing(name) else name for name in names], 1
+
+
+def in_rows(table: Table, layout: str | None) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]] | None:
+    """``x``, ``y`` and the coordinates before each spectrum, if the table has a spectrum a row under a row of x."""
+    if layout == "columns":
+        return None
+    top, names, skipped = _top_row(table)
+    body, numbered = table.values[skipped:], np.flatnonzero(np.isfinite(top))
+    lead, end = (numbered[0], numbered[-1] + 1) if len(numbered) else (0, 0)
+    before = [k for k in range(lead) if np.isfinite(body[:, k]).any()]
+    x, y = top[lead:end], body[:, lead:end]
+    if not len(body) or not is_axis(x) or (table.headings and skipped):
+        if layout is None:
+            return None
+        used = np.isfinite(table.values).any(0)
+        return np.arange(used.sum(), dtype=float), table.values[:, used], {}  # no axis at all
+
+    if layout is None:
+        side = body[:, before[0]] if before else table.values[:, lead]
+        rival = is_axis(side) and len(before) <= 1 and not (table.labels and not before)
+        if rival and before and (re.search(_SPECTRAL, names[before[0]], re.I) or counts_up(x) > counts_up(side)):
+            return None
+        if rival and not before and len(side) > 10 * len(x):  # a few signals, whose first values happen to be in order
+            return None
+        if rival and (not before or len(side) > len(x)) and counts_up(side) <= counts_up(x):
+            raise ValueError(AMBIGUOUS)
+    coords = {names[k] or f"column {k + 1}": body[:, k] for k in before}
+    coords |= {names[k] if not skipped and names[k] else "name": np.array(v[skipped:]) for k, v in table.labels.items()}
+    return x, y, coords

@@ -1,0 +1,132 @@
+"""From bytes to a table of numbers. Large files go through pandas, in the dialect that their two ends show."""
+
+import codecs
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._readers.columns import to_spectrum
+from spectrajax.io._readers.delimited import Table, find_table
+from spectrajax.io._readers.source import LONGEST_LINE, Source
+
+_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-"}  # full-width digits, as East Asian keyboards type them
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_END, _BLOCK = 2**15, 2**22  # bytes at each end of a large file, and in each block between
+_SMALL = 2**22  # if its ends are not enough, a file up to this size is gone through line by line
+
+
+def _wide_encodings(content: bytes) -> list[str]:
+    encodings, sample = [name for mark, name in _MARKS.items() if content.startswith(mark)], content[:_END]
+    for start, name in ((1, "utf-16-le"), (0, "utf-16-be")):  # without a mark, every other byte of digits is zero
+        if sample[start::2].count(0) > 0.45 * len(sample) > 10 * sample[1 - start :: 2].count(0):
+            encodings.append(name)
+    return encodings
+
+
+def decode(content: bytes) -> str:
+    for encoding in [*_wide_encodings(content), "utf-8-sig", "cp1252"]:
+        try:
+            return content.decode(encoding).rstrip("\0\x1a")  # padding, and the end mark of DOS
+        except UnicodeDecodeError:
+            continue
+    return content.decode("latin-1")
+
+
+def is_binary(text: str) -> bool:
+    return len(re.findall(r"[\x00-\x08\x0e-\x1f]", text)) > 0.002 * len(text)
+
+
+def split_lines(text: str, first: int = 1) -> dict[int, str]:
+    """By number."""
+    lines = re.split(r"\r\r\n|\r\n|\r|\n", text if text.isascii() else text.translate(_NARROW))
+    if max(map(len, lines)) > LONGEST_LINE:
+        raise ValueError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
+    return dict(enumerate(lines, first))
+
+
+def _blocks(content: bytes) -> Iterator[tuple[int, bytes]]:
+    """Whole lines, with the number of the first. The first and the last block are short."""
+    end, tail = b"\n" if b"\n" in content else b"\r", len(content) - _END
+    for _ in range(3):
+        tail = content.rfind(end, 0, max(tail, 0))
+    start, number = 0, 1
+    while start < len(content):
+        stop = start + _BLOCK if start else _END
+        for _ in range(1 if start else 6):
+            stop = content.find(end, stop) + 1 or len(content)
+        stop = min(stop, tail + 1) if 0 < start <= tail else stop
+        block = content[start:stop]
+        if len(block) > _BLOCK + 6 * LONGEST_LINE:
+            raise ValueError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
+        yield number, block
+        start, number = stop, number + block.count(end)
+
+
+def _quickly(block: bytes, like: Table) -> np.ndarray | None:
+    """The block's numbers, or None unless it is plainly more of the same table."""
+    import pandas
+
+    separator = r"\s+" if like.delimiter == " " else like.delimiter
+    try:
+        values = pandas.read_csv(
+            io.BytesIO(block), sep=separator, decimal=like.mark, header=None, dtype=np.float64, low_memory=False
+        ).to_numpy()
+    except ValueError:
+        return None
+    if values.shape[1] != like.values.shape[1] or b"\0" in block:
+        return None
+    finite = np.isfinite(values)
+    return values if finite.all() else None if like.delimiter == " " else np.where(finite, values, np.nan)
+
+
+def _large_table(content: bytes, decimal: str | None) -> Table | None:
+    blocks = dict(_blocks(content))
+
+    def slowly(starts: list[int]) -> Table:
+        lines = [split_lines(decode(blocks[start]), start) for start in sorted(starts)]
+        return find_table({number: line for part in lines for number, line in part.items()}, decimal)
+
+    ends = [min(blocks), max(blocks)]
+    table = slowly(ends)
+    middle = list(blocks)[1:-1]
+    if not middle or table.labels or not table.lines[0] < middle[0] < ends[1] <= table.lines[-1]:
+        return None
+    parts = {start: _quickly(blocks[start], table) for start in middle}
+    if odd := [start for start in middle if parts[start] is None]:
+        table, mark = slowly([*ends, *odd]), table.mark
+        if table.mark != mark:
+            return None
+    quick = {start: part for start, part in parts.items() if part is not None}
+    between = np.split(table.values, np.searchsorted(table.lines, list(quick)))
+    pieces = [piece for pair in zip(between, quick.values(), strict=False) for piece in pair]
+    return table._replace(values=np.concatenate([*pieces, between[-1]]))
+
+
+def read_text(source: Source) -> Spectrum:
+    content, table = source.content(), None
+    if is_binary(decode(content[:_END])):
+        raise ValueError("the file is binary, and of no known format; export it as text")
+    if _wide_encodings(content):
+        content = decode(content).encode()
+    if len(content) > 8 * _END:
+        try:
+            table = _large_table(content, source.decimal)
+        except ValueError:
+            if len(content) > _SMALL:
+                raise
+    if table is None:
+        text = decode(content)
+        if not text.strip():
+            raise ValueError("the file is empty")
+        table = find_table(split_lines(text), source.decimal)
+    if table.ragged and content[-1:] not in b"\r\n":
+        raise ValueError("the last line is cut short, so the file is truncated")
+    return to_spectrum(table, source.signal, source.layout)

@@ -1,0 +1,77 @@
+"""One identity for each band across the spectra of a map or a series."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+
+from spectrajax._core.arguments import static_number
+from spectrajax._results.analysis import Analysis
+
+if TYPE_CHECKING:
+    import pandas
+
+__all__ = ["bands", "label_bands"]
+
+_MOST_BINS = 100_000
+
+
+def _centres(position: np.ndarray, tolerance: float) -> np.ndarray:
+    """The modes of the positions' density."""
+    step = max(tolerance / 8, np.ptp(position) / _MOST_BINS)
+    origin = position.min() - 16 * step
+    density = gaussian_filter1d(np.pad(np.bincount(np.round((position - origin) / step).astype(int)), (0, 16)) * 1.0, 4)
+    return origin + step * find_peaks(density, distance=8)[0]
+
+
+def label_bands(
+    table: "pandas.DataFrame", *, tolerance: float | None = None, min_share: float = 0.02
+) -> "pandas.DataFrame":
+    """A peak table with one more column, ``band``: the median position of the band that each peak belongs to, or NaN.
+
+    Bands are where the peaks of many spectra gather. A spectrum gives each band at most one peak, the tallest.
+
+    Args:
+        tolerance: how far a peak may lie from its band. By default it is half the band's FWHM. A band that shifts by
+            more is taken for several.
+        min_share: of the spectra with any peak, that a band must be found in.
+    """
+    min_share = static_number("min_share", min_share, 0, 1)
+    tolerance = None if tolerance is None else static_number("tolerance", tolerance, 1e-300)
+    if table.empty:
+        return table.assign(band=np.nan)
+    peaks = table.reset_index(drop=True)
+    position = peaks["position"].to_numpy(float)
+    centres = _centres(position, tolerance or peaks["fwhm"].median() / 2)
+    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, position)
+    if tolerance is None:  # the positions of a broad band scatter widely, and make several modes
+        own = peaks.groupby(nearest).agg(fwhm=("fwhm", "median"), count=("fwhm", "size"))
+        kept: list[int] = []
+        for k in own.sort_values("count", ascending=False, kind="stable").index:
+            apart = np.abs(centres[kept] - centres[k]) > np.minimum(own["fwhm"][kept], own["fwhm"][k]) / 2
+            kept += [k] * bool(apart.all())
+        centres = np.sort(centres[kept])
+        nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, position)
+    reach = tolerance or peaks.groupby(nearest)["fwhm"].transform("median").to_numpy() / 2
+    members = peaks.assign(band=nearest, size=peaks["height"].abs())[np.abs(position - centres[nearest]) <= reach]
+    members = members.sort_values("size", ascending=False).drop_duplicates(["spectrum", "band"])
+    by_band = members.groupby("band")["position"]
+    common = by_band.transform("size") >= min_share * peaks["spectrum"].nunique()
+    return table.assign(band=by_band.transform("median")[common].reindex(peaks.index).to_numpy())
+
+
+def bands(result: Analysis, **options: Any) -> Analysis:
+    """``result`` with a slot for each band: ``bands(result).peaks.area[..., k]`` is the image of band ``k``.
+
+    The options are those of ``label_bands``. The number of bands depends on the data, so this cannot be traced; once
+    their positions are known, ``Analysis.match`` can.
+    """
+    table = label_bands(result.table(), **options)
+    centres = np.unique(table["band"].dropna())
+    if not len(centres):
+        raise ValueError("no band is found in enough of the spectra; lower min_share, or widen tolerance")
+    wanted = np.tile(centres, (result.status.size, 1))
+    members = table.dropna(subset="band")
+    wanted[members["spectrum"], np.searchsorted(centres, members["band"])] = members["position"]
+    return result.match(wanted.reshape(*result.status.shape, -1), 0)

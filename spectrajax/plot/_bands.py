@@ -1,0 +1,95 @@
+"""Each band of a map as an image, and of a series as a time course."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spectrajax import maps
+from spectrajax._results.analysis import Analysis
+from spectrajax._results.spectrum import Spectrum
+from spectrajax.io._datasets import flat_coords
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+
+def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values of a coordinate, but for a stage's jitter, and which one each spectrum has."""
+    distinct = np.unique(values)
+    gaps = np.diff(distinct)
+    levels = distinct[np.append(True, gaps > 0.05 * np.quantile(gaps, 0.99, method="higher"))]
+    return levels, np.searchsorted(levels, values, "right") - 1
+
+
+def _places(spectrum: Spectrum) -> dict[str, np.ndarray]:
+    """Two coordinates that span a plane, or else one along which the spectra lie."""
+    varying = {
+        name + (f" ({unit})" if (unit := spectrum.metadata.get(f"{name} unit")) else ""): values.astype(float)
+        for name, values in flat_coords(spectrum).items()
+        if values.dtype.kind in "fiu" and np.isfinite(values).all() and np.ptp(values) > 0
+    }
+    pair = dict([item for item in varying.items() if not item[0].lower().startswith("time")][:2])
+    if len(pair) == 2 and abs(np.corrcoef(list(pair.values()))[0, 1]) < 0.99:
+        return pair
+    return dict(list(varying.items())[:1]) or {"spectrum": np.arange(math.prod(spectrum.y.shape[:-1]))}
+
+
+def _image(ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label: str) -> None:
+    (across, column), (up, row) = map(_levels, places.values())
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    if len(across) * len(up) <= 4 * len(values):
+        grid = np.full((len(up), len(across)), np.nan)
+        grid[row, column] = values
+        drawn: Any = ax.pcolormesh(across, up, grid, vmin=low, vmax=high, rasterized=True)
+    else:
+        drawn = ax.scatter(across[column], up[row], c=values, vmin=low, vmax=high)
+    ax.set(facecolor="0.85", aspect="equal")
+    ax.locator_params(nbins=4)
+    ax.set_ylabel(list(places)[1], parse_math=False)
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8).set_label(label, parse_math=False)
+
+
+def bands(
+    result: "Analysis | pandas.DataFrame",
+    spectrum: Spectrum,
+    *,
+    field: str = "area",
+    band: float | None = None,
+    most: int = 6,
+    title: str = "",
+    ax: "Axes | None" = None,
+) -> Any:
+    """Draw a ``field`` of the ``most`` strongest bands over the coordinates of ``spectrum``. Returns the figure.
+
+    ``result`` is an ``Analysis`` or its table, with or without ``maps.label_bands``. Where a band is not found, an
+    image is grey and a time course has a gap. ``band`` picks the one nearest to a position; ``ax`` holds one only.
+    """
+    table = result.table() if isinstance(result, Analysis) else result
+    table = table if "band" in table else maps.label_bands(table)
+    if field not in table:
+        raise ValueError(f"field must be a column of the table, which has {', '.join(table)}, not {field!r}")
+    strength = table["height"].abs().groupby(table["band"]).sum()
+    order = -strength if band is None else (strength.index.to_series() - band).abs()
+    chosen = sorted(order.nsmallest(most if band is None and ax is None else 1).index)
+    if ax is None:
+        from matplotlib import pyplot
+
+        columns, lines = min(max(len(chosen), 1), 3), max(-(-len(chosen) // 3), 1)
+        figure = pyplot.figure(figsize=(5 * columns, 4.2 * lines), layout="constrained")
+        figure.suptitle(title + ("" if chosen else "  (no band is found)"), parse_math=False)
+        panels = [figure.add_subplot(lines, columns, k + 1) for k in range(len(chosen))]
+    places = _places(spectrum)
+    for panel, centre in zip(panels if ax is None else [ax], chosen, strict=False):
+        members, (name, along) = table[table["band"] == centre], next(iter(places.items()))
+        values, errors = np.full((2, len(along)), np.nan)
+        values[members["spectrum"]], errors[members["spectrum"]] = members[field], members.get(f"{field}_stderr", 0)
+        if len(places) == 2:
+            _image(panel, places, values, field)
+        else:
+            panel.errorbar(along, values, errors, fmt=".", elinewidth=0.5, ecolor="0.6")
+            panel.set_ylabel(field, parse_math=False)
+        panel.set_xlabel(name, parse_math=False)
+        panel.set_title(f"{centre:.5g} {spectrum.x_unit}, in {len(members)} of {len(along)}", parse_math=False)
+    return figure if ax is None else ax.figure
