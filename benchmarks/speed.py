@@ -1,21 +1,14 @@
 """analyze against the usual pipelines, on a batch of 512 spectra of the standard task."""
 
-import time
-
 import jax
 import numpy as np
 import peers
 import scoring
+from timing import timed
 
 import spectrajax as sj
 
 BATCH, TURNS = 512, 3
-
-
-def timed(function):
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return time.perf_counter() - start, result
 
 
 def main():

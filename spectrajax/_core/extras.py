@@ -1,12 +1,14 @@
 """Optional dependencies."""
 
 import importlib
+import warnings
 from typing import Any
 
 
 def optional(module: str, extra: str) -> Any:
     try:
-        return importlib.import_module(module)
+        with warnings.catch_warnings(action="ignore"):  # what another library has to say of its own source
+            return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
             f"{module} is missing; install the extra spectrajax[{extra}], with pip install '.[{extra}]' in a checkout"

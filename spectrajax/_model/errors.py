@@ -31,7 +31,7 @@ class Trust(NamedTuple):
 def trust(conditions: Conditions, peaks: Survey, lam: Array | None, cluttered: Array | bool = False) -> Trust:
     noise = conditions.noise
     # A colour is measured low, on a residual and with care not to take peaks for it, and only to within its doubt.
-    noise = noise._replace(colour=noise.colour * jnp.exp(jnp.where(noise.colour > 1, noise.doubt, 0)))
+    noise = noise._replace(colour=noise.colour * jnp.exp(jnp.where(noise.colour > 1, 0.7 * noise.doubt, 0)))
     # Wander much slower than the peaks is the baseline's, whose uncertainty is counted already.
     noise = noise._replace(colour=jnp.minimum(noise.colour, noise.colour_at(2 * peaks.typical)))
     variance = (noise.colour_at(peaks.typical) * noise.background) ** 2

@@ -59,7 +59,7 @@ def _forgiving(problem: Problem) -> bool:
 def _begin(plan: Plan, problem: Problem) -> tuple[_Scene, _View, Array]:
     model, signal = problem.model, problem.signal
     table, extra = model.unpack(problem.start)
-    sign = dominant_sign(signal.y, signal.valid)
+    sign = dominant_sign(signal.x, signal.y, signal.valid, table[POSITION])
     screened = screen(signal, sign, False, problem.despike)
     sighting = sight(screened, sign, table[POSITION], table[FWHM] if plan.has_fwhm else None)
     table = table.at[FWHM].set(sighting.common[FWHM])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spectrajax._core.maxima import maxima, threshold
 from spectrajax._core.numerics import bridge, geometric_mean
-from spectrajax._core.pyramid import Pyramid, pyramid
+from spectrajax._core.pyramid import Pyramid, pyramid, reaches
 from spectrajax._model import conditions
 from spectrajax._model.conditions import Conditions
 from spectrajax._model.screening import Screened
@@ -28,11 +28,14 @@ class Sighting(NamedTuple):
     levels: Pyramid
 
 
-def dominant_sign(y: Array, valid: Array) -> Array:
+def dominant_sign(x: Array, y: Array, valid: Array, position: Array) -> Array:
     """1 where the signal's sharpest features point up, and -1 where they point down."""
-    y = bridge(y, jnp.arange(len(y), dtype=y.dtype), valid)
-    contrast = pyramid(y, False).contrast
-    return jnp.where(jnp.sum(contrast[: max(len(contrast) - 2, 1)] ** 3) < 0, -1, 1).astype(y.dtype)
+    contrast = pyramid(bridge(y, x, valid), False).contrast
+    count, index = max(len(contrast) - 2, 1), np.arange(len(y))
+    reach, apart = reaches(len(y))[:count, None], jnp.min(jnp.abs(x - position[:, None]), 0)
+    # A peak that is cut off at an end makes a broad dip beside it. There, only the given positions count.
+    sure = (np.minimum(index, index[::-1]) >= 3 * reach) | (apart <= reach / 8)
+    return jnp.where(jnp.sum(sure * contrast[:count] ** 3 * (1 + 8 * (apart <= reach / 8))) < 0, -1, 1).astype(y.dtype)
 
 
 def sight(screened: Screened, sign: Array, position: Array, fwhm: Array | None) -> Sighting:

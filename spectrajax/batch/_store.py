@@ -40,8 +40,9 @@ class Store:
         if self._same_run(identity, first):
             return
         shutil.rmtree(self._draft, ignore_errors=True)
-        self._done.mkdir(parents=True)
+        self._zarr.create_group(self._draft)
         empty.to_zarr(self._draft, mode="a", consolidated=False)
+        self._done.mkdir()
         group, count = self._zarr.open_group(self._draft), math.prod(self._spectrum.y.shape[:-1])
         coordinates = " ".join(str(name) for name in empty.coords if name != "x")
         for name, values in first.items():

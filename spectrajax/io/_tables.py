@@ -76,7 +76,7 @@ def read_table(path: str | os.PathLike) -> "pandas.DataFrame":
         table = pandas.DataFrame(facts.pop("rows", []), columns=facts.pop("columns", None))
     else:
         text = dict.fromkeys(("file", "name", "x_unit", "y_unit", "spectrajax_version"), str)
-        table = pandas.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], float_precision="round_trip")
+        table = pandas.read_csv(path, dtype=text, keep_default_na=False, na_values=[""])
         constant = {name: table.pop(name).tolist() for name in _FACTS if name in table}
         facts = {
             name: max(values, default=_VERSION if name == "format_version" else "{}")

@@ -9,8 +9,9 @@ import pytest
 from click.testing import CliRunner
 
 import spectrajax as sj
-from spectrajax._cli import SHAPES, main
+from spectrajax._cli import BASELINES, SHAPES, main
 from spectrajax._cli.printing import with_error
+from spectrajax.baseline._methods import METHODS
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "simulated_raman.csv"
 TRUTH = np.array([line.split()[5::2] for line in EXAMPLE.read_text().splitlines() if "true peak" in line], float)
@@ -22,8 +23,8 @@ def run(tmp_path_factory):
     environment = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
     environment |= {"XDG_CACHE_HOME": str(cache), "JAX_LOG_COMPILES": "1", "PYTHONUTF8": "1"}
 
-    def command(*arguments, cwd):
-        line = [sys.executable, "-m", "spectrajax", "analyze", *map(str, arguments)]
+    def command(*arguments, cwd, name="analyze"):
+        line = [sys.executable, "-m", "spectrajax", name, *map(str, arguments)]
         return subprocess.run(line, cwd=cwd, env=environment, capture_output=True, encoding="utf-8")
 
     return command
@@ -37,6 +38,7 @@ def test_good_files_are_done_beside_bad_ones(run, tmp_path):
     done = run("missing.txt", *bad, "=$x^$.csv", "-o", "peaks.csv", "--plot", "fit.png", cwd=tmp_path)
     assert done.returncode == 1
     assert "Traceback" not in done.stderr
+    assert "jit(_some)" in done.stderr  # the first run compiles
     assert [line.split(":")[0] for line in done.stderr.splitlines() if ".txt" in line] == ["missing.txt", *bad]
     table = sj.io.read_table(tmp_path / "peaks.csv")
     assert set(table["file"]) == {"=$x^$.csv"}
@@ -51,7 +53,7 @@ def test_a_second_run_compiles_nothing_and_options_apply(run, tmp_path):
     run(EXAMPLE, cwd=tmp_path)
     done = run(EXAMPLE, "--range", 1800, TRUTH[1:3, 0].mean(), "--min-height", 10, "--false-alarm", 1e-3, cwd=tmp_path)
     assert done.returncode == 0
-    assert "_analyze" not in done.stderr
+    assert "jit(_some)" not in done.stderr
     assert f": {np.sum(TRUTH[2:, 1] > 10)} peak" in done.stdout
 
 
@@ -59,6 +61,58 @@ def test_statuses_are_explained(run, tmp_path):
     spectrum = sj.read(EXAMPLE)
     np.savetxt(tmp_path / "clipped.txt", np.c_[spectrum.x, np.minimum(spectrum.y, spectrum.y.max() - 20)])
     assert "SATURATED: the signal is clipped" in run("clipped.txt", cwd=tmp_path).stdout
+
+
+def test_files_of_similar_lengths_share_a_program(run, tmp_path):
+    spectrum = sj.read(EXAMPLE)
+    for cut in (3, 40):
+        np.savetxt(tmp_path / f"{cut}.txt", np.c_[spectrum.x, spectrum.y][:-cut])
+    run(EXAMPLE, cwd=tmp_path)
+    done = run(EXAMPLE, "3.txt", "40.txt", "-o", "peaks.json", cwd=tmp_path)
+    assert "jit(_some)" not in done.stderr
+    table = sj.io.read_table(tmp_path / "peaks.json")
+    assert np.abs(table["position"].to_numpy().reshape(3, -1) - TRUTH[:, 0]).max() < 1
+    assert table.attrs["options"]["shape"] == "pseudo_voigt"
+
+
+@pytest.mark.parametrize("output", ["map.parquet", "map.zarr", "map.nc"])
+def test_a_map_goes_to_band_images(run, tmp_path, output):
+    x, across = sj.read(EXAMPLE).x, np.tile(np.arange(5.0), 4)
+    y = 20 * across[:, None] * np.exp(-(((x - 700) / 10) ** 2)) + np.random.default_rng(0).normal(50, 1, (20, len(x)))
+    np.savez(tmp_path / "in.npz", x=x, y=y, across=across, up=np.arange(20) // 5)
+    done = run("in.npz", "-o", output, "--plot", "map.png", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "20 spectra with 16 peaks" in done.stdout
+    assert (tmp_path / "map.png").stat().st_size > 5000
+    if output == "map.parquet":
+        found = sj.io.read_table(tmp_path / output)
+        assert found["band"].unique() == pytest.approx([700], abs=0.5)
+    else:
+        found = sj.io.read_dataset(tmp_path / output).isel(peak=0)
+    assert np.abs(found["height"] - 20 * found["across"]).max() < 3
+
+
+def test_baseline_with_conversions(run, tmp_path):
+    nm = np.linspace(540, 600, 400)
+    band = 0.5 * np.exp(-(((nm - 570) / 1) ** 2))
+    np.savetxt(tmp_path / "t.txt", np.c_[nm, 100 * 10 ** -(0.1 + band)])
+    options = ["--method", "snip", "--half-window", 40, "--absorbance", "--laser", 532, "-o", "c.csv", "--plot", "c.png"]
+    done = run("t.txt", *options, cwd=tmp_path, name="baseline")
+    assert done.returncode == 0, done.stderr
+    table = sj.io.read_table(tmp_path / "c.csv")
+    assert table["x"].to_numpy() == pytest.approx(1e7 / 532 - 1e7 / nm)
+    assert table["corrected"].to_numpy() == pytest.approx(band, abs=1e-3)
+    assert (tmp_path / "c.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [(["--method", "best"], "'best' is not one of 'arpls', 'asls'"), (["--lam", "0"], "lam must be auto, or positive")],
+)
+def test_wrong_baseline_options(tmp_path, option, message):
+    done = CliRunner().invoke(main, ["baseline", str(EXAMPLE), "-o", str(tmp_path / "c.csv"), *option])
+    assert done.exit_code == 2
+    assert message in done.output
 
 
 def test_a_range_beyond_the_axis(run, tmp_path):
@@ -84,7 +138,8 @@ def test_help_does_not_import_jax():
     assert "jaxlib" not in done.stderr
 
 
-def test_every_shape_is_offered():
+def test_every_shape_and_baseline_is_offered():
+    assert set(BASELINES) == set(METHODS)
     assert set(SHAPES) == set(sj.lineshapes.__all__) - {"area"}
 
 

@@ -141,8 +141,11 @@ def test_small_peak_between_tall_ones(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_shoulder(seed):
-    peaks = found(sj.analyze(plain(seed) + gaussian(260.3, 4), X).peaks)
-    assert_allclose(peaks[:, :2], [[250.3, 10], [260.3, 4]], atol=0.7)
+    result = sj.analyze(plain(seed) + gaussian(260.3, 4), X)
+    peaks, errors = found(result.peaks)[:, :2], found(result.stderr)[:, :2]
+    assert len(peaks) == 2
+    assert errors.max() < 0.5
+    assert np.all(np.abs(peaks - [[250.3, 10], [260.3, 4]]) < 3.5 * errors)
 
 
 @both

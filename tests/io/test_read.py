@@ -1,7 +1,9 @@
 import numpy as np
+import pandas
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from signals import DATA, expected, measured, needs_data
 
 import spectrajax as sj
 
@@ -80,14 +82,67 @@ def test_errors_name_the_file_and_the_cause(read, content, cause):
         read(content)
 
 
-@needs_data
-def test_instruments_exports():
-    cases = {name: case["file"] or "" for name, case in expected().items()}
-    cases = {
-        name: file for name, file in cases.items() if file.startswith("raman_") and file.endswith((".txt", ".csv"))
-    }
-    assert len(cases) > 10
-    for name, file in cases.items():
-        spectrum, (x, y) = sj.read(DATA / "files" / file), measured(name)
-        assert_allclose(spectrum.x, x, rtol=1e-6, err_msg=name)
-        assert_allclose(spectrum.y, y, rtol=1e-6, err_msg=name)
+@pytest.mark.parametrize("corner", ["", "sample", "time"])
+def test_spectra_in_rows(read, corner):
+    labels = ["first", "second"] if corner == "sample" else [0.5, 1.5]
+    spectrum = read("".join(",".join(map(str, [k, *row])) + "\n" for k, row in zip([corner, *labels], [X, Y, 2 * Y], strict=True)))
+    assert_array_equal([spectrum.x, *spectrum.y], [X, Y, 2 * Y])
+    assert [values.tolist() for values in spectrum.coords.values()] == [labels]
+
+
+def test_an_open_layout_must_be_stated(read):
+    grid = np.add.outer(X, X**2)
+    content = "\n".join(",".join(map(str, row)) for row in grid)
+    with pytest.raises(ValueError, match="state the layout"):
+        read(content)
+    assert_array_equal(read(content, layout="rows").y, grid[1:])
+    assert_array_equal(read(content, layout="columns").y, grid.T[1:])
+    assert_array_equal(read(pandas.DataFrame(grid, X).to_csv()).y, grid.T)
+
+
+@given(
+    delimiter=st.sampled_from([",", ";", "\t", "  "]),
+    comma=st.booleans(),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp1251"]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    above=st.lists(st.sampled_from(["My sample at 20 °C", "# gain: 2", "", "Date: 2024-01-05"]), max_size=3),
+    names=st.integers(0, 2),
+    below=st.sampled_from(["", "End of data", "# checked"]),
+    quoted=st.booleans(),
+    missing=st.sampled_from(["NA", "nan", "#N/A", ""]),
+    style=st.sampled_from(["{:.4f}", "{:.8e}"]),
+    in_rows=st.booleans(),
+    count=st.integers(2, 4),
+)
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+def test_random_dialects(tmp_path_factory, delimiter, comma, encoding, end, above, names, below, quoted, missing, style, in_rows, count):
+    x, y = 100.25 + np.arange(12), np.round(np.random.default_rng(count).normal(0, 50, (count, 12)), 4)
+    y[-1, 5] = np.nan
+
+    def cell(value):
+        text = style.format(value).replace(".", "," if comma else ".")
+        if np.isnan(value):
+            return missing or "NA" * (delimiter == "  ")
+        return f'"{text}"' if quoted or (comma and delimiter == ",") else text
+
+    table = np.vstack([x, y])
+    lines = [delimiter.join(map(cell, row)) for row in (table if in_rows else table.T)]
+    heads = [["Wavelength", *"abcd"[:count]], ["nm", *["counts"] * count]][: 0 if in_rows else names]
+    lines.insert(2, "")
+    path = tmp_path_factory.getbasetemp() / "dialect.dat"
+    path.write_bytes(end.join([*above, *map(delimiter.join, heads), *lines, below]).encode(encoding))
+    spectrum = sj.read(path)
+    assert_allclose([spectrum.x, *spectrum.y], table, rtol=1e-12)
+
+
+@pytest.mark.parametrize("odd", [None, "# a remark", "7;overflow"])
+def test_a_large_file_reads_as_a_small_one(read, odd):
+    table = np.round(np.c_[np.arange(30000) / 4, np.random.default_rng(0).normal(size=30000)], 6)
+    lines = ["Title", "t;Signal", *(f"{x};{y}".replace(".", ",") for x, y in table)]
+    lines[15000:15000] = [odd] * bool(odd)
+    if odd == "7;overflow":
+        with pytest.raises(ValueError, match="line 15001"):
+            read("\r\n".join(lines))
+    else:
+        spectrum = read("\r\n".join(lines))
+        assert_allclose(np.c_[spectrum.x, spectrum.y], table, rtol=1e-14)

@@ -96,7 +96,7 @@ def test_shared_parameters_equal_one_joint_fit():
 def test_shirley_step_and_the_error_of_a_ratio():
     peaks = gaussian(230) + gaussian(248, 7.5)
     step = 2 + 0.01 * cumulative_trapezoid(peaks, X, initial=0)
-    result = sj.fit(step + peaks + noise(0, (1000, 500)), X, position=[231, 247], baseline="shirley")
+    result = sj.fit(step + peaks + noise(0, (1000, 500)), X, position=[231, 247], shape="gaussian", baseline="shirley")
     assert_allclose(result.baseline.mean(0), step, atol=0.03)
     ratio, error = result.propagate(lambda peaks: peaks.height[1] * peaks.fwhm[1] / (peaks.height[0] * peaks.fwhm[0]))
     assert ratio.mean() == pytest.approx(0.75, abs=0.003)

@@ -1,0 +1,56 @@
+"""Topological mapping on simulated chromatograms: against other methods, and the paper's own comparisons."""
+
+import jax
+import numpy as np
+from baselines import rmse
+
+import spectrajax as sj
+from spectrajax.baseline._significance import FUSIONS
+
+
+def on_baseline(task):
+    """Where the peaks add less than twice the noise."""
+    return np.abs(sj.evaluate(task.peaks, task.x)).sum(-2) < 2
+
+
+def robust_smoother(y, lam):
+    """A running median to start from, and then Tukey's biweight at the known noise."""
+    weights = np.ones_like(y)
+    for step in range(30):
+        curve = sj.baseline.whittaker(y, lam=lam, weights=weights)
+        size = np.abs(y - curve)
+        weights = 1 / np.maximum(size, 1) if step < 20 else np.maximum(1 - (size / 4.685) ** 2, 0) ** 2
+    return sj.Baseline(curve, weights, 30, 0)
+
+
+def areas(task, baseline):
+    """Of the signal within 1.5 FWHM of each peak."""
+    near = np.abs(task.x - task.peaks.position[..., None]) < 1.5 * task.peaks.fwhm[..., None]
+    return np.sum(near * (task.y - baseline)[:, None], -1)[np.asarray(task.peaks.present)] * np.diff(task.x).mean()
+
+
+def main():
+    training, task = (sj.simulate.chromatogram(jax.random.key(seed), size) for seed, size in ((0, 200), (2, 64)))
+    print("fitted:", sj.baseline.fit_memberships(training.y, on_baseline(training)))
+    lams = 10.0 ** np.arange(3, 11, 0.5)
+    print(f"arPLS at its best lam: {min(rmse(sj.baseline.arpls(task.y, lam=lam), task) for lam in lams):.2f}")
+    print(f"robust smoother at its best: {min(rmse(robust_smoother(task.y, lam), task) for lam in lams[:10]):.2f}")
+    for fusion in FUSIONS:
+        result = sj.baseline.ctm(task.y, fusion=fusion)
+        print(f"{fusion}: cost {np.mean((result.weights - on_baseline(task)) ** 2) / 2:.4f}, RMSE {rmse(result, task):.2f}")
+
+    right = np.asarray(sj.baseline.ctm(task.y).weights)
+    flipped = np.arange(2000) == np.random.default_rng(0).integers(2000, size=(64, 1))
+    tip = np.abs(task.y - task.baseline).argmax(-1)[:, None] == np.arange(2000)
+    for curve in ("map", "spline"):
+        results = [sj.baseline.ctm(task.y, curve=curve, significance=np.where(wrong, 1 - right, right)) for wrong in (False, flipped, tip)]
+        print(f"{curve}: RMSE {rmse(results[0], task):.2f}; the most that an area moves, in the median run, if")
+        for name, result in zip(("one significance anywhere", "that of the tallest tip"), results[1:], strict=True):
+            moved = np.zeros(task.peaks.present.shape)
+            change = areas(task, result.baseline) - areas(task, results[0].baseline)
+            moved[np.asarray(task.peaks.present)] = np.abs(change / task.peaks.area[task.peaks.present])
+            print(f"    {name} is inverted: {np.median(moved.max(-1)):.3%}")
+
+
+if __name__ == "__main__":
+    main()
