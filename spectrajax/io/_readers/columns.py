@@ -90,10 +90,9 @@ def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
 
 def _period(x: np.ndarray) -> int:
     """The length after which an axis repeats itself, or else its whole length."""
-    for period in np.flatnonzero(x == x[0])[1:2]:
-        if period > 2 and len(x) % period == 0 and np.all(x.reshape(-1, period) == x[:period]):
-            return int(period)
-    return len(x)
+    period = 1 + int(np.argmax(x[1:] == x[0])) if len(x) > 1 else 1
+    repeats = period > 2 and len(x) % period == 0 and np.all(x.reshape(-1, period) == x[:period])
+    return period if repeats else len(x)
 
 
 def _is_counter(values: np.ndarray, name: str) -> bool:
@@ -105,11 +104,15 @@ def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | Non
         if is_monotonic(values[:, columns[0]]):
             raise ValueError("the file holds an axis, but no signal")
         return None
-    ordered = [k for k in columns if is_monotonic(values[: _period(values[:, k]), k])]
+
+    def in_order(some: list[int]) -> list[int]:
+        return [k for k in some if is_monotonic(values[: _period(values[:, k]), k])]
+
     for pattern in _AXES:
         named = [k for k in columns if re.search(pattern, names[k], re.I)]
-        if found := [k for k in named if k in ordered] or (named if len(named) == 1 else []):
+        if found := named if len(named) == 1 else in_order(named):
             return _checked(values, found[0])
+    ordered = in_order(columns)
     if repeating := [k for k in ordered if _period(values[:, k]) < len(values)]:
         return max(repeating, key=lambda k: len(np.unique(values[:, k])))
     if len(columns) > 2 and _is_counter(values[:, columns[0]], names[columns[0]]) and columns[1] in ordered:

@@ -42,7 +42,7 @@ def in_rows(table: Table, layout: str | None) -> tuple[np.ndarray, np.ndarray, d
     top, names, skipped = _top_row(table)
     body, numbered = table.values[skipped:], np.flatnonzero(np.isfinite(top))
     lead, end = (numbered[0], numbered[-1] + 1) if len(numbered) else (0, 0)
-    before = [k for k in range(lead) if np.isfinite(body[:, k]).any()]
+    before = np.flatnonzero(np.isfinite(body[:, :lead]).any(0)).tolist()
     x, y = top[lead:end], body[:, lead:end]
     if not len(body) or not is_axis(x) or (table.headings and skipped):
         if layout is None:

@@ -2,8 +2,10 @@
 
 import codecs
 import io
+import os
 import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -19,7 +21,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_END, _BLOCK = 2**15, 2**22  # bytes at each end of a large file, and in each block between
+_END, _BLOCK = 2**14, 2**18  # bytes at each end of a large file, and in each block between
+_GROUP = 48  # blocks that pandas gets at once
 _SMALL = 2**22  # if its ends are not enough, a file up to this size is gone through line by line
 
 
@@ -52,7 +55,7 @@ def split_lines(text: str, first: int = 1) -> dict[int, str]:
     return dict(enumerate(lines, first))
 
 
-def _blocks(content: bytes) -> Iterator[tuple[int, bytes]]:
+def _blocks(content: bytes) -> Iterator[tuple[int, memoryview]]:
     """Whole lines, with the number of the first. The first and the last block are short."""
     end, tail = b"\n" if b"\n" in content else b"\r", len(content) - _END
     for _ in range(3):
@@ -63,11 +66,11 @@ def _blocks(content: bytes) -> Iterator[tuple[int, bytes]]:
         for _ in range(1 if start else 6):
             stop = content.find(end, stop) + 1 or len(content)
         stop = min(stop, tail + 1) if 0 < start <= tail else stop
-        block = content[start:stop]
+        block = memoryview(content)[start:stop]
         if len(block) > _BLOCK + 6 * LONGEST_LINE:
             raise ValueError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
         yield number, block
-        start, number = stop, number + block.count(end)
+        start, number = stop, number + int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord(end)))
 
 
 def _quickly(block: bytes, like: Table) -> np.ndarray | None:
@@ -91,7 +94,7 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
     blocks = dict(_blocks(content))
 
     def slowly(starts: list[int]) -> Table:
-        lines = [split_lines(decode(blocks[start]), start) for start in sorted(starts)]
+        lines = [split_lines(decode(bytes(blocks[start])), start) for start in sorted(starts)]
         return find_table({number: line for part in lines for number, line in part.items()}, decimal)
 
     ends = [min(blocks), max(blocks)]
@@ -99,15 +102,25 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
     middle = list(blocks)[1:-1]
     if not middle or table.labels or not table.lines[0] < middle[0] < ends[1] <= table.lines[-1]:
         return None
-    parts = {start: _quickly(blocks[start], table) for start in middle}
-    if odd := [start for start in middle if parts[start] is None]:
+
+    def parse(starts: list[int]) -> dict[int, np.ndarray | None]:
+        whole = _quickly(b"".join(blocks[start] for start in starts), table)
+        if whole is not None or len(starts) == 1:
+            return {starts[0]: whole}
+        return parse(starts[: len(starts) // 2]) | parse(starts[len(starts) // 2 :])
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # pandas' parser lets other threads run
+        groups = pool.map(parse, [middle[k : k + _GROUP] for k in range(0, len(middle), _GROUP)])
+        parts = {start: part for group in groups for start, part in group.items()}
+    if odd := [start for start, part in parts.items() if part is None]:
         table, mark = slowly([*ends, *odd]), table.mark
         if table.mark != mark:
             return None
     quick = {start: part for start, part in parts.items() if part is not None}
     between = np.split(table.values, np.searchsorted(table.lines, list(quick)))
     pieces = [piece for pair in zip(between, quick.values(), strict=False) for piece in pair]
-    return table._replace(values=np.concatenate([*pieces, between[-1]]))
+    shape = (sum(map(len, pieces)) + len(between[-1]), table.values.shape[1])
+    return table._replace(values=np.concatenate([*pieces, between[-1]], out=np.empty(shape, order="F")))
 
 
 def read_text(source: Source) -> Spectrum:
@@ -116,7 +129,7 @@ def read_text(source: Source) -> Spectrum:
         raise ValueError("the file is binary, and of no known format; export it as text")
     if _wide_encodings(content):
         content = decode(content).encode()
-    if len(content) > 8 * _END:
+    if len(content) > _BLOCK:
         try:
             table = _large_table(content, source.decimal)
         except ValueError:
