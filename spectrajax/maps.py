@@ -35,7 +35,7 @@ def label_bands(
     Args:
         tolerance: how far a peak may lie from its band. By default it is half the band's FWHM. A band that shifts by
             more is taken for several.
-        min_share: of the spectra with any peak, that a band must be found in.
+        min_share: of the spectra with any peak, that a band must be found in. One of several is never enough.
     """
     min_share = static_number("min_share", min_share, 0, 1)
     tolerance = None if tolerance is None else static_number("tolerance", tolerance, 1e-300)
@@ -56,8 +56,9 @@ def label_bands(
     reach = tolerance or peaks.groupby(nearest)["fwhm"].transform("median").to_numpy() / 2
     members = peaks.assign(band=nearest, size=peaks["height"].abs())[np.abs(position - centres[nearest]) <= reach]
     members = members.sort_values("size", ascending=False).drop_duplicates(["spectrum", "band"])
+    spectra = peaks["spectrum"].nunique()
     by_band = members.groupby("band")["position"]
-    common = by_band.transform("size") >= min_share * peaks["spectrum"].nunique()
+    common = by_band.transform("size") >= max(min_share * spectra, min(spectra, 2))
     return table.assign(band=by_band.transform("median")[common].reindex(peaks.index).to_numpy())
 
 

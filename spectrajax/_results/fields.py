@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 if TYPE_CHECKING:
@@ -17,6 +16,8 @@ _EXTENTS = ("integrated_area", "start", "end")
 
 def fields(result: Any) -> Fields:
     """``peaks.area`` becomes ``area``, ``stderr.area`` ``area_stderr`` and ``goodness.aic`` ``goodness_aic``."""
+    import jax  # reading a file need not wait for it
+
     found = {}
     for path, leaf in jax.tree.flatten_with_path(result)[0]:
         parts = [jax.tree_util.keystr((key,), simple=True) for key in path] or ["value"]

@@ -82,14 +82,18 @@ def test_a_map_goes_to_band_images(run, tmp_path, output):
     np.savez(tmp_path / "in.npz", x=x, y=y, across=across, up=np.arange(20) // 5)
     done = run("in.npz", "-o", output, "--plot", "map.png", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert "20 spectra with 16 peaks" in done.stdout
+    assert "20 spectra" in done.stdout
+    assert "of 1 bands" in done.stdout
     assert (tmp_path / "map.png").stat().st_size > 5000
     if output == "map.parquet":
         found = sj.io.read_table(tmp_path / output)
-        assert found["band"].unique() == pytest.approx([700], abs=0.5)
+        assert found["band"].dropna().unique() == pytest.approx([700], abs=0.5)
     else:
-        found = sj.io.read_dataset(tmp_path / output).isel(peak=0)
-    assert np.abs(found["height"] - 20 * found["across"]).max() < 3
+        found = sj.io.read_dataset(tmp_path / output)
+        found = found.isel(peak=found["height"].argmax("peak"))
+    on_band = np.asarray(abs(found["position"] - 700) < 1)
+    assert on_band.sum() == 16
+    assert np.abs(found["height"] - 20 * found["across"])[on_band].max() < 3
 
 
 def test_baseline_with_conversions(run, tmp_path):
