@@ -12,6 +12,8 @@ from spectrajax.io._readers.numbers import decimal_mark, is_missing, is_number, 
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # of two that fit as well, the earlier is taken
 _COMMENTS = ("#", "%", "//", "!")
+_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-"}  # full-width digits, as East Asian keyboards type them
+_BOOKKEEPING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")  # negative numbers, or else a remark
 _SAMPLED = 300  # lines that decide the delimiter
 _TABLE = 5  # rows; fewer may be numbers in a header
 
@@ -91,6 +93,7 @@ def find_table(
     lines: dict[int, str], decimal: str | None, delimiter: str | None = None, comma_is_decimal: bool = False
 ) -> Table:
     """``lines`` are by number. ``comma_is_decimal`` is for formats that never group thousands."""
+    lines = {number: line if line.isascii() else line.translate(_NARROW) for number, line in lines.items()}
     delimiter = delimiter or _delimiter(list(lines.values()))
     rows = {number: split(line, delimiter) for number, line in lines.items()}
     rows = {number: cells for number, cells in rows.items() if any(cells)}
@@ -116,6 +119,9 @@ def find_table(
     grid = [(rows[line] + [""] * width)[:width] for line in data]
     values = np.array([[value(cell, mark) for cell in row] for row in grid])
     wordy = [k for k in np.flatnonzero(~np.isfinite(values).any(0)) if not all(is_missing(row[k]) for row in grid)]
+    for line, row in zip(data, grid, strict=True):
+        for cell in (row[k] for k in wordy if _BOOKKEEPING.fullmatch(row[k])):
+            raise ValueError(f"line {line} has {cell!r}; write negative numbers with a minus sign in front")
     labels = {int(k): [row[k] for row in grid] for k in wordy}
     headings: list[list[str]] = []
     end = data[0]

@@ -44,7 +44,7 @@ def in_rows(table: Table, layout: str | None) -> tuple[np.ndarray, np.ndarray, d
     lead, end = (numbered[0], numbered[-1] + 1) if len(numbered) else (0, 0)
     before = np.flatnonzero(np.isfinite(body[:, :lead]).any(0)).tolist()
     x, y = top[lead:end], body[:, lead:end]
-    if not len(body) or not is_axis(x) or (table.headings and skipped):
+    if not len(body) or not is_axis(x[np.isfinite(x)]) or (table.headings and skipped):
         if layout is None:
             return None
         used = np.isfinite(table.values).any(0)
@@ -59,6 +59,8 @@ def in_rows(table: Table, layout: str | None) -> tuple[np.ndarray, np.ndarray, d
             return None
         if rival and (not before or len(side) > len(x)) and counts_up(side) <= counts_up(x):
             raise ValueError(AMBIGUOUS)
+    for name in (name for name in names if re.search(r"\d[.,]\d", name)):
+        raise ValueError(f"the row of x has {name[:40]!r}, which is not a number")
     coords = {names[k] or f"column {k + 1}": body[:, k] for k in before}
     coords |= {names[k] if not skipped and names[k] else "name": np.array(v[skipped:]) for k, v in table.labels.items()}
     return x, y, coords

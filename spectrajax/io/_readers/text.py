@@ -14,7 +14,6 @@ from spectrajax.io._readers.columns import to_spectrum
 from spectrajax.io._readers.delimited import Table, find_table
 from spectrajax.io._readers.source import LONGEST_LINE, Source
 
-_NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-"}  # full-width digits, as East Asian keyboards type them
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -49,7 +48,7 @@ def is_binary(text: str) -> bool:
 
 def split_lines(text: str, first: int = 1) -> dict[int, str]:
     """By number."""
-    lines = re.split(r"\r\r\n|\r\n|\r|\n", text if text.isascii() else text.translate(_NARROW))
+    lines = re.split(r"\r\r\n|\r\n|\r|\n", text)
     if max(map(len, lines)) > LONGEST_LINE:
         raise ValueError(f"a line is longer than the limit of {LONGEST_LINE:,} characters")
     return dict(enumerate(lines, first))
