@@ -76,6 +76,7 @@ def test_an_ambiguous_comma_must_be_stated(read):
         (rows().replace("1200.25", "overflow"), "line 1"),
         (rows().replace("3.0", "3,0"), "line 2"),
         (rows("{x},{y},(7.5)"), "minus sign"),
+        (",1.5,2.5,3.5,4.5,5.5,6.5\n0,5,3,8-,1,2,7\n1,2,9,4-,4,1,0\n2,2,9,4-,4,1,0\n", "line 2 has '8-'"),
         (",1.5,2.5,3.5,about 4.5,5.5,6.5\n0,5,3,8,1,2,7\n1,2,9,4,4,1,0\n", "about 4.5"),
     ],
 )

@@ -119,9 +119,9 @@ def find_table(
     grid = [(rows[line] + [""] * width)[:width] for line in data]
     values = np.array([[value(cell, mark) for cell in row] for row in grid])
     wordy = [k for k in np.flatnonzero(~np.isfinite(values).any(0)) if not all(is_missing(row[k]) for row in grid)]
-    for line, row in zip(data, grid, strict=True):
-        for cell in (row[k] for k in wordy if _BOOKKEEPING.fullmatch(row[k])):
-            raise ValueError(f"line {line} has {cell!r}; write negative numbers with a minus sign in front")
+    for row, column in np.argwhere(np.isnan(values)):
+        if _BOOKKEEPING.fullmatch(cell := grid[row][column]):
+            raise ValueError(f"line {data[row]} has {cell!r}; write negative numbers with a minus sign in front")
     labels = {int(k): [row[k] for row in grid] for k in wordy}
     headings: list[list[str]] = []
     end = data[0]
