@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from spectrajax._inference.roster import LEAST_SHARE, Roster, broadest
+from spectrajax._inference.roster import Roster, broadest
 from spectrajax._model.screening import Screened
 from spectrajax._model.survey import envelope, typical_width
-from spectrajax.lineshapes._shape import FWHM, HEIGHT
+from spectrajax.lineshapes._shape import HEIGHT
 
 SATELLITE = 0.04  # a peak under this share of a neighbour's envelope may be that neighbour's misfit
 _CORE_SATELLITE = 0.2  # the same within the neighbour's own width, where a small lopsidedness takes a tall peak
@@ -46,8 +46,7 @@ def leavers(
     stranded = broad & (jnp.minimum(position - screened.ends[0], screened.ends[1] - position) < 0.5 * fwhm)
     stranded |= replaceable & (fwhm > 0.95 * broadest(roster, screened, asked))
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
-    faded = (size < 1.02 * LEAST_SHARE * roster.prominence) | (fwhm < 0.2 * roster.origin[FWHM])
-    weak = roster.present & (~roster.plain | faded) & ~(roster.score >= threshold)
+    weak = roster.doubtful & ~(roster.score >= threshold)
     going = roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain))
     spared = jnp.any(other & (distance < 1.5 * wider) & (going | (weak & (roster.score < roster.score[:, None]))), -1)
     return going | (weak & ~spared)

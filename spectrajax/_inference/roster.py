@@ -38,6 +38,12 @@ class Roster(NamedTuple):
         return self.present & (self.prominence > 0)
 
     @property
+    def doubtful(self) -> Array:
+        """Those that stay only if significant: hidden peaks, and visible ones that the fit does not bear out."""
+        faded = jnp.abs(self.table[HEIGHT]) < 1.02 * LEAST_SHARE * self.prominence
+        return self.present & (~self.plain | faded | (self.table[FWHM] < 0.2 * self.origin[FWHM]))
+
+    @property
     def seen(self) -> Array:
         return self.plain * self.origin[FWHM]
 

@@ -65,7 +65,7 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
 
     slots = len(roster.present)
     roster, leaving = at_size(judge, roster.count, slots, (12,))
-    unproven = ~sure & jnp.any(roster.present & ~roster.plain & (roster.score < 1.3 * needed))
+    unproven = ~sure & jnp.any(roster.doubtful & (roster.score < 1.3 * needed))
     roster = roster._replace(present=roster.present & ~leaving)
 
     freed = jnp.ones_like(x)

@@ -108,8 +108,8 @@ def likeliest_lam(data: Data, rest: Array, lam: Array, least: Array) -> Array:
 
     trials = least / 4 * 4.0 ** jnp.arange(_LENGTHS)
     # Real baselines are smoother than the prior's, and the likeliest stiffness follows some of the noise.
-    # A straight one suits all the stiffest alike, and a slight preference keeps the choice from hanging on rounding.
-    return 4 * trials[jnp.argmax(lax.map(evidence, trials, batch_size=4) + 0.1 * jnp.arange(_LENGTHS))]
+    # A straight one suits all the stiffest nearly alike, and a preference keeps the choice from hanging on the noise.
+    return 4 * trials[jnp.argmax(lax.map(evidence, trials, batch_size=4) + 1.5 * (trials == trials[-1]))]
 
 
 def _shape_misfit(residual: Array, noise: Noise, peaks: Survey, used: Array) -> Array:

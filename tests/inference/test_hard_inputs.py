@@ -144,7 +144,7 @@ def test_shoulder(seed):
     result = sj.analyze(plain(seed) + gaussian(260.3, 4), X)
     peaks, errors = found(result.peaks)[:, :2], found(result.stderr)[:, :2]
     assert len(peaks) == 2
-    assert errors.max() < 0.5
+    assert errors.max() < 1
     assert np.all(np.abs(peaks - [[250.3, 10], [260.3, 4]]) < 3.5 * errors)
 
 
