@@ -1,7 +1,7 @@
 """The likelihood of peaks, with the baseline integrated out."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jaxtyping import Float
 from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows
 from spectrajax._core.numerics import cell_widths, divide, geometric_mean, running_integral
-from spectrajax._core.signal import Inputs, collect
+from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._model import model as models
-from spectrajax._model.model import SHIRLEY, Data, Model, pack
+from spectrajax._model.model import SHIRLEY, Data, Marginal, Model, pack
 from spectrajax._results.peaks import Peaks, shape_of, to_tables
 from spectrajax.lineshapes._shape import FWHM, to_kernel
 
@@ -63,7 +63,7 @@ def log_likelihood(
         y = arguments.broadcast(y, batch + y.shape[-1:])
     inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
     if lam is None and model.kind == models.SMOOTH:
-        lam = (y.shape[-1] / _BENDS) ** 4
+        lam = default_lam(y.shape[-1])
     tables = arguments.rows("peaks", tables, batch, tables.shape[-2:])
     return _log_likelihood(model, (inputs, tables, models.stiffness(model, lam, batch)), batch)
 
@@ -73,24 +73,64 @@ def _log_likelihood(model: Model, rows: tuple[Inputs, Array, Array | None], batc
     return map_rows(lambda row: _one(model, *row), rows, batch, _CHUNK)
 
 
-def _one(model: Model, inputs: Inputs, table: Array, lam: Array | None) -> Array:
+class Kernel(NamedTuple):
+    """One spectrum's likelihood, with all the work done that does not depend on the peaks.
+
+    ``theta`` is the model's parameters, in the kernels' units. A ``factor`` multiplies the noise; the baseline's prior
+    scales with the noise, so the same filter serves.
+    """
+
+    model: Model
+    signal: Signal
+    marginal: Marginal
+    normaliser: Float[Array, ""]
+
+    @property
+    def contrasts(self) -> Array:
+        """The samples, less those that a flat prior on the baseline uses up."""
+        return jnp.sum(self.signal.valid) - (2 if self.model.kind == models.SMOOTH else self.model.terms)
+
+    def _parts(self, theta: Array) -> tuple[Array, Array]:
+        mean = self.model.mean(self.signal.x, theta)
+        residual = self.marginal.whiten(self.signal.y - mean)
+        if self.model.kind != SHIRLEY:
+            return mean, residual
+        passed = running_integral(mean, self.signal.x)
+        step = self.marginal.whiten(passed)
+        size = divide(jnp.sum(step * residual), jnp.sum(step**2))
+        return mean + passed * size, residual - step * size
+
+    def mean(self, theta: Array) -> Float[Array, " n"]:
+        """The peaks, and the part of the baseline that is not integrated out."""
+        return self._parts(theta)[0]
+
+    def residual(self, theta: Array) -> Float[Array, " n"]:
+        """Whitened: independent and of unit variance where the model is right."""
+        return self._parts(theta)[1]
+
+    def value(self, theta: Array, factor: Array | float = 1.0) -> Float[Array, ""]:
+        signal, chi_square = self.signal, jnp.sum(self.residual(theta) ** 2) / factor**2
+        value = self.normaliser - chi_square / 2 - self.contrasts * (jnp.log(signal.frame.y_unit) + jnp.log(factor))
+        return jnp.where(signal.invalid, -jnp.inf, jnp.where(signal.empty, 0, value))
+
+
+def prepare(model: Model, inputs: Inputs, lam: Array | None, sound: Array) -> Kernel:
+    """The likelihood of one row of ``inputs``. It is -inf unless the caller's own arguments are ``sound``."""
     lam = jnp.ones(()) if lam is None else lam
-    sound = arguments.is_positive(lam) & jnp.all(jnp.isfinite(table)) & jnp.all(table[FWHM] > 0)
+    sound &= arguments.is_positive(lam)
     signal = inputs.signal(centre=model.centred, invalid=~sound)
     assert signal.noise is not None
-    frame, lam, table = signal.frame, jnp.where(sound, lam, 1), jnp.where(sound, table, 1)
+    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / jnp.where(sound, lam, 1)
+    model = model.in_frame(signal.frame)
+    marginal = model.marginal(Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance))
+    return Kernel(model, signal, marginal, marginal.log_normaliser())
 
-    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / lam
-    data = Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance)
-    model = model.in_frame(frame)
-    table = to_kernel(table, model.shape)
-    marginal = model.marginal(data)
-    mean = model.mean(data.x, pack(table, model.first_extra()))
-    residual = marginal.whiten(data.y - mean)
-    if model.kind == SHIRLEY:
-        step = marginal.whiten(running_integral(mean, data.x))
-        residual -= step * divide(jnp.sum(step * residual), jnp.sum(step**2))
 
-    contrasts = jnp.sum(signal.valid) - (2 if model.kind == models.SMOOTH else model.terms)
-    value = marginal.log_normaliser() - jnp.sum(residual**2) / 2 - contrasts * jnp.log(frame.y_unit)
-    return jnp.where(signal.invalid, -jnp.inf, jnp.where(signal.empty, 0, value))
+def default_lam(n: int) -> float:
+    return (n / _BENDS) ** 4
+
+
+def _one(model: Model, inputs: Inputs, table: Array, lam: Array | None) -> Array:
+    sound = jnp.all(jnp.isfinite(table)) & jnp.all(table[FWHM] > 0)
+    kernel = prepare(model, inputs, lam, sound)
+    return kernel.value(pack(to_kernel(jnp.where(sound, table, 1), kernel.model.shape), model.first_extra()))

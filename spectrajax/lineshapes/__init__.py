@@ -7,6 +7,7 @@ A shape's own parameters have no unit.
 from spectrajax.lineshapes._closed_form import fano, gaussian, lorentzian, pearson_vii, pseudo_voigt, split_pseudo_voigt
 from spectrajax.lineshapes._doniach_sunjic import doniach_sunjic
 from spectrajax.lineshapes._emg import emg
+from spectrajax.lineshapes._hansen import hansen_voigt
 from spectrajax.lineshapes._shape import area
 from spectrajax.lineshapes._voigt import voigt
 
@@ -16,6 +17,7 @@ __all__ = [
     "emg",
     "fano",
     "gaussian",
+    "hansen_voigt",
     "lorentzian",
     "pearson_vii",
     "pseudo_voigt",

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from spectrajax.lineshapes import _closed_form as closed
 from spectrajax.lineshapes._doniach_sunjic import doniach_sunjic
 from spectrajax.lineshapes._emg import emg, emg_area
+from spectrajax.lineshapes._hansen import hansen_voigt, hansen_voigt_area
 from spectrajax.lineshapes._voigt import voigt, voigt_area
 
 
@@ -41,6 +42,7 @@ CATALOGUE = {
     "pearson_vii": Entry(closed.pearson_vii, (Parameter("exponent", 2.0, 0.6, 100.0, 10.0),), closed.pearson_vii_area),
     "fano": Entry(closed.fano, (Parameter("coupling", 0.0, -5.0, 5.0, 0.5),), None),
     "doniach_sunjic": Entry(doniach_sunjic, (Parameter("alpha", 0.1, -0.6, 0.6, 0.2),), None),
+    "hansen_voigt": Entry(hansen_voigt, (_ETA,), hansen_voigt_area),
 }
 
 _RESERVED = ("position", "height", "fwhm", "area", "present", "shape", "span", "parameters", "replace")

@@ -1,0 +1,116 @@
+"""The Laplace approximation, cut off at the priors' bounds. The other methods start from it, in its coordinates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import gram, matmul
+from spectrajax._model.linear import apply, diagonal, embed, solver
+from spectrajax._model.optimum import minimise
+from spectrajax.bayes._diagnostics import importance
+from spectrajax.bayes._target import Target
+
+_STEPS = 100
+_SWEEPS = 4  # the first is exact for bounds that do not act on each other
+_PILOT = 512  # draws that a chart is measured on, and 8 more for each dimension
+_FAR = 8.0  # standard deviations, beyond which a normal tail is taken as exponential
+
+Tick = Callable[[Array, int], None]  # told that step `index` of `count` of this spectrum's work is done
+
+
+class Run(NamedTuple):
+    """What a method gives. A diagnostic that does not apply to it is 0."""
+
+    draws: Float[Array, "draws dimensions"]
+    diverging: Bool[Array, " draws"]
+    acceptance: Array
+    pareto_k: Array
+    failed: Bool[Array, ""]
+
+
+class Chart(NamedTuple):
+    """Coordinates in which the posterior is nearly a standard normal: the real point is ``centre + root @ z``."""
+
+    centre: Float[Array, " dimensions"]
+    root: Float[Array, "dimensions dimensions"]
+    starts: Float[Array, "pilot dimensions"]  # in the real space
+
+    def real(self, z: Array) -> Array:
+        return self.centre + apply(self.root, z)
+
+    def whiten(self, real: Array) -> Array:
+        def solve(k: Array, z: Array) -> Array:
+            return z.at[:, k].set((real[:, k] - self.centre[k] - jnp.sum(z * self.root[k], -1)) / self.root[k, k])
+
+        return lax.fori_loop(0, len(self.centre), solve, jnp.zeros_like(real))
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, by a loop that survives a matrix which rounding has left singular."""
+    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
+
+    def column(k: Array, root: Array) -> Array:
+        rest = matrix[k] - apply(root, root[k])
+        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
+        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
+        return root.at[:, k].set(jnp.where(index == k, pivot, below))
+
+    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
+
+
+def _truncated_normal(share: Array, low: Array, high: Array) -> Array:
+    """The quantile. Reflected so that the interval lies low, where the distribution function keeps its digits."""
+    sign = jnp.where(low > -high, -1, 1)
+    low, high = jnp.minimum(sign * low, sign * high), jnp.maximum(sign * low, sign * high)
+    near = ndtri(ndtr(low) + share * (ndtr(high) - ndtr(low)))
+    return sign * jnp.clip(jnp.where(high < -_FAR, high - jnp.log(share) / high, near), low, high)
+
+
+def _approximate(key: Array, target: Target, count: int) -> tuple[Array, Array, Array]:
+    """Draws, their log density up to a constant, and whether the search for the mode stopped short."""
+    low, high = target.inner
+    best = minimise(target.quadratic, target.start, low, high, target.longest, 1e-2, _STEPS)
+    curvature, size = best.curvature, len(low)
+    root = cholesky(jax.vmap(solver(curvature, jnp.ones(size, bool), None))(jnp.eye(size)))
+    # Where the mode rests on a bound the density still rises there, and the normal is centred beyond it.
+    resting = (best.theta <= low) | (best.theta >= high)
+    mean = matmul(jnp.where(resting, jnp.nan_to_num(jax.grad(target.log_density)(best.theta)), 0), root)
+
+    def update(state: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        """A Gibbs step of the truncated normal along one whitened coordinate, for all draws at once."""
+        (z, moved), (k, key) = state, step
+        along = root[:, k, None]
+        ends = [((end - best.theta)[:, None] - moved) / jnp.where(along == 0, 1, along) for end in (low, high)]
+        least = jnp.minimum(jnp.max(jnp.where(along == 0, -jnp.inf, jnp.minimum(*ends)), 0), 0)
+        most = jnp.maximum(jnp.min(jnp.where(along == 0, jnp.inf, jnp.maximum(*ends)), 0), 0)
+        share = jax.random.uniform(key, (count,), minval=1e-6, maxval=1 - 1e-6)
+        new = mean[k] + _truncated_normal(share, z[k] + least - mean[k], z[k] + most - mean[k])
+        return (z.at[k].set(new), moved + along * (new - z[k])), None
+
+    steps = jnp.tile(jnp.arange(size), _SWEEPS), jax.random.split(key, _SWEEPS * size)
+    z, moved = lax.scan(update, (jnp.zeros((size, count)),) * 2, steps)[0]
+    log_density = jnp.sum(z * (mean[:, None] - z / 2), 0)
+    return jnp.clip(best.theta + moved.T, low, high), log_density, ~(best.remaining < 0.5)
+
+
+def laplace(key: Array, target: Target, tick: Tick, draws: int) -> Run:
+    points, log_density, short = _approximate(key, target, draws)
+    pareto_k, unreliable = importance(lax.map(target.log_density, points) - log_density)
+    return Run(points, jnp.zeros(draws, bool), jnp.zeros(()), pareto_k, short | unreliable)
+
+
+def chart_of(real: Array) -> Chart:
+    """From the mean and covariance of points of the real space."""
+    centre = real.mean(0)
+    covariance = gram((real - centre).T) / len(real)
+    rounding = (jnp.finfo(real.dtype).eps * (jnp.abs(centre) + 1e-3)) ** 2
+    return Chart(centre, cholesky(covariance + embed(rounding)), real)
+
+
+def first_chart(key: Array, target: Target) -> Chart:
+    return chart_of(jax.vmap(target.unconstrain)(_approximate(key, target, _PILOT + 8 * len(target.low))[0]))

@@ -1,0 +1,144 @@
+"""The four ways to a ``Posterior``."""
+
+import math
+from typing import Any
+
+from jax import Array
+
+from spectrajax._core.arguments import choice, static_number, whole_number
+from spectrajax._results.posterior import Posterior
+from spectrajax.bayes import _chains, _laplace, _variational
+from spectrajax.bayes._running import Method, run
+
+_LEAST_DRAWS = 8  # in a chain: each half needs a variance and an autocorrelation
+
+
+def laplace(
+    key: Array,
+    y: Any,
+    x: Any = None,
+    *,
+    position: Any = None,
+    draws: int = 1000,
+    priors: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Posterior:
+    """Draws from a normal at the posterior's mode, with its Gauss–Newton curvature, cut off at the priors' bounds.
+
+    All four methods take these arguments. What is static in ``fit`` is static here, as are ``draws`` and each method's
+    own options. The derivative of the draws is that of their start, the least-squares optimum.
+
+    Args:
+        key: a random key.
+        y, x, position: as for ``fit``, which gives the start, the baseline's stiffness, the spikes to leave out, and
+            how an inferred noise varies along the axis.
+        draws: for each spectrum.
+        priors: NumPyro distributions in place of the defaults, as ``{"fwhm": dist.LogNormal(2, 0.1)}``, in the units
+            of ``x`` and ``y``. The names are the peaks' parameters, ``"noise"`` and ``"baseline"``.
+        progress: whether to show a bar. By default, on a terminal after two seconds. There is none under ``jit``.
+        **options: any keyword of ``fit``; or ``start``, an ``Analysis`` or ``Peaks``, in place of ``position`` and the
+            fit. Give the ``baseline``, ``noise`` and ``where`` of an ``Analysis`` again.
+    """
+    method = Method(_laplace.laplace, (whole_number("draws", draws, _LEAST_DRAWS),))
+    return run(method, key, y, x, priors, progress, options | {"position": position})
+
+
+def svi(
+    key: Array,
+    y: Any,
+    x: Any = None,
+    *,
+    position: Any = None,
+    draws: int = 1000,
+    priors: Any = None,
+    progress: bool | None = None,
+    family: str = "full_rank",
+    steps: int = 300,
+    **options: Any,
+) -> Posterior:
+    """Stochastic variational inference: Adam on the pathwise gradient of the ELBO, from the Laplace approximation.
+
+    The mean-field family is that of Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic
+    data": three normals and a beta for each peak. Unlike theirs, the priors are proper, the normals are of the
+    parameters mapped from the priors' range to the real line, the width is the true FWHM, and the start is not random.
+
+    Args:
+        family: ``"full_rank"``, or ``"mean_field"``, which ignores correlations and so understates the errors.
+        steps: of the optimiser.
+        key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
+    """
+    own = choice("family", family, tuple(_variational.FAMILIES)), whole_number("steps", steps, 1)
+    method = Method(_variational.svi, (whole_number("draws", draws, _LEAST_DRAWS), *own))
+    return run(method, key, y, x, priors, progress, options | {"position": position})
+
+
+def nuts(
+    key: Array,
+    y: Any,
+    x: Any = None,
+    *,
+    position: Any = None,
+    draws: int = 1000,
+    priors: Any = None,
+    progress: bool | None = None,
+    chains: int | None = None,
+    warmup: int = 100,
+    thin: int = 2,
+    target_accept: float = 0.85,
+    max_depth: int = 8,
+    **options: Any,
+) -> Posterior:
+    """NumPyro's No-U-Turn sampler, preconditioned by the Laplace approximation, from whose draws the chains start.
+
+    Args:
+        chains: which share the draws. By default 4, or fewer where that does not divide ``draws``.
+        warmup: steps of each chain that tune its step size.
+        thin: steps for each draw that is kept.
+        target_accept: raise it against divergences.
+        max_depth: a step takes at most ``2**max_depth`` gradients.
+        key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
+    """
+    lengths = _lengths(draws, chains, warmup, thin)
+    own = static_number("target_accept", target_accept, 0.01, 0.999), whole_number("max_depth", max_depth, 1)
+    method = Method(_chains.nuts, lengths + own, lengths[1])
+    return run(method, key, y, x, priors, progress, options | {"position": position})
+
+
+def gibbs(
+    key: Array,
+    y: Any,
+    x: Any = None,
+    *,
+    position: Any = None,
+    draws: int = 1000,
+    priors: Any = None,
+    progress: bool | None = None,
+    chains: int | None = None,
+    warmup: int = 200,
+    thin: int = 8,
+    **options: Any,
+) -> Posterior:
+    """Metropolis-within-Gibbs, with each step tuned to 25% acceptance, as Hansen, Alstrøm and Schmidt have it.
+
+    Unlike theirs, it steps along the uncorrelated coordinates of the Laplace approximation, not along the parameters.
+
+    Args:
+        chains: as for ``nuts``.
+        warmup: sweeps of each chain that tune its steps.
+        thin: sweeps for each draw that is kept.
+        key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
+    """
+    lengths = _lengths(draws, chains, warmup, thin)
+    return run(
+        Method(_chains.gibbs, lengths, lengths[1]), key, y, x, priors, progress, options | {"position": position}
+    )
+
+
+def _lengths(draws: int, chains: int | None, warmup: int, thin: int) -> tuple[int, int, int, int]:
+    draws = whole_number("draws", draws, _LEAST_DRAWS)
+    if chains is None:
+        chains = math.gcd(draws, 4) if draws >= 4 * _LEAST_DRAWS else 1
+    if draws % whole_number("chains", chains, 1) or draws < chains * _LEAST_DRAWS:
+        raise ValueError(f"draws must be a multiple of chains, with at least {_LEAST_DRAWS} for each, not {draws}")
+    return draws, int(chains), whole_number("warmup", warmup, 0), whole_number("thin", thin, 1)

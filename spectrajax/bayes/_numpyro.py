@@ -1,0 +1,117 @@
+"""The NumPyro model."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from spectrajax._core import arguments
+from spectrajax._core.batching import map_rows
+from spectrajax._core.compiling import compiled
+from spectrajax._model.constraints import Ties
+from spectrajax._model.model import Model
+from spectrajax._results.peaks import Peaks, from_table
+from spectrajax.bayes._setting import NOISE, Plan, Setting, pose
+from spectrajax.bayes._spectrum import LOG_UNIFORM, Spectrum, describe
+from spectrajax.lineshapes._shape import to_user
+
+
+def model(y: Any, x: Any = None, *, position: Any = None, priors: Any = None, name: str = "", **options: Any) -> Peaks:
+    """The NumPyro model of the posterior that ``nuts`` samples: ``MCMC(NUTS(model), …).run(key, y, x, position=…)``.
+
+    Its sample sites are ``position``, ``height``, ``fwhm`` and the shape's own parameters, each ``[..., peaks]`` (or
+    ``[peaks]`` if ``shared``); ``noise``, ``[...]``, unless it is stated; and ``baseline``, ``[..., parameters]``, for a
+    user's baseline function. ``area`` is deterministic. The factor ``y`` is ``log_likelihood``, and the factor ``order``
+    keeps the peaks from passing each other. Where only some peaks have a parameter fixed, tied or shared, ``NAME`` is
+    deterministic, and comes from the site ``NAME_free``.
+
+    The least-squares fit that scales the priors runs while the model is traced, not at each step. If its arguments are
+    traced themselves, it cannot: then give ``start``.
+
+    Args:
+        y, x, position, **options: as for ``laplace``.
+        priors: as for ``laplace``, and with the leading axes of ``y`` if need be. They may depend on other sites. An
+            array in place of a distribution is the parameter's value.
+        name: makes the sites ``name/position`` and so on, for a model that calls this one twice.
+
+    Returns:
+        The peaks.
+    """
+    priors, options = _without_latents(priors, options)
+    with contextlib.nullcontext() if arguments.is_traced((y, x, position, options)) else jax.core.eval_context():
+        made, ties, plan, setting, batch, _ = pose(y, x, priors, position=position, **options)
+        spectra = _describe(plan, batch, made, ties, setting)
+    with numpyro.handlers.scope(prefix=name) if name else contextlib.nullcontext():
+        values, derived = {}, []
+        for site in dict.fromkeys(plan.names):
+            values[site], whole = _site(site, plan, spectra, (priors or {}).get(site), batch)
+            derived += [site] * (not whole and site in made.shape.names)
+        thetas = (jnp.concatenate(list(values.values()), -1) - spectra.shift) / spectra.unit
+        peaks, log_likelihood, order = functools.reduce(lambda f, _: jax.vmap(f), batch, _judge)(spectra, thetas)
+        for site in (*derived, "area"):
+            numpyro.deterministic(site, getattr(peaks, site))
+        numpyro.factor("y", log_likelihood.sum())
+        numpyro.factor("order", order.sum())
+    return peaks
+
+
+def _without_latents(priors: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """A parameter that is fixed at another site's value is no part of the least-squares fit."""
+    fixed = options.get("fixed")
+    fixed = [fixed] if isinstance(fixed, str) else fixed
+    if not isinstance(fixed, list):
+        return priors, options
+    moved = [name for name in fixed if isinstance(name, str) and name in options and arguments.is_traced(options[name])]
+    if not moved:
+        return priors, options
+    rest = {name: value for name, value in options.items() if name not in moved}
+    return dict(priors or {}) | {n: options[n] for n in moved}, rest | {"fixed": [n for n in fixed if n not in moved]}
+
+
+@compiled("plan", "batch")
+def _describe(plan: Plan, batch: tuple[int, ...], made: Model, ties: Ties, setting: Setting) -> Spectrum:
+    return map_rows(lambda row: describe(made, ties, plan, row), setting, batch)
+
+
+def _site(site: str, plan: Plan, spectra: Spectrum, prior: Any, batch: tuple[int, ...]) -> tuple[Array, bool]:
+    """The values of one name in the user's units, and whether a sample site of that name holds them."""
+    at = np.flatnonzero(plan.named(site))
+    free, shared = np.array(plan.free)[at], np.array(plan.shared)[at]
+    start, low, high = (spectra.shift[..., at] + spectra.unit[..., at] * v[..., at] for v in spectra[2:5])
+    if not free.any():
+        return start, False
+    size, axes = start.shape[:-1] if site == NOISE else start.shape, tuple(range(len(batch)))
+    if shared.all():
+        size = size[len(batch) :]
+    if prior is None:
+        live = spectra.live[..., at]
+        high = jnp.where(low < high, high, low + jnp.abs(low) + spectra.unit[..., at])
+        counts = live | ~live.any(axes, keepdims=True)
+        widest = low.min(axes, where=counts, initial=jnp.inf), high.max(axes, where=counts, initial=-jnp.inf)
+        ends = widest if shared.all() else (jnp.where(shared, *pair) for pair in zip(widest, (low, high), strict=True))
+        prior = (dist.LogUniform if site in LOG_UNIFORM else dist.Uniform)(*(end.reshape(size) for end in ends))
+    sampled = isinstance(prior, dist.Distribution)
+    own = prior.shape() if sampled else arguments.numbers(f"priors[{site!r}]", prior).shape
+    if not arguments.broadcasts(own, size):
+        raise ValueError(f"priors[{site!r}] has shape {own}, and must broadcast to {size}")
+    whole = sampled and free.all() and shared.all() == shared.any()
+    if sampled:
+        outer = len(size) - prior.event_dim
+        prior = numpyro.sample(site if whole else f"{site}_free", prior.expand(size[:outer]).to_event(outer))
+    value = jnp.broadcast_to(jnp.asarray(prior)[..., None] if site == NOISE else jnp.asarray(prior), start.shape)
+    return jnp.where(shared, value[(0,) * len(batch)], value), whole
+
+
+def _judge(spectrum: Spectrum, theta: Array) -> tuple[Peaks, Array, Array]:
+    theta, made, signal = spectrum.complete(theta), spectrum.kernel.model, spectrum.kernel.signal
+    table = made.unpack(theta[:-1])[0]
+    area = made.shape.areas(table, (signal.x[0], signal.x[-1])) * signal.frame.x_unit * signal.frame.y_unit
+    peaks = from_table(made.shape, to_user(table, made.shape), area, spectrum.present)
+    log_likelihood = jnp.where(signal.invalid, -jnp.inf, spectrum.log_likelihood(theta))
+    return peaks, log_likelihood, -jnp.sum(spectrum.crossing(theta) ** 2) / 2

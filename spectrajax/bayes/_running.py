@@ -1,0 +1,156 @@
+"""A method over a batch: compiled once, on all cores, with a progress bar."""
+
+import dataclasses
+import itertools
+import math
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from tqdm.auto import tqdm
+
+from spectrajax._core.arguments import has_x64
+from spectrajax._core.batching import has_functions, map_rows, undifferentiated
+from spectrajax._core.compiling import compiled, is_staged
+from spectrajax._core.dispatch import cores
+from spectrajax._results.peaks import Peaks, fields_of
+from spectrajax._results.posterior import Posterior
+from spectrajax.bayes._setting import Plan, Setting, checked_priors, pose
+from spectrajax.bayes._spectrum import describe
+from spectrajax.bayes._summary import summarise
+from spectrajax.bayes._target import Target
+
+_TICKS = 50  # of the bar, for each spectrum
+_BARS: dict[int, Callable[[float], None]] = {}  # a compiled program finds its bar by number
+_NUMBERS = itertools.count()
+
+
+class Method(NamedTuple):
+    """``function(key, target, tick, *options)`` gives a ``Run``."""
+
+    function: Callable
+    options: tuple
+    chains: int | None = None
+
+
+def run(method: Method, key: Any, y: Any, x: Any, priors: Any, progress: bool | None, options: dict) -> Posterior:
+    key = _typed(key)
+    model, ties, plan, setting, batch, start = pose(y, x, priors, **options)
+    common, count = (model, ties, checked_priors(priors, plan)), math.prod(batch)
+    if is_staged((key, common, setting)):
+        return _following(_whole(method, plan, batch, key, common, setting), start)
+    if any(plan.shared) or has_functions(common) or count == 0:
+        return _whole(method, plan, batch, key, common, setting)
+
+    shown = sys.stderr.isatty() if progress is None else bool(progress)
+    keys, setting, x64 = list(jax.random.split(key, count)), jax.tree.map(np.asarray, setting), has_x64()
+    numbers = [next(_NUMBERS) for _ in range(count)]
+
+    def arguments(k: int) -> tuple:
+        return keys[k], common, jax.tree.map(lambda leaf: leaf[k % len(leaf)], setting), np.int32(numbers[k])
+
+    program = _single.ready(method, plan, shown, *arguments(0))
+    style = "{l_bar}{bar}| {elapsed}<{remaining}"
+    bar = tqdm(
+        desc=method.function.__name__, total=count, disable=not shown, delay=2 * (not progress), bar_format=style
+    )
+
+    def work(k: int) -> Posterior:
+        done = [0.0]
+
+        def reach(share: float) -> None:
+            with bar.get_lock():
+                bar.update(max(min(share - done[0], count - bar.n), 0))
+            done[0] = share
+
+        _BARS[numbers[k]] = reach
+        try:
+            with jax.enable_x64(x64):  # a thread does not inherit it
+                return jax.tree.map(np.asarray, program(*arguments(k)))
+        finally:
+            _BARS.pop(numbers[k])(1.0)
+
+    pool = ThreadPoolExecutor(cores())
+    try:
+        results = list(pool.map(work, range(count)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        bar.close()
+    return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts).reshape(batch + parts[0].shape), *results))
+
+
+def _typed(key: Any) -> Array:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        raise ValueError("key must be one random key, such as jax.random.key(0)")
+    return key
+
+
+def _advance(number: Array, share: Array) -> None:
+    if reach := _BARS.get(int(number)):
+        reach(float(share))
+
+
+def _infer(
+    method: Method, plan: Plan, key: Array, common: tuple, setting: Setting, bar: Array | None = None
+) -> Posterior:
+    def tick(index: Array, count: int) -> None:
+        if bar is not None:
+            due = index % max(count // _TICKS, 1) == 0
+            lax.cond(due, lambda: jax.debug.callback(_advance, bar, index / count), lambda: None)
+
+    model, ties, priors = common
+    each: Callable = jax.vmap if any(plan.shared) else lambda function: function
+    spectrum = each(lambda setting: describe(model, ties, plan, setting))(setting)
+    target = Target(plan, priors.whole(), spectrum)
+    result = method.function(key, target, tick, *method.options)
+    thetas = jax.vmap(target.parameters, out_axes=-2)(result.draws)
+    return each(lambda *one: summarise(one[0], one[1], result, method.function.__name__, method.chains))(
+        spectrum, thetas
+    )
+
+
+@compiled("method", "plan", "shown")
+def _single(
+    method: Method, plan: Plan, shown: bool, key: Array, common: tuple, setting: Setting, bar: Array
+) -> Posterior:
+    return _infer(method, plan, key, common, setting, bar if shown else None)
+
+
+@compiled("method", "plan", "batch")
+def _whole(
+    method: Method, plan: Plan, batch: tuple[int, ...], key: Array, common: tuple, setting: Setting
+) -> Posterior:
+    count = math.prod(batch)
+
+    def infer(bits: Array, common: tuple, setting: Setting) -> Posterior:
+        key = jax.random.wrap_key_data(bits, impl=implementation)
+        if not any(plan.shared):
+            rows = (jax.random.split(key, count), setting)
+            return map_rows(lambda row: _infer(method, plan, row[0], common, row[1]), rows, batch)
+        group = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), setting)
+        return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), _infer(method, plan, key, common, group))
+
+    implementation = jax.random.key_impl(key)
+    return undifferentiated(infer, jax.random.key_data(key), common, setting)
+
+
+def _following(result: Posterior, start: Peaks) -> Posterior:
+    """``result`` with the derivative of its start: to first order, the posterior moves with the optimum."""
+
+    def moved(peaks: Peaks, draws: bool = False) -> Peaks:
+        slopes = {
+            name: value for name, value in fields_of(start).items() if name in fields_of(peaks) and name != "present"
+        }
+        slopes = {name: jnp.nan_to_num(value - lax.stop_gradient(value)) for name, value in slopes.items()}
+        return peaks.replace(**{n: getattr(peaks, n) + (v[..., None, :] if draws else v) for n, v in slopes.items()})
+
+    summaries: dict[str, Any] = {name: moved(getattr(result, name)) for name in ("peaks", "lower", "upper")}
+    return dataclasses.replace(result, samples=moved(result.samples, True), **summaries)

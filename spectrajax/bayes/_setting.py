@@ -1,0 +1,222 @@
+"""From a user's arguments to the setting of each spectrum: its data, its noise, and where its peaks start."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+from numpyro.distributions import Distribution
+
+from spectrajax._core import arguments
+from spectrajax._core.signal import Inputs, collect
+from spectrajax._model import constraints
+from spectrajax._model import model as models
+from spectrajax._model.constraints import Ties
+from spectrajax._model.fit import fit
+from spectrajax._model.likelihood import default_lam
+from spectrajax._model.model import FUNCTION, SHIRLEY, SMOOTH, Model
+from spectrajax._results.analysis import Analysis
+from spectrajax._results.peaks import Peaks, fields_of, shape_of, to_tables
+from spectrajax._results.status import Status
+from spectrajax.clean import estimate_noise
+from spectrajax.lineshapes import _shape
+
+NOISE, BASELINE = "noise", "baseline"
+
+
+class Setting(NamedTuple):
+    """One row a spectrum, or one for all, in the user's units."""
+
+    inputs: Inputs  # an inferred noise is this one times a factor
+    lam: Float[Array, ""] | None
+    table: Float[Array, "rows peaks"]
+    present: Bool[Array, " peaks"]
+    position: Float[Array, " peaks"]  # as given
+    fwhm: Float[Array, " peaks"]  # as given, or 0
+    low: Float[Array, "rows peaks"]  # NaN for the default
+    high: Float[Array, "rows peaks"]
+    extra: Float[Array, " extra"]  # the parameters of a user's baseline function
+    extra_error: Float[Array, " extra"]
+    misfit: Float[Array, " n"] | None  # the least-squares residual in units of the noise, where peaks may be unlisted
+    status: Int[Array, ""]
+
+
+class Plan(NamedTuple):
+    """What is static. The parameters are the table, the baseline's own, and last the factor on the noise."""
+
+    names: tuple[str, ...]  # of each parameter
+    free: tuple[bool, ...]
+    shared: tuple[bool, ...]
+    replaced: tuple[str, ...]  # the names that have a user's prior
+
+    def named(self, *names: str) -> np.ndarray:
+        return np.isin(self.names, names)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Priors:
+    """Users' distributions, taken apart: they are callable, and would pass for functions that close over values."""
+
+    leaves: list
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    def whole(self) -> dict[str, Distribution]:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+class Posed(NamedTuple):
+    model: Model
+    ties: Ties
+    plan: Plan
+    setting: Setting
+    batch: tuple[int, ...]
+    start: Peaks
+
+
+def pose(
+    y: Any,
+    x: Any,
+    priors: Any,
+    *,
+    position: Any = None,
+    start: Any = None,
+    shape: Any = None,
+    baseline: Any = "auto",
+    noise: Any = None,
+    where: Any = None,
+    lam: Any = None,
+    fixed: Any = None,
+    bounds: Any = None,
+    tie: Any = None,
+    shared: Any = None,
+    despike: Any = True,
+    **starts: Any,
+) -> Posed:
+    """Check the arguments, and run the least-squares fit unless there is a ``start``."""
+    starts = {name: value for name, value in starts.items() if value is not None}
+    if isinstance(position, Analysis | Peaks) and start is None:
+        position, start = None, position
+    if (position is None) == (start is None):
+        raise ValueError("give either position, [..., peaks], or start, an Analysis or Peaks")
+    if start is None:
+        shape = "pseudo_voigt" if shape is None else shape
+        position = arguments.finite("position", position)
+        count = position.shape[-1] if position.ndim else 1
+        resolved = _shape.resolve(shape, count)
+    else:
+        if not isinstance(start, Analysis | Peaks):
+            raise ValueError(f"start must be an Analysis or Peaks, not {type(start).__name__}")
+        if starts:
+            raise ValueError(f"start holds the starting values, so {next(iter(starts))} cannot be given as well")
+        peaks = _trimmed(start.peaks if isinstance(start, Analysis) else start)
+        resolved, count = shape_of(peaks, shape), peaks.position.shape[-1]
+
+    model, known = models.resolve(resolved, baseline)
+    inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
+    ties = constraints.ties(tie, resolved, count)
+    plan = _plan(model, ties, count, fixed, shared if math.prod(batch) > 1 else None, priors, bounds, noise is None)
+    if start is None:
+        options = {"baseline": baseline, "noise": noise, "where": where, "lam": lam, "despike": despike}
+        held = {"fixed": fixed, "bounds": bounds, "tie": tie, "shared": shared}
+        start = fit(y, x, position=position, shape=shape, **options, **held, **starts)
+        peaks = start.peaks
+    else:
+        position = peaks.position
+        _check_on_axis(peaks, inputs, batch)
+
+    def rows(name: str, value: Any, *core: int) -> arguments.Numbers:
+        return arguments.rows(name, arguments.numbers(name, value), batch, core)
+
+    n, extra, misfit, status = inputs.y.shape[-1], model.first_extra(), None, np.zeros(1)
+    extra, extra_error, lam = extra[None], 0 * extra[None] + 1 / 30, models.stiffness(model, lam, batch)
+    if isinstance(start, Analysis):
+        if start.fitted.shape != (*batch, n):
+            raise ValueError(f"start must be an Analysis of y, {(*batch, n)}, but is of one of {start.fitted.shape}")
+        xp = jnp if arguments.is_traced((start, inputs)) else np
+        profile, status = rows("start", start.noise, n), rows("start", start.status)
+        profile = xp.where(profile > 0, profile, 1)
+        inputs = inputs._replace(where=inputs.where & (rows("start", start.spikes | start.saturated, n) == 0))
+        if model.kind == SMOOTH and lam is None:
+            lam, misfit = rows("start", start.lam), (rows("y", y, n) - rows("start", start.fitted, n)) / profile
+            lam = xp.where(lam > 0, lam, default_lam(n))
+        if model.kind == FUNCTION and start.baseline_parameters is not None:
+            extra, extra_error = (_flat(tree, batch) for tree in (start.baseline_parameters, start.baseline_stderr))
+    elif noise is None:
+        profile = rows("y", estimate_noise(jnp.where(inputs.where, inputs.y, jnp.nan)).reshape(*batch, n), n)
+        profile = jnp.where(profile > 0, profile, 1)
+    setting = Setting(
+        inputs._replace(noise=profile) if noise is None else inputs,
+        np.full(1, default_lam(n)) if lam is None and model.kind == SMOOTH else lam,
+        rows("start", to_tables(peaks, resolved), len(resolved.names), count),
+        rows("start", peaks.present, count) > 0,
+        rows("position", position, count),
+        rows("fwhm", starts.get("fwhm", 0), count),
+        *constraints.limits(bounds, resolved, count, batch),
+        *(extra, extra_error, misfit, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
+    )
+    return Posed(model, ties, plan, setting, batch, peaks)
+
+
+def _flat(tree: Any, batch: tuple[int, ...]) -> Array:
+    return jnp.concatenate([leaf.reshape(math.prod(batch), -1) for leaf in jax.tree.leaves(tree)], -1)
+
+
+def _trimmed(peaks: Peaks) -> Peaks:
+    """Without the last slots, where no spectrum has a peak in them."""
+    if arguments.is_traced(peaks.present) or len(peaks._kinds) > 1:
+        return peaks
+    count = np.nonzero(np.asarray(peaks.present))[-1].max(initial=0) + 1
+    return peaks.replace(**{name: values[..., :count] for name, values in fields_of(peaks).items()})
+
+
+def _check_on_axis(peaks: Peaks, inputs: Inputs, batch: tuple[int, ...]) -> None:
+    if arguments.is_traced((peaks, inputs.x)):
+        return
+    position, fwhm, present = (
+        arguments.rows("start", np.asarray(v, float), batch, v.shape[-1:])
+        for v in (peaks.position, peaks.fwhm, peaks.present)
+    )
+    low = inputs.x_origin[:, None]
+    high = low + inputs.x.max(-1, keepdims=True)
+    allowed = f"on the axis, from {low.min():g} to {high.max():g}"
+    arguments.require(
+        "position", position, lambda p: (p >= low - 3 * fwhm) & (p <= high + 3 * fwhm) | (present == 0), allowed
+    )
+
+
+def _plan(model: Model, ties: Ties, count: int, fixed: Any, shared: Any, priors: Any, bounds: Any, infer: bool) -> Plan:
+    extras = len(model.first_extra())
+    names = (*(name for name in model.shape.names for _ in range(count)), *[BASELINE] * extras, NOISE)
+    held = constraints.mask("fixed", fixed, model, count)
+    held |= np.append(ties.mask(model.shape, count), np.full(extras, model.kind == SHIRLEY))
+    free = np.append(~held, infer)
+    if not isinstance(priors, Mapping | None):
+        raise ValueError(f'priors must be a dict such as {{"fwhm": dist.LogNormal(2, 0.1)}}, not {priors!r}')
+    inferred = list(dict.fromkeys(name for name, moves in zip(names, free, strict=True) if moves))
+    if not inferred:
+        raise ValueError("fixed and tie leave nothing to infer")
+    for name in priors or {}:
+        if name not in inferred:
+            raise ValueError(f"priors names {name!r}, but must name one that is inferred: {', '.join(inferred)}")
+        if isinstance(bounds, Mapping) and name in [key[0] if isinstance(key, tuple) else key for key in bounds]:
+            raise ValueError(f"{name} has both bounds and a prior; give a truncated distribution alone")
+    together = np.append(constraints.mask("shared", shared, model, count), False) & free
+    return Plan(names, tuple(free.tolist()), tuple(together.tolist()), tuple(sorted(priors or {})))
+
+
+def checked_priors(priors: Any, plan: Plan) -> Priors:
+    for name, prior in (priors or {}).items():
+        size = () if name == NOISE else (plan.names.count(name),)
+        scalar = isinstance(prior, Distribution) and not prior.event_shape and not prior.is_discrete
+        if not scalar or not arguments.broadcasts(prior.batch_shape, size):
+            raise ValueError(
+                f"priors[{name!r}] must be a continuous NumPyro distribution of one number, whose batch shape "
+                f"broadcasts to {size}"
+            )
+    return Priors(*jax.tree.flatten(dict(priors or {})))

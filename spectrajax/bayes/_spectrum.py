@@ -1,0 +1,161 @@
+"""One spectrum's likelihood and default priors, in the kernels' units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from spectrajax._core.numerics import geometric_mean, spread
+from spectrajax._model.constraints import Ties
+from spectrajax._model.likelihood import Kernel, prepare
+from spectrajax._model.model import Model, pack
+from spectrajax._results.status import Status, flags
+from spectrajax.bayes._setting import NOISE, Plan, Setting
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_kernel, to_user
+
+LOG_UNIFORM = ("fwhm", NOISE)  # scales; the other default priors are uniform
+_WIDTHS = 4.0  # a FWHM may be this many times narrower or wider than it starts
+_NOISES = 100.0
+_CLOSEST = 0.1  # FWHM between two peaks, below which the prior keeps them from passing each other
+_UNLISTED = 5.0  # standard deviations, which noise does not reach
+
+
+class Spectrum(NamedTuple):
+    """A user's value of a parameter is ``shift + unit * theta``."""
+
+    kernel: Kernel
+    ties: Ties
+    start: Float[Array, " parameters"]
+    low: Float[Array, " parameters"]  # the support of the default prior
+    high: Float[Array, " parameters"]
+    shift: Float[Array, " parameters"]
+    unit: Float[Array, " parameters"]
+    live: Bool[Array, " parameters"]  # free, of a peak that is present, in a spectrum that is usable
+    present: Bool[Array, " peaks"]
+    gaps: Float[Array, "peaks peaks"]  # by which the column's peak is kept above the row's, or 0
+    rank: Int[Array, " n"]
+    lam: Float[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def usable(self) -> Array:
+        return ~(self.kernel.signal.empty | self.kernel.signal.invalid)
+
+    def complete(self, theta: Array) -> Array:
+        """``theta`` with what is not inferred put back, and the ties applied."""
+        model, x = self.kernel.model, self.kernel.signal.x
+        theta = jnp.where(self.live, theta, self.start)
+        if not self.ties.targets:
+            return theta
+        table, extra = model.unpack(theta[:-1])
+        table = jnp.where(self.present, self.ties.apply(model.shape, (x[0], x[-1]), table), table)
+        return jnp.append(pack(table, extra), theta[-1])
+
+    def log_likelihood(self, theta: Array) -> Array:
+        """Of complete parameters. An unusable spectrum says nothing."""
+        return jnp.where(self.usable, self.kernel.value(theta[:-1], theta[-1]), 0)
+
+    def crossing(self, theta: Array) -> Array:
+        """Residuals of the prior that keeps peaks in order: 0 while they are apart, and 6 where two meet."""
+        position = theta[: len(self.present)]
+        ordered = self.gaps > 0
+        apart = (position - position[:, None]) / jnp.where(ordered, self.gaps, 1)
+        return jnp.sum(jnp.where(ordered, 6 * jnp.maximum(1 - apart, 0), 0), -1)
+
+
+def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum:
+    inputs, count = setting.inputs, len(setting.present)
+    if setting.misfit is not None:
+        inputs = inputs._replace(where=inputs.where & ~_unlisted(setting))
+    sound = jnp.all(jnp.isfinite(setting.table)) & jnp.all(setting.table[FWHM] > 0)
+    sound &= (setting.status & int(Status.INVALID_ARGUMENT) == 0) & ~jnp.any(setting.low > setting.high)
+    sound &= jnp.all(~setting.present | (_distances(setting).min(-1) < 3) | _within(setting))
+    kernel = prepare(model, inputs, setting.lam, sound)
+    shape, signal = kernel.model.shape, kernel.signal
+    assert signal.noise is not None
+    usable, noise = ~(signal.empty | signal.invalid), geometric_mean(signal.noise, signal.valid)
+    present = setting.present & usable
+
+    harmless = jnp.ones_like(setting.table).at[HEIGHT].set(0)
+    harmless = harmless.at[3:].set(np.nan_to_num(shape.facts("start", count), nan=1))
+    table = jnp.where(present, to_kernel(setting.table, shape), harmless)
+    given = to_kernel(setting.table.at[POSITION].set(setting.position).at[FWHM].set(setting.fwhm), shape)
+    given = jnp.where(present, given, table)
+    # The fitted width of a weak peak may be anything, so its neighbours have a say.
+    width = jnp.where(given[FWHM] > 0, given[FWHM], geometric_mean(table[FWHM], present))
+    low, high = _supports(kernel, table, given[POSITION], width, noise)
+    asked_low, asked_high = (to_kernel(side, shape) for side in (setting.low, setting.high))
+    # One bound that is given may lie beyond the default of the other.
+    low, high = jnp.fmin(low, 2 * asked_high - high), jnp.fmax(high, 2 * asked_low - low)
+    low = jnp.where(jnp.isfinite(asked_low), asked_low, low).at[FWHM].max(1e-3).at[3:].max(shape.facts("low", count))
+    high = jnp.where(jnp.isfinite(asked_high), asked_high, high).at[3:].min(shape.facts("high", count))
+
+    extra = jnp.where(usable, setting.extra, model.first_extra())
+    reach = jnp.abs(extra) + 30 * setting.extra_error
+    low, high = jnp.append(pack(low, extra - reach), 1 / _NOISES), jnp.append(pack(high, extra + reach), _NOISES)
+    exists = jnp.append(pack(jnp.broadcast_to(present, table.shape), jnp.full(len(extra), usable)), usable)
+    free = exists & np.array(plan.free)
+    start = jnp.append(pack(table, extra), 1)
+
+    moves = free[:count] & ("position" not in plan.replaced)
+    apart, least = given[POSITION] - given[POSITION, :, None], _CLOSEST * jnp.minimum(width, width[:, None])
+    lam = jnp.zeros_like(noise) if setting.lam is None else setting.lam
+    status = flags(no_data=signal.empty, invalid_argument=signal.invalid)
+    return Spectrum(
+        kernel=kernel,
+        ties=ties,
+        start=jnp.where(free & ~(low < high), low, start),
+        low=low,
+        high=high,
+        shift=jnp.append(pack(to_user(jnp.zeros_like(table), shape), 0 * extra), 0),
+        unit=jnp.append(pack(to_user(jnp.ones_like(table), shape, False), 0 * extra + 1), noise * signal.frame.y_unit),
+        live=free & (low < high),
+        present=present,
+        gaps=jnp.where(moves & moves[:, None] & (apart > 2 * least), least, 0),
+        rank=inputs.rank,
+        lam=jnp.where(usable, lam, 0),
+        status=jnp.where(usable, setting.status, status),
+    )
+
+
+def _supports(kernel: Kernel, table: Array, position: Array, width: Array, noise: Array) -> tuple[Array, Array]:
+    """Wide around the start, in the units of the signal, whose range is 1 and whose mean step is 1."""
+    shape, count = kernel.model.shape, table.shape[1]
+    reach = jnp.maximum(jnp.maximum(table[FWHM], width), 2)
+    # A peak that the noise could have made has the sign of the others.
+    plain = jnp.where(jnp.abs(table[HEIGHT]) > 3 * noise, table[HEIGHT], 0)
+    top = jnp.where(jnp.where(plain == 0, plain.sum(), plain) < 0, -2, 2) * jnp.maximum(jnp.abs(table[HEIGHT]), 1)
+    narrowest = jnp.minimum(table[FWHM], width)
+    narrowest = jnp.maximum(narrowest / _WIDTHS, jnp.minimum(narrowest / 2, 1))
+    low = jnp.stack([jnp.minimum(table[POSITION], position) - reach, jnp.minimum(top, 0), narrowest])
+    high = jnp.stack([jnp.maximum(table[POSITION], position) + reach, jnp.maximum(top, 0), _WIDTHS * reach])
+    own = [shape.facts(side, count) for side in ("low", "high")]
+    room = 10 * jnp.maximum(jnp.abs(table[3:]), 0.1)
+    return (
+        jnp.concatenate([low, jnp.where(np.isfinite(own[0]), own[0], table[3:] - room)]),
+        jnp.concatenate([high, jnp.where(np.isfinite(own[1]), own[1], table[3:] + room)]),
+    )
+
+
+def _distances(setting: Setting) -> Float[Array, "peaks n"]:
+    """In each peak's FWHM."""
+    position = setting.table[POSITION] - setting.inputs.x_origin
+    return jnp.abs(setting.inputs.x - position[:, None]) / setting.table[FWHM, :, None]
+
+
+def _within(setting: Setting) -> Array:
+    position = setting.table[POSITION] - setting.inputs.x_origin
+    return (position >= setting.inputs.x.min()) & (position <= setting.inputs.x.max())
+
+
+def _unlisted(setting: Setting) -> Bool[Array, " n"]:
+    """Features away from the peaks asked for. The likelihood would take them for noise, and bend the baseline."""
+    inputs, present = setting.inputs, setting.present
+    far = jnp.all((_distances(setting) > 2) | ~present[:, None], 0) & present.any()
+    assert setting.misfit is not None
+    size = jnp.where(far & inputs.where & jnp.isfinite(setting.misfit), jnp.abs(setting.misfit), 0)
+    size = lax.stop_gradient(jnp.where(size > _UNLISTED, size, 0))
+    length = geometric_mean(setting.table[FWHM], present) / 2
+    return far & (spread(size[inputs.order], inputs.x[inputs.order], length)[inputs.rank] > 1)

@@ -1,0 +1,108 @@
+"""From draws in the kernels' units to a ``Posterior`` in the user's."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spectrajax._core.numerics import root
+from spectrajax._core.smoother import Smoother
+from spectrajax._model.likelihood import Kernel
+from spectrajax._results.peaks import Peaks, from_table
+from spectrajax._results.posterior import Posterior, Predictive
+from spectrajax._results.status import flags
+from spectrajax.bayes._diagnostics import mixing
+from spectrajax.bayes._laplace import Run
+from spectrajax.bayes._spectrum import Spectrum
+from spectrajax.lineshapes._shape import to_user
+
+_LARGEST_R_HAT = 1.05
+_LEAST_ESS = 50
+_CURVES = 32  # draws whose curves are averaged
+
+
+def summarise(spectrum: Spectrum, thetas: Array, run: Run, method: str, chains: int | None) -> Posterior:
+    """``chains`` is None for independent draws."""
+    kernel, present, usable = spectrum.kernel, spectrum.present, spectrum.usable
+    model, signal, frame = kernel.model, kernel.signal, kernel.signal.frame
+    broken = ~jnp.all(jnp.isfinite(thetas))
+    thetas = jnp.where(broken, spectrum.start, thetas)
+    tables, extras = jax.vmap(model.unpack)(thetas[:, :-1])
+    areas = jax.vmap(lambda table: model.shape.areas(table, (signal.x[0], signal.x[-1])))(tables)
+    values = jnp.concatenate([tables, areas[:, None]], 1)  # [draws, fields, peaks]
+
+    def peaks(values: Array, origin: bool = True, units: bool = True) -> Peaks:
+        table, area = values[..., :-1, :], values[..., -1, :]
+        if units:
+            table, area = to_user(table, model.shape, origin), area * frame.x_unit * frame.y_unit
+        return from_table(model.shape, jnp.moveaxis(table, -2, 0), area, jnp.broadcast_to(present, area.shape))
+
+    centred = jnp.concatenate([(values - values[0]).reshape(len(thetas), -1), thetas[:, tables[0].size :]], 1).T
+    r_hat, ess = jnp.ones(len(centred)), jnp.full(len(centred), float(len(thetas)))
+    failed = run.failed | broken
+    if chains is not None:
+        r_hat, ess = lax.map(mixing, centred.reshape(len(centred), chains, -1))
+        failed |= (
+            ~jnp.all((r_hat < _LARGEST_R_HAT) & (ess > _LEAST_ESS)) | (run.acceptance < 0.02) & spectrum.live.any()
+        )
+
+    def per_field(flat: Array) -> Array:
+        return flat[: values[0].size].reshape(values.shape[1:])
+
+    lower, upper = jnp.quantile(values, jnp.array([0.025, 0.975]), 0)
+    log_likelihood = lax.map(spectrum.log_likelihood, thetas)
+    failed |= ~jnp.all(jnp.isfinite(log_likelihood))
+    curve, mean = (c.mean(0) for c in lax.map(lambda t: _curves(kernel, t), thetas[:: max(len(thetas) // _CURVES, 1)]))
+    baseline = mean - curve + kernel.marginal.smooth(signal.y - mean)
+    assert signal.noise is not None
+    return Posterior(
+        samples=peaks(values),
+        peaks=peaks(values[0] + per_field(centred.mean(1))),
+        stderr=peaks(per_field(centred.std(1, ddof=1)), origin=False),
+        lower=peaks(lower),
+        upper=peaks(upper),
+        r_hat=peaks(per_field(r_hat), units=False),
+        ess=peaks(per_field(ess), units=False),
+        noise_samples=usable * thetas[:, -1] * spectrum.unit[-1],
+        baseline_samples=jax.vmap(model.named_extra)(extras),
+        log_likelihood=jnp.nan_to_num(log_likelihood),
+        diverging=run.diverging & usable,
+        divergences=jnp.sum(run.diverging & usable),
+        acceptance=usable * run.acceptance,
+        pareto_k=jnp.where(spectrum.live.any(), run.pareto_k, 0),
+        baseline=_over_samples(kernel, spectrum.rank, baseline),
+        fitted=_over_samples(kernel, spectrum.rank, baseline + curve),
+        noise=_over_samples(kernel, spectrum.rank, signal.noise * thetas[:, -1].mean(), origin=False),
+        used=(signal.valid & usable)[spectrum.rank],
+        lam=spectrum.lam,
+        status=spectrum.status | flags(not_converged=failed & spectrum.live.any()),
+        _replicate=jax.tree_util.Partial(_replicate, kernel, spectrum.rank, thetas),
+        method=method,
+        chains=chains or 1,
+    )
+
+
+def _curves(kernel: Kernel, theta: Array) -> tuple[Array, Array]:
+    """The peaks' sum, and that with the part of the baseline that has parameters."""
+    table = kernel.model.unpack(theta[:-1])[0]
+    return kernel.model.shape.curves(kernel.signal.x, table).sum(0), kernel.mean(theta[:-1])
+
+
+def _over_samples(kernel: Kernel, rank: Array, values: Array, origin: bool = True) -> Array:
+    signal = kernel.signal
+    values = origin * signal.frame.y_origin + signal.frame.y_unit * values
+    return jnp.where(signal.empty | signal.invalid, 0, jnp.nan_to_num(values))[rank]
+
+
+def _replicate(kernel: Kernel, rank: Array, thetas: Array, key: Array, index: Array) -> Predictive:
+    """The baseline is drawn by Matheron's rule: a draw from its prior, corrected by the smoother towards the data."""
+    signal, marginal, theta = kernel.signal, kernel.marginal, thetas[index]
+    assert signal.noise is not None
+    bends, past, fresh = theta[-1] * jax.random.normal(key, (3, len(signal.x)))
+    wander = jnp.zeros_like(bends)
+    if isinstance(marginal, Smoother):
+        rises = jnp.cumsum(bends * root(marginal.compliance)) * marginal.step
+        wander = jnp.cumsum(rises) - rises
+    curve, mean = _curves(kernel, theta)
+    baseline = mean - curve + wander + marginal.smooth(signal.y - mean - wander - past * signal.noise)
+    curves = baseline, baseline + curve, baseline + curve + fresh * signal.noise
+    return Predictive(*(_over_samples(kernel, rank, values) for values in curves))
