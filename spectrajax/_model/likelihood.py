@@ -91,7 +91,9 @@ class Kernel(NamedTuple):
         return jnp.sum(self.signal.valid) - (2 if self.model.kind == models.SMOOTH else self.model.terms)
 
     def _parts(self, theta: Array) -> tuple[Array, Array]:
-        mean = self.model.mean(self.signal.x, theta)
+        table, extra = self.model.unpack(theta)
+        curve = self.model.shape.total(self.signal.x, table)
+        mean = curve + self.model.background(self.signal.x, curve, extra)
         residual = self.marginal.whiten(self.signal.y - mean)
         if self.model.kind != SHIRLEY:
             return mean, residual

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -73,7 +74,8 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with the dimensions chain, draw, any leading axes, and peak."""
-        arviz, batch = optional("arviz", "arviz"), self.status.shape
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its notice of a coming version
+            arviz, batch = optional("arviz", "arviz"), self.status.shape
 
         def by_chain(values: Any) -> np.ndarray:
             values = np.moveaxis(np.asarray(values), len(batch), 0)

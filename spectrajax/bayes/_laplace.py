@@ -98,9 +98,16 @@ def _approximate(key: Array, target: Target, count: int) -> tuple[Array, Array, 
     return jnp.clip(best.theta + moved.T, low, high), log_density, ~(best.remaining < 0.5)
 
 
-def laplace(key: Array, target: Target, tick: Tick, draws: int) -> Run:
-    points, log_density, short = _approximate(key, target, draws)
-    pareto_k, unreliable = importance(lax.map(target.log_density, points) - log_density)
+def laplace(key: Array, target: Target, tick: Tick, draws: int, oversample: int) -> Run:
+    keys = jax.random.split(key, 3)
+    points, log_density, short = _approximate(keys[0], target, draws * oversample)
+    log_weights = lax.map(target.log_density, points) - log_density
+    pareto_k, unreliable = importance(log_weights)
+    if oversample > 1:  # systematic resampling, with Ionides' cap on the weights
+        weights = jax.nn.softmax(log_weights)
+        passed = jnp.cumsum(jnp.minimum(weights, len(weights) ** -0.5))
+        marks = passed[-1] * (jax.random.permutation(keys[1], draws) + jax.random.uniform(keys[2])) / draws
+        points = points[jnp.minimum(jnp.searchsorted(passed, marks), len(points) - 1)]
     return Run(points, jnp.zeros(draws, bool), jnp.zeros(()), pareto_k, short | unreliable)
 
 

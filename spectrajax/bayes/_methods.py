@@ -22,12 +22,14 @@ def laplace(
     draws: int = 1000,
     priors: Any = None,
     progress: bool | None = None,
+    oversample: int = 1,
     **options: Any,
 ) -> Posterior:
     """Draws from a normal at the posterior's mode, with its Gauss–Newton curvature, cut off at the priors' bounds.
 
-    All four methods take these arguments. What is static in ``fit`` is static here, as are ``draws`` and each method's
-    own options. The derivative of the draws is that of their start, the least-squares optimum.
+    All four methods take these arguments, but for ``oversample``. What is static in ``fit`` is static here, as are
+    ``draws`` and each method's own options. The derivative of the draws is that of their start, the least-squares
+    optimum.
 
     Args:
         key: a random key.
@@ -37,10 +39,14 @@ def laplace(
         priors: NumPyro distributions in place of the defaults, as ``{"fwhm": dist.LogNormal(2, 0.1)}``, in the units
             of ``x`` and ``y``. The names are the peaks' parameters, ``"noise"`` and ``"baseline"``.
         progress: whether to show a bar. By default, on a terminal after two seconds. There is none under ``jit``.
+        oversample: above 1, the draws are picked by their importance weights from that many times more, which corrects
+            the skew of weak peaks.
         **options: any keyword of ``fit``; or ``start``, an ``Analysis`` or ``Peaks``, in place of ``position`` and the
             fit. Give the ``baseline``, ``noise`` and ``where`` of an ``Analysis`` again.
     """
-    method = Method(_laplace.laplace, (whole_number("draws", draws, _LEAST_DRAWS),))
+    method = Method(
+        _laplace.laplace, (whole_number("draws", draws, _LEAST_DRAWS), whole_number("oversample", oversample, 1))
+    )
     return run(method, key, y, x, priors, progress, options | {"position": position})
 
 

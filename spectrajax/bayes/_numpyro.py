@@ -26,10 +26,10 @@ def model(y: Any, x: Any = None, *, position: Any = None, priors: Any = None, na
     """The NumPyro model of the posterior that ``nuts`` samples: ``MCMC(NUTS(model), …).run(key, y, x, position=…)``.
 
     Its sample sites are ``position``, ``height``, ``fwhm`` and the shape's own parameters, each ``[..., peaks]`` (or
-    ``[peaks]`` if ``shared``); ``noise``, ``[...]``, unless it is stated; and ``baseline``, ``[..., parameters]``, for a
-    user's baseline function. ``area`` is deterministic. The factor ``y`` is ``log_likelihood``, and the factor ``order``
-    keeps the peaks from passing each other. Where only some peaks have a parameter fixed, tied or shared, ``NAME`` is
-    deterministic, and comes from the site ``NAME_free``.
+    ``[peaks]`` if ``shared``); ``noise``, ``[...]``, unless it is stated; and ``baseline``, ``[..., parameters]``, for
+    a user's baseline function. ``area`` is deterministic. The factor ``y`` is ``log_likelihood``, and the factor
+    ``order`` keeps the peaks from passing each other. Where only some peaks have a parameter fixed, tied or shared,
+    ``NAME`` is deterministic, and comes from the site ``NAME_free``.
 
     The least-squares fit that scales the priors runs while the model is traced, not at each step. If its arguments are
     traced themselves, it cannot: then give ``start``.

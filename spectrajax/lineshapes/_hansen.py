@@ -22,7 +22,7 @@ def fwhm_over_gamma(eta: Any) -> Array:
 
 
 def hansen_voigt(x: Any, position: Any, height: Any, fwhm: Any, eta: Any = 0.5) -> Array:
-    """A Lorentzian of half width γ and a Gaussian of standard deviation γ. ``eta`` is the Lorentzian's share of the height.
+    """A Lorentzian of half width γ and a Gaussian of standard deviation γ, in the shares ``eta`` and ``1 - eta``.
 
     The paper calls γ the FWHM. Here ``fwhm`` is the true one: 2.355γ at ``eta=0``, and 2γ at ``eta=1``.
     """

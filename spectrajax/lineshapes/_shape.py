@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.arguments import as_pytree
+from spectrajax._core.numerics import matmul
 from spectrajax.lineshapes._catalogue import CATALOGUE, Parameter, own_parameters
 from spectrajax.lineshapes._closed_form import real
 
@@ -54,6 +55,19 @@ class Shape:
 
     def curves(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, "peaks n"]:
         return self._by_kind(lambda k, part: self._profile(k, x, part[..., None]), table)
+
+    def total(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, " n"]:
+        """The sum of the curves, in a form whose gradient is three times as fast on a CPU.
+
+        The transpose of a broadcast is a sum, which XLA does not vectorise; that of an outer product is a product.
+        """
+        if len(self.kinds) > 1 or self.kinds[0] == USER:
+            return self.curves(x, table).sum(0)
+        # Other shapes derive constants from their own parameters, which must not be done for each sample.
+        rows = len(table) if self.kinds[0].endswith("pseudo_voigt") else len(COMMON)
+        wide = matmul(table[:rows].reshape(-1, 1), jnp.ones((1, len(x)), table.dtype)).reshape(rows, -1, len(x))
+        values: Any = [*wide, *table[rows:, :, None]]
+        return self._profile(0, x, values).sum(0)
 
     def areas(self, table: Float[Array, "rows peaks"], span: tuple[Any, Any] | None) -> Float[Array, " peaks"]:
         """Whole integrals. Where one diverges it is taken over ``span``, and is NaN without that."""
