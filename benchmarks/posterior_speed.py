@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 
 import spectrajax as sj
 
-KEY, SPECTRA, PEAKS, SPLINES = jax.random.key(0), 4, 3, 12
+KEY, SPECTRA, PEAKS, SPLINES = jax.random.key(0), 3, 3, 12
 FIELDS = ("position", "height", "fwhm", "eta")
 
 

@@ -18,6 +18,7 @@ SHAPES = (
     "pearson_vii",
     "fano",
     "doniach_sunjic",
+    "hansen_voigt",
 )
 BASELINES = "arpls asls airpls aspls modpoly imodpoly snip opening rubberband wavelet awfpsi ctm".split()  # noqa: SIM905
 
@@ -61,6 +62,14 @@ def main() -> None:
 )
 @click.option("--max-peaks", type=click.IntRange(1), default=128, help="Report at most this many, the tallest.")
 @click.option("--despike/--no-despike", default=True, help="Leave out spikes of one or two samples.")
+@click.option(
+    "--method",
+    type=click.Choice(["least-squares", "nuts", "svi"]),
+    default="least-squares",
+    help="nuts and svi go on to the posterior of the peaks found, and give 95% credible intervals.",
+)
+@click.option("--draws", type=click.IntRange(100), default=1000, help="From each spectrum's posterior.")
+@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the posterior's random numbers.")
 @click.option(
     "--field",
     type=click.Choice(["area", "height", "position", "fwhm"]),

@@ -15,31 +15,43 @@ from spectrajax._cli.job import PANELS, Input, Job
 from spectrajax._cli.printing import describe, describe_map
 from spectrajax._core.arguments import is_traced
 from spectrajax._inference.analyze import analyze
-from spectrajax._results.analysis import Analysis
 from spectrajax._results.fields import peak_table
+from spectrajax.plot._posterior import posterior
 
 _OVER_SAMPLES = ("baseline", "fitted", "noise", "spikes", "saturated")
 
 
-def _analyze(x: np.ndarray, where: np.ndarray, length: int, options: dict[str, Any], y: Any) -> Analysis:
+def _padded(x: np.ndarray, where: np.ndarray, length: int, y: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    """``y``, ``x`` and ``where``, with missing samples up to ``length``."""
     n, extra = len(x), length - len(x)
-    if extra:
-        x = np.append(x, x.max() + np.ptp(x) / (n - 1) * np.arange(1, extra + 1))
-        y, where = (
-            (jnp if is_traced(y) else np).pad(y, [(0, 0)] * (y.ndim - 1) + [(0, extra)]),
-            np.pad(where, (0, extra)),
-        )
+    if not extra:
+        return y, x, where
+    y = (jnp if is_traced(y) else np).pad(y, [(0, 0)] * (y.ndim - 1) + [(0, extra)])
+    return y, np.append(x, x.max() + np.ptp(x) / (n - 1) * np.arange(1, extra + 1)), np.pad(where, (0, extra))
+
+
+def _analyze(x: np.ndarray, where: np.ndarray, length: int, options: dict[str, Any], sampler: Any, y: Any) -> Any:
+    n, (y, x, where) = len(x), _padded(x, where, length, y)
     result = analyze(y, x, where=where, **options)
-    return dataclasses.replace(result, **{name: getattr(result, name)[..., :n] for name in _OVER_SAMPLES if extra})
+    if sampler is not None:
+        from spectrajax._cli.sampling import summary
+
+        return summary(sampler(result, y, x, where, options), options["max_peaks"], n)
+    return dataclasses.replace(result, **{name: getattr(result, name)[..., :n] for name in _OVER_SAMPLES if length > n})
 
 
 def run(files: tuple[str, ...], field: str, **options: Any) -> int:
     """Returns the exit status."""
-    job, done, labelled = Job(files, options), [], []
+    job, done, labelled, sampler = Job(files, options), [], [], None
     options["fwhm_range"] = options["fwhm_range"] or (None, None)
+    method, draws, seed = (options.pop(name) for name in ("method", "draws", "seed"))
+    if method != "least-squares":
+        from spectrajax._cli.sampling import Sampler  # NumPyro takes a second to import
 
-    def function(one: Input) -> Callable[[Any], Analysis]:
-        return functools.partial(_analyze, one.spectrum.x, one.where, job.shared_length(one), options)
+        sampler = Sampler(method, draws, seed)
+
+    def function(one: Input) -> Callable[[Any], Any]:
+        return functools.partial(_analyze, one.spectrum.x, one.where, job.shared_length(one), options, sampler)
 
     def work(one: Input) -> None:
         parts = [(peak_table(arrays, start), arrays["status"]) for start, arrays in job.chunks(one, function(one))]
@@ -52,7 +64,11 @@ def run(files: tuple[str, ...], field: str, **options: Any) -> int:
         done.append(one)
 
     def draw_one(one: Input, y: np.ndarray, **labels: Any) -> None:
-        plot.analysis(function(one)(y), y, one.spectrum.x, **labels)
+        if sampler is None:
+            plot.analysis(function(one)(y), y, one.spectrum.x, **labels)
+            return
+        y, x, where = _padded(one.spectrum.x, labels.pop("where"), job.shared_length(one), y)
+        posterior(sampler(analyze(y, x, where=where, **options), y, x, where, options), y, x, where=where, **labels)
 
     def draw() -> Any:
         if not labelled:

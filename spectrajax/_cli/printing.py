@@ -40,14 +40,23 @@ def _column(peaks: pandas.DataFrame, field: str) -> list[str]:
     return [f"{field:>{left}}   {'':{right}}", *(f"{v:>{left}} ± {e:<{right}}" for v, e in pairs)]
 
 
+def _intervals(peaks: pandas.DataFrame, field: str) -> list[str]:
+    ends = zip(*(peaks[f"{field}_{part}"] for part in ("lower", "upper", "stderr")), strict=True)
+    cells = [f"[{with_error(low, error)[0]}, {with_error(high, error)[0]}]" for low, high, error in ends]
+    means = [with_error(*pair)[0] for pair in zip(peaks[field], peaks[f"{field}_stderr"], strict=True)]
+    left, right = max(map(len, [field, *means])), max(map(len, cells))
+    return [f"{mean:>{left}} {cell:<{right}}" for mean, cell in zip([field, *means], ["", *cells], strict=True)]
+
+
 def describe(name: str, spectrum: Spectrum, table: pandas.DataFrame, status: np.ndarray) -> str:
-    lines = []
+    lines, credible = [], "position_lower" in table
+    legend = "posterior means and 95% credible intervals" if credible else "± is one standard error"
     for index in range(len(status)):
         peaks = table[table["spectrum"] == index]
         which = f", spectrum {index}" if spectrum.y.ndim > 1 else ""
         counted = f"{len(peaks)} peak{'s' * (len(peaks) != 1)}"
-        lines.append(f"{name}{which}: {counted}{_units(spectrum)}; ± is one standard error")
-        columns = [_column(peaks, field) for field in _COLUMNS if len(peaks)]
+        lines.append(f"{name}{which}: {counted}{_units(spectrum)}; {legend}")
+        columns = [(_intervals if credible else _column)(peaks, field) for field in _COLUMNS if len(peaks)]
         lines += ["  " + "   ".join(row).rstrip() for row in zip(*columns, strict=True)]
         lines += [*describe_statuses(status[index : index + 1]), ""]
     return "\n".join(lines)

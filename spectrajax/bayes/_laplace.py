@@ -18,7 +18,7 @@ from spectrajax.bayes._target import Target
 _STEPS = 100
 _SWEEPS = 4  # the first is exact for bounds that do not act on each other
 _PILOT = 512  # draws that a chart is measured on, and 8 more for each dimension
-_FAR = 8.0  # standard deviations, beyond which a normal tail is taken as exponential
+_FAR = 8.0  # standard deviations, beyond which a normal tail is taken as Rayleigh's
 
 Tick = Callable[[Array, int], None]  # told that step `index` of `count` of this spectrum's work is done
 
@@ -68,7 +68,7 @@ def _truncated_normal(share: Array, low: Array, high: Array) -> Array:
     sign = jnp.where(low > -high, -1, 1)
     low, high = jnp.minimum(sign * low, sign * high), jnp.maximum(sign * low, sign * high)
     near = ndtri(ndtr(low) + share * (ndtr(high) - ndtr(low)))
-    return sign * jnp.clip(jnp.where(high < -_FAR, high - jnp.log(share) / high, near), low, high)
+    return sign * jnp.clip(jnp.where(high < -_FAR, -jnp.sqrt(high**2 - 2 * jnp.log(share)), near), low, high)
 
 
 def _approximate(key: Array, target: Target, count: int) -> tuple[Array, Array, Array]:

@@ -30,7 +30,7 @@ def test_the_factor_is_log_likelihood_and_the_model_can_be_called_twice():
 
     sites = traced(twice)
     peaks = sj.Peaks(*(sites[f"a/{name}"]["value"] for name in ("position", "height", "fwhm")), shape="gaussian")
-    assert sites["a/y"]["fn"].log_factor == pytest.approx(sj.log_likelihood(peaks, y, X, noise=0.1), rel=1e-4)
+    assert_allclose(sites["a/y"]["fn"].log_factor, sj.log_likelihood(peaks, y, X, noise=0.1), rtol=1e-4)
     assert_allclose(sites["a/area"]["value"], peaks.area, rtol=1e-5)
     assert "a/noise" not in sites
     assert sites["b/noise"]["value"].shape == ()
@@ -53,7 +53,8 @@ def test_a_width_shared_by_fifty_spectra():
         start = sj.Peaks(250, heights[:, None], 10, shape="gaussian")
         sj.bayes.model(y, X[200:300], start=start, baseline=1, noise=0.1, priors={"fwhm": width})
 
-    mcmc = MCMC(NUTS(hierarchical, init_strategy=init_to_median), num_warmup=200, num_samples=200, progress_bar=False)
+    kernel = NUTS(hierarchical, init_strategy=init_to_median, max_tree_depth=6)
+    mcmc = MCMC(kernel, num_warmup=200, num_samples=200, progress_bar=False)
     mcmc.run(KEY)
     draws = mcmc.get_samples()
     assert abs(draws["width"].mean() - 12) < 3.5 * draws["width"].std() < 0.2

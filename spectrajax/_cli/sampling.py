@@ -1,0 +1,39 @@
+"""The work of ``spectrajax analyze --method nuts|svi``, after the peaks are found."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from spectrajax import bayes
+from spectrajax._results.analysis import Analysis
+from spectrajax._results.posterior import Posterior
+
+_OF_PEAKS = ("peaks", "stderr", "lower", "upper", "r_hat", "ess")
+_OF_SPECTRA = ("divergences", "pareto_k", "lam", "status")
+_OVER_SAMPLES = ("baseline", "fitted", "noise", "used")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    method: str
+    draws: int
+    seed: int
+
+    def __call__(self, found: Analysis, y: Any, x: np.ndarray, where: np.ndarray, options: dict[str, Any]) -> Posterior:
+        given = {"where": where, "baseline": options["baseline"], "lam": options["lam"], "draws": self.draws}
+        return getattr(bayes, self.method)(jax.random.key(self.seed), y, x, start=found, progress=False, **given)
+
+
+def summary(result: Posterior, slots: int, n: int) -> dict[str, Any]:
+    """What is stored of a posterior: not its draws, and the same number of slots whatever the chunk."""
+
+    def padded(values: Any) -> Any:
+        return jax.numpy.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, slots - values.shape[-1])])
+
+    return (
+        {name: jax.tree.map(padded, getattr(result, name)) for name in _OF_PEAKS}
+        | {name: getattr(result, name) for name in _OF_SPECTRA}
+        | {name: getattr(result, name)[..., :n] for name in _OVER_SAMPLES}
+    )
