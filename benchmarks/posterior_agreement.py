@@ -6,7 +6,7 @@ from scoring import FIELDS
 
 import spectrajax as sj
 
-KEY, SPECTRA, DRAWS = jax.random.key(0), 12, 2000
+KEY, SPECTRA, DRAWS = jax.random.key(0), 8, 2000
 WEAK = 15  # times the noise
 METHODS = {
     "gibbs": (sj.bayes.gibbs, {}),

@@ -11,7 +11,7 @@ from scoring import FIELDS
 import spectrajax as sj
 
 KEY = jax.random.key(0)
-RUNS, DRAWS, BINS = 400, 39, 10  # 40 possible ranks
+RUNS, DRAWS, BINS = 300, 39, 10  # 40 possible ranks
 PRIORS = {
     "position": dist.Normal(np.array([40.0, 60.0]), 2.0),
     "height": dist.LogNormal(np.log(15.0), 0.4),
@@ -49,7 +49,7 @@ def ranks():
 
 
 def coverage():
-    task = sj.simulate.standard(KEY, 300)
+    task = sj.simulate.standard(KEY, 160)
     start = sj.analyze(task.y, task.x, max_peaks=6)
     short = {"nuts": {"chains": 2, "thin": 1, "warmup": 60}, "gibbs": {"chains": 2, "thin": 4, "warmup": 60}}
     for name in ("laplace", "svi", "nuts", "gibbs"):

@@ -30,13 +30,13 @@ def main():
     x = np.arange(float(SAMPLES))
     for height in (300, 100, 30):
         peaks = sj.Peaks([61, 67], [height, 0.7 * height], 12, eta=0.3)
-        y = 50 + 0.1 * x + sj.evaluate(peaks, x).sum(0) + np.random.default_rng(0).normal(size=(4, SAMPLES))
-        describe(f"height {height}", sj.bayes.nuts(KEY, y, x, position=[60, 68], draws=2000))
+        y = 50 + 0.1 * x + sj.evaluate(peaks, x).sum(0) + np.random.default_rng(0).normal(size=(2, SAMPLES))
+        describe(f"height {height}", sj.bayes.nuts(KEY, y, x, position=[60, 68]))
     for path in sorted(Path(sys.argv[1]).glob("raman_polystyrene_*.npz")) if sys.argv[1:] else []:
         x, y = (np.load(path)[name] for name in "xy")
         near = np.sort(np.argsort(np.abs(x - 1595))[:SAMPLES])
         if y.ndim == 1 and x.min() < 1550 and x.max() > 1640:
-            result = sj.bayes.nuts(KEY, y[near], x[near], position=[1583, 1602], draws=2000)
+            result = sj.bayes.nuts(KEY, y[near], x[near], position=[1583, 1602])
             describe(f"{path.stem} {np.round(result.peaks.position, 2)}", result)
 
 

@@ -1,92 +1,138 @@
 """Markov chains, in the coordinates of the Laplace approximation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 
-from spectrajax.bayes._laplace import Run, Tick, first_chart
+from spectrajax._core.numerics import choose
+from spectrajax.bayes._atlas import Atlas, bent, feature_count, flat, walls
+from spectrajax.bayes._laplace import Run, Tick, pilot
 from spectrajax.bayes._target import Target
 
 _ACCEPTANCE = 0.25
 _FIRST_STEP = 4.8  # accepted a quarter of the time on a standard normal
 _MOST_DIVERGING = 0.01
+_CAREFUL = 0.98  # the acceptance that NUTS aims at once a posterior has proved hard
+_WARMUPS = 6  # at most
+_EASY = 0.45  # a tuned step that is this share of a standard normal's needs no better coordinates
+_THINNER = 3  # the factor on `thin` where the steps stay short
 
-# From a chain's key, its start and a log density: its first state, and its step. A step takes the state and its own
-# number, and gives the state, the point, the chance of acceptance and whether it diverged.
-Sampler = Callable[[Array, Array, Callable], tuple[Any, Callable]]
+# From a chain's key, its start, a log density and whether that has proved hard: its first state, and its step. A step
+# takes the state and its own number. It gives the state, the point, the chance of acceptance, whether it diverged, and
+# its length as a share of that which a standard normal allows.
+Sampler = Callable[[Array, Array, Callable, Array], tuple[Any, Callable]]
+
+
+class _Stage(NamedTuple):
+    number: Array
+    atlas: Atlas
+    z: Array  # of each chain
+    states: Any
+    visited: Array  # the real points of all warm-ups
+    hard: Array
+    last: Array  # the warm-up is over
 
 
 def _run(
     key: Array, target: Target, tick: Tick, sampler: Sampler, draws: int, chains: int, warmup: int, thin: int
 ) -> Run:
-    keys = jax.random.split(key, chains + 1)
-    chart, kept = first_chart(keys[-1], target), draws // chains
-    length = warmup + kept * thin
+    """Warm up; while the steps come out short, fit an atlas to the points so far and warm up again; then draw."""
+    keys, kept, size = jax.random.split(key), draws // chains, len(target.low)
+    first = pilot(keys[0], target)
+    box, room = walls(target, first), max(kept, warmup)
+    enough = chains * warmup >= 4 * feature_count(size)
 
-    def chain(row: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, key, start = row
-        first, step = sampler(key, start, lambda z: target.real_log_density(chart.real(z)))
+    def begin(atlas: Atlas, hard: Array, key: Array, z: Array) -> tuple[Any, Callable]:
+        def log_density(z: Array) -> Array:
+            vector, volume = box.constrain(atlas.real(z))
+            return target.log_density(vector) + volume
+
+        return sampler(key, z, log_density, hard)
+
+    def chain(stage: _Stage, number: Array, key: Array, z: Array, state: Any) -> tuple:
+        fresh, step = begin(stage.atlas, stage.number > stage.last, key, z)
+        every = jnp.where(stage.last, jnp.where(stage.hard, _THINNER * thin, thin), 1)
+        length = jnp.where(stage.last, kept * every, warmup)
 
         def advance(index: Array, carry: tuple) -> tuple:
-            state, points, diverging, accepted = carry
-            state, z, acceptance, diverged = step(state, index)
-            slot, counts = jnp.maximum(index - warmup, 0) // thin, index >= warmup
-            tick(number * length + index, chains * length)
-            diverging = diverging.at[slot].set(diverging[slot] | (diverged & counts))
-            return state, points.at[slot].set(z), diverging, accepted + counts * acceptance
+            state, _, _, points, diverging, accepted = carry
+            state, z, acceptance, diverged, stride = step(state, index + stage.last * warmup)
+            tick(stage.last * (number * length + index), chains * length)
+            points, diverging = points.at[index // every].set(z), diverging.at[index // every].add(diverged / every)
+            return state, z, stride, points, diverging, accepted + acceptance / length
 
-        empty = jnp.zeros((kept, len(start))), jnp.zeros(kept, bool), jnp.zeros(())
-        return lax.fori_loop(0, length, advance, (first, *empty))[1:]
+        empty = jnp.ones(()), jnp.zeros((room, size)), jnp.zeros(room), jnp.zeros(())
+        return lax.fori_loop(jnp.zeros_like(length), length, advance, (choose(stage.last, state, fresh), z, *empty))
 
-    starts = chart.whiten(chart.starts[jnp.arange(chains) % len(chart.starts)])
-    points, diverging, accepted = lax.map(chain, (jnp.arange(chains), keys[:-1], starts))
-    points = jax.vmap(lambda z: target.constrain(chart.real(z))[0])(points.reshape(draws, -1))
-    failed = diverging.mean() > _MOST_DIVERGING * thin
-    return Run(points, diverging.ravel(), accepted.mean() / (kept * thin), jnp.zeros(()), failed)
+    def one_stage(carry: tuple) -> tuple:
+        stage = carry[0]
+        rows = jnp.arange(chains), jax.random.split(jax.random.fold_in(keys[1], stage.number), chains)
+        states, z, stride, points, *rest = lax.map(lambda row: chain(stage, *row), (*rows, stage.z, stage.states))
+        real, hard = jax.vmap(jax.vmap(stage.atlas.real))(points), jnp.log(stride).mean() < jnp.log(_EASY)
+        again = hard & ~stage.last & (stage.number + 1 < (_WARMUPS if enough else 2))
+        visited, atlas = stage.visited.at[stage.number].set(real[:, :warmup], mode="drop"), stage.atlas
+
+        def refit() -> tuple[Atlas, Array]:
+            weights = jnp.broadcast_to((jnp.arange(_WARMUPS) <= stage.number)[:, None, None], visited.shape[:3])
+            atlas, z = bent(visited.reshape(-1, size), weights.ravel().astype(real.dtype))
+            return atlas, z.reshape(visited.shape)[stage.number, :, -1]
+
+        if enough:
+            atlas, z = lax.cond(again, refit, lambda: (atlas, z))
+        return _Stage(stage.number + 1, atlas, z, states, visited, hard, ~again), stage.last, real, *rest
+
+    (atlas, z), no = flat(box.unconstrain(first), chains), jnp.asarray(False)
+    state = jax.eval_shape(lambda: begin(atlas, no, keys[1], z[0])[0])
+    states = jax.tree.map(lambda leaf: jnp.zeros((chains, *leaf.shape), leaf.dtype), state)
+    stage = _Stage(jnp.asarray(0), atlas, z, states, jnp.zeros((_WARMUPS, chains, warmup, size)), no, no)
+    empty = jnp.zeros((chains, room, size)), jnp.zeros((chains, room)), jnp.zeros(chains)
+    real, diverging, accepted = lax.while_loop(lambda carry: ~carry[1], one_stage, (stage, no, *empty))[2:]
+    points, diverging = jax.vmap(box.constrain)(real[:, :kept].reshape(draws, size))[0], diverging[:, :kept].ravel()
+    return Run(points, diverging > 0, accepted.mean(), jnp.zeros(()), diverging.mean() > _MOST_DIVERGING)
 
 
 def nuts(
     key: Array, target: Target, tick: Tick, draws: int, chains: int, warmup: int, thin: int, accept: float, depth: int
 ) -> Run:
-    def sampler(key: Array, start: Array, log_density: Callable) -> tuple[Any, Callable]:
+    def sampler(key: Array, start: Array, log_density: Callable, hard: Array) -> tuple[Any, Callable]:
         begin, move = hmc(lambda z: -log_density(z), algo="NUTS")
 
         def step(state: Any, _: Array) -> tuple:
             state = move(state)
-            return state, state.z, state.accept_prob, state.diverging
+            stride = state.adapt_state.step_size * len(start) ** 0.25 / 1.2
+            return state, state.z, state.accept_prob, state.diverging, stride
 
-        tuning = {"step_size": 0.5, "target_accept_prob": accept, "max_tree_depth": depth, "adapt_mass_matrix": False}
+        wanted = jnp.where(hard, max(accept, _CAREFUL), accept)
+        tuning = {"step_size": 0.5, "target_accept_prob": wanted, "max_tree_depth": depth, "adapt_mass_matrix": False}
         return begin(start, warmup, trajectory_length=None, rng_key=key, **tuning), step
 
     return _run(key, target, tick, sampler, draws, chains, warmup, thin)
 
 
 def gibbs(key: Array, target: Target, tick: Tick, draws: int, chains: int, warmup: int, thin: int) -> Run:
-    order, moving = jnp.argsort(~target.live, stable=True), target.live.sum()
-
-    def sampler(key: Array, start: Array, log_density: Callable) -> tuple[Any, Callable]:
+    def sampler(key: Array, start: Array, log_density: Callable, hard: Array) -> tuple[Any, Callable]:
         def sweep(state: tuple, index: Array) -> tuple:
             z, value, log_steps = state
             normal, uniform = jax.random.split(jax.random.fold_in(key, index))
             jumps = jnp.exp(log_steps) * jax.random.normal(normal, z.shape)
             thresholds = jax.random.uniform(uniform, z.shape)
 
-            def update(turn: Array, carry: tuple) -> tuple:
-                (z, value, chances), k = carry, order[turn]
+            def update(k: Array, carry: tuple) -> tuple:
+                z, value, chances = carry
                 trial = z.at[k].add(jumps[k])
                 there = log_density(trial)
                 chance = jnp.nan_to_num(jnp.exp(jnp.minimum(there - value, 0)))
                 taken = thresholds[k] < chance
                 return jnp.where(taken, trial, z), jnp.where(taken, there, value), chances.at[k].set(chance)
 
-            z, value, chances = lax.fori_loop(jnp.zeros_like(moving), moving, update, (z, value, jnp.zeros_like(z)))
+            z, value, chances = lax.fori_loop(0, len(z), update, (z, value, jnp.zeros_like(z)))
             # Robbins–Monro, during the warm-up only, so that the chain proper is Markov.
-            log_steps += (index < warmup) * target.live * (chances - _ACCEPTANCE) * 6 / (index + 10)
-            return (z, value, log_steps), z, chances.sum() / jnp.maximum(moving, 1), False
+            log_steps += (index < warmup) * (chances - _ACCEPTANCE) * 6 / (index + 10)
+            return (z, value, log_steps), z, chances.mean(), False, jnp.exp(log_steps.mean()) / _FIRST_STEP
 
         return (start, log_density(start), jnp.log(jnp.zeros_like(start) + _FIRST_STEP)), sweep
 

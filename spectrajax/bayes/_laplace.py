@@ -20,7 +20,7 @@ _SWEEPS = 4  # the first is exact for bounds that do not act on each other
 _PILOT = 512  # draws that a chart is measured on, and 8 more for each dimension
 _FAR = 8.0  # standard deviations, beyond which a normal tail is taken as Rayleigh's
 
-Tick = Callable[[Array, int], None]  # told that step `index` of `count` of this spectrum's work is done
+Tick = Callable[[Array, Array | int], None]  # told that step `index` of `count` of this spectrum's work is done
 
 
 class Run(NamedTuple):
@@ -38,7 +38,6 @@ class Chart(NamedTuple):
 
     centre: Float[Array, " dimensions"]
     root: Float[Array, "dimensions dimensions"]
-    starts: Float[Array, "pilot dimensions"]  # in the real space
 
     def real(self, z: Array) -> Array:
         return self.centre + apply(self.root, z)
@@ -116,8 +115,9 @@ def chart_of(real: Array) -> Chart:
     centre = real.mean(0)
     covariance = gram((real - centre).T) / len(real)
     rounding = (jnp.finfo(real.dtype).eps * (jnp.abs(centre) + 1e-3)) ** 2
-    return Chart(centre, cholesky(covariance + embed(rounding)), real)
+    return Chart(centre, cholesky(covariance + embed(rounding)))
 
 
-def first_chart(key: Array, target: Target) -> Chart:
-    return chart_of(jax.vmap(target.unconstrain)(_approximate(key, target, _PILOT + 8 * len(target.low))[0]))
+def pilot(key: Array, target: Target) -> Array:
+    """Enough draws to measure a covariance."""
+    return _approximate(key, target, _PILOT + 8 * len(target.low))[0]

@@ -97,6 +97,10 @@ def nuts(
 ) -> Posterior:
     """NumPyro's No-U-Turn sampler, preconditioned by the Laplace approximation, from whose draws the chains start.
 
+    Where the tuned steps come out short, as for overlapping peaks, the warm-up is repeated up to five times, with a
+    ``target_accept`` of 0.98, in coordinates that are bent along the points so far. If they stay short, ``thin`` is
+    tripled.
+
     Args:
         chains: which share the draws. By default 4, or fewer where that does not divide ``draws``.
         warmup: steps of each chain that tune its step size.
@@ -128,6 +132,7 @@ def gibbs(
     """Metropolis-within-Gibbs, with each step tuned to 25% acceptance, as Hansen, Alstrøm and Schmidt have it.
 
     Unlike theirs, it steps along the uncorrelated coordinates of the Laplace approximation, not along the parameters.
+    It repeats its warm-up and thins a hard posterior as ``nuts`` does.
 
     Args:
         chains: as for ``nuts``.

@@ -101,9 +101,9 @@ def _advance(number: Array, share: Array) -> None:
 def _infer(
     method: Method, plan: Plan, key: Array, common: tuple, setting: Setting, bar: Array | None = None
 ) -> Posterior:
-    def tick(index: Array, count: int) -> None:
+    def tick(index: Array, count: Any) -> None:
         if bar is not None:
-            due = index % max(count // _TICKS, 1) == 0
+            due = (index > 0) & (index % jnp.maximum(count // _TICKS, 1) == 0)
             lax.cond(due, lambda: jax.debug.callback(_advance, bar, index / count), lambda: None)
 
     model, ties, priors = common

@@ -88,7 +88,11 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     low, high = _supports(kernel, table, given[POSITION], width, noise)
     asked_low, asked_high = (to_kernel(side, shape) for side in (setting.low, setting.high))
     # One bound that is given may lie beyond the default of the other.
-    low, high = jnp.fmin(low, 2 * asked_high - high), jnp.fmax(high, 2 * asked_low - low)
+    room = high - low
+    low, high = (
+        jnp.where(asked_high <= low, asked_high - room, low),
+        jnp.where(asked_low >= high, asked_low + room, high),
+    )
     low = jnp.where(jnp.isfinite(asked_low), asked_low, low).at[FWHM].max(1e-3).at[3:].max(shape.facts("low", count))
     high = jnp.where(jnp.isfinite(asked_high), asked_high, high).at[3:].min(shape.facts("high", count))
 

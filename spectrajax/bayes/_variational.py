@@ -11,7 +11,7 @@ from jax.nn import log_sigmoid
 
 from spectrajax._model.linear import apply, embed
 from spectrajax.bayes._diagnostics import importance
-from spectrajax.bayes._laplace import Chart, Run, Tick, first_chart
+from spectrajax.bayes._laplace import Chart, Run, Tick, chart_of, pilot
 from spectrajax.bayes._target import Target
 
 _PARTICLES = 4
@@ -68,7 +68,7 @@ FAMILIES = {"full_rank": FullRank, "mean_field": MeanField}
 
 def svi(key: Array, target: Target, tick: Tick, draws: int, name: str, steps: int) -> Run:
     keys = jax.random.split(key, 3)
-    family = FAMILIES[name](first_chart(keys[0], target), target)
+    family = FAMILIES[name](chart_of(jax.vmap(target.unconstrain)(pilot(keys[0], target))), target)
     optimiser = optax.chain(optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(_RATE, steps), b2=0.99, eps=0.03))
 
     def loss(parameters: Any, key: Array) -> Array:

@@ -68,7 +68,7 @@ def test_the_likelihood_is_log_likelihood():
 
 def test_close_peaks_mix_and_keep_their_labels():
     close = sj.Peaks([247.0, 253.0], [10.0, 8.0], 12.0, eta=0.3)
-    y = signals.LINE + np.asarray(sj.evaluate(close, X)).sum(0) + signals.noise(1, sigma=0.02)
+    y = signals.LINE + np.asarray(sj.evaluate(close, X)).sum(0) + signals.noise(1)
     found = sj.bayes.nuts(KEY, y, X, **OPTIONS | {"start": close})
     assert found.status == 0
     assert np.all(np.diff(found.samples.position) > 0)

@@ -1,0 +1,103 @@
+"""Coordinates for the chains, in which the posterior is nearly a standard normal even along a bent ridge.
+
+Overlapping peaks trade height against position and width, along a ridge that no linear map straightens.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import softplus
+from jaxtyping import Float
+
+from spectrajax._core.numerics import gram, matmul
+from spectrajax._model.linear import apply, embed, solver
+from spectrajax.bayes._laplace import chart_of
+from spectrajax.bayes._target import Target
+
+_LONG = 5  # directions whose products bend the others
+_SOFTNESS = 0.4  # the width of a bound, in its parameter's standard deviations
+_REACH = 4.0  # standard deviations, beyond which the bend levels off
+_RIDGE = 0.01
+
+
+class Walls(NamedTuple):
+    """A map from the real line into the box that is the identity but near a bound, and so bends no ridge itself."""
+
+    low: Array
+    high: Array
+    width: Array
+
+    def constrain(self, real: Array) -> tuple[Array, Array]:
+        """The point, and the log determinant up to a constant."""
+        below, above = softplus((self.low - real) / self.width), softplus((real - self.high) / self.width)
+        return jnp.clip(real + self.width * (below - above), self.low, self.high), -jnp.sum(below + above)
+
+    def unconstrain(self, vector: Array) -> Array:
+        below, above = (jnp.maximum(gap / self.width, 1e-4) for gap in (vector - self.low, self.high - vector))
+        return vector + self.width * jnp.log(jnp.expm1(-below) / jnp.expm1(-above))
+
+
+def walls(target: Target, draws: Array) -> Walls:
+    width = _SOFTNESS * draws.std(0) + jnp.finfo(draws.dtype).eps * (jnp.abs(draws[0]) + 1e-3)
+    low, high = target.inner
+    return Walls(jnp.maximum(low, draws[0] - 1e12 * width), jnp.minimum(high, draws[0] + 1e12 * width), width)
+
+
+def _terms(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.triu_indices(min(size, _LONG))
+
+
+def _features(z: Array) -> Array:
+    """The coordinates, and the products of the first few."""
+    long = _REACH * jnp.tanh(z[..., :_LONG] / _REACH)
+    first, second = _terms(z.shape[-1])
+    return jnp.concatenate([z, long[..., first] * long[..., second], long[..., :1] ** 3], -1)
+
+
+def feature_count(size: int) -> int:
+    return size + len(_terms(size)[0]) + 1
+
+
+class Atlas(NamedTuple):
+    """The real point is ``centre + matrix @ features(z)``: a triangular map and a rotation, so it keeps volumes."""
+
+    centre: Float[Array, " dimensions"]
+    matrix: Float[Array, "dimensions features"]
+
+    def real(self, z: Array) -> Array:
+        return self.centre + apply(self.matrix, _features(z))
+
+
+def flat(real: Array, count: int) -> tuple[Atlas, Array]:
+    """The linear atlas of points, and the coordinates of ``count`` of them."""
+    chart, size = chart_of(real), real.shape[1]
+    matrix = jnp.pad(chart.root, ((0, 0), (0, feature_count(size) - size)))
+    return Atlas(chart.centre, matrix), chart.whiten(real[jnp.arange(count) % len(real)])
+
+
+def bent(real: Array, weights: Array) -> tuple[Atlas, Array]:
+    """The atlas of weighted points, and their coordinates. Each principal axis is regressed on the longer ones."""
+    size, weights = real.shape[1], weights / weights.sum()
+    centre = matmul(weights, real)
+    scale = jnp.sqrt(matmul(weights, (real - centre) ** 2)) + 1e-20
+    unit, share = (real - centre) / scale, jnp.sqrt(weights)
+    axes = jnp.linalg.eigh(gram(unit.T * share))[1][:, ::-1]
+    along = matmul(unit, axes)
+    needs = np.concatenate([np.arange(size), _terms(size)[1], [0]])  # the last coordinate in each feature
+
+    def regress(z: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        features = _features(z)
+        means = matmul(weights, features)
+        rows = (features - means).T * share
+        inverse = solver(
+            gram(rows) + embed(_RIDGE * jnp.asarray(np.arange(len(needs)) >= size, z.dtype)), needs < k, None
+        )
+        slopes = inverse(matmul(rows, along[:, k] * share))
+        rest = along[:, k] - matmul(features - means, slopes)
+        spread = jnp.sqrt(matmul(weights, rest**2)) + 1e-5
+        return z.at[:, k].set(rest / spread), (slopes.at[k].set(spread), -jnp.sum(means * slopes))
+
+    z, (matrix, offset) = lax.scan(regress, jnp.zeros_like(real), jnp.arange(size))
+    return Atlas(centre + scale * apply(axes, offset), scale[:, None] * matmul(axes, matrix)), z
