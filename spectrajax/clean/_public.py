@@ -1,6 +1,7 @@
 """The cleaning steps of ``analyze``, on users' arrays."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -15,10 +16,11 @@ from spectrajax._core.signal import Inputs, collect
 from spectrajax.clean._artefacts import find_spikes
 from spectrajax.clean._glance import glance
 from spectrajax.clean._narrow import without_narrow_maxima
+from spectrajax.clean._neighbours import despike_among_neighbours
 
 
 def despike(
-    y: Any, x: Any = None, *, method: str = "abrupt", max_fwhm: float = 2.0
+    y: Any, x: Any = None, *, method: str = "abrupt", max_fwhm: float | None = None
 ) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
     """Returns ``(cleaned, spikes)``: ``y`` without its spikes and with its gaps bridged, and the spikes.
 
@@ -31,10 +33,22 @@ def despike(
             0.7413 times the residuals' interquartile range, and is at most ``max_fwhm`` wide. The median of its four
             nearest neighbours replaces it. The paper applies the two tests in turn; here both must hold, as the first
             alone cuts the top of every strong band. It also flags about one sample of noise in a thousand.
-        max_fwhm: for ``"qian"``, in samples (static).
+
+            ``"neighbours"`` is for repeats and maps, whose leading axes are their order or grid. A spike is a rise, at
+            most ``max_fwhm`` wide, that the four nearest spectra along each axis lack at that sample. Their median,
+            scaled to the spectrum, replaces it. This finds rays that are as wide as a band, and spares lines that are
+            as sharp as a ray. Where no neighbour has a signal, the rule is ``"abrupt"``.
+        max_fwhm: in samples; by default 2 for ``"qian"`` and 4 for ``"neighbours"`` (static).
     """
-    arguments.choice("method", method, ("abrupt", "qian"))
-    return _despike(*collect(y, x), method, arguments.static_number("max_fwhm", max_fwhm, 1))
+    arguments.choice("method", method, ("abrupt", "qian", "neighbours"))
+    if max_fwhm is None:
+        max_fwhm = 4 if method == "neighbours" else 2
+    max_fwhm, (rows, batch) = arguments.static_number("max_fwhm", max_fwhm, 1), collect(y, x)
+    if method != "neighbours":
+        return _despike(rows, batch, method, max_fwhm)
+    if math.prod(batch) < 2:
+        raise ValueError(f'y must hold at least two spectra for method="neighbours", but its leading axes are {batch}')
+    return despike_among_neighbours(rows, batch, max_fwhm)
 
 
 @functools.partial(jax.jit, static_argnames=("batch", "method", "max_fwhm"))

@@ -1,5 +1,9 @@
 """Where the peaks are, without a fit."""
 
+from spectrajax.detect._derivative import derivative
+from spectrajax.detect._lsnr import cwt_lsnr
+from spectrajax.detect._matched import matched_filter
+from spectrajax.detect._ridges import ridge_lines
 from spectrajax.detect._transform import cwt
 
-__all__ = ["cwt"]
+__all__ = ["cwt", "cwt_lsnr", "derivative", "matched_filter", "ridge_lines"]

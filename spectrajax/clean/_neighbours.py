@@ -1,0 +1,123 @@
+"""Spikes in repeats and maps: what is narrow in one spectrum, and missing from the spectra around it."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.batching import map_rows
+from spectrajax._core.numerics import bridge, divide, mean, shifted
+from spectrajax._core.signal import Inputs, Signal
+from spectrajax._core.windows import grey_opening, running_minimum
+from spectrajax.clean._artefacts import find_spikes
+from spectrajax.clean._noise import robust_rms, sampling
+
+_PER_AXIS = 4  # neighbours: their median stands a spike in one of them
+_CLEAR, _SKIRT = 6.0, 2.5  # σ above the neighbours, of a spike's top and of the samples that adjoin it
+_BROAD = 4  # times a spike's reach: what is broader is background, which neighbours need not share
+_STRETCH = 32  # samples to each side, over which the noise is measured
+_MISMATCH = 0.5  # of a sharp line, by which it may differ between neighbours
+
+
+class _Parts(NamedTuple):
+    """A spectrum as its neighbours see it, in the units of its ``Signal``."""
+
+    detail: Float[Array, " n"]  # all but the background
+    bands: Float[Array, " n"]  # the detail without what is as narrow as a spike, about its mean
+    usable: Bool[Array, " n"]
+    unit: Float[Array, ""]
+
+
+def _neighbours(batch: tuple[int, ...]) -> np.ndarray:
+    """``[spectra, neighbours]``. At the edge of an axis, all of them lie on one side."""
+    grid, found = np.arange(math.prod(batch)).reshape(batch), []
+    for axis, size in enumerate(batch):
+        count, at = min(_PER_AXIS, size - 1), np.arange(size)
+        first = np.clip(at - count // 2, 0, size - 1 - count)
+        found += [np.take(grid, first + k + (first + k >= at), axis).ravel() for k in range(count)]
+    return np.stack(found, -1)
+
+
+def _running_mean(values: Array, weights: Array, half: int) -> Array:
+    sums = lax.reduce_window(jnp.stack([values * weights, weights]), 0.0, lax.add, (1, 2 * half + 1), (1, 1), "SAME")
+    return divide(sums[0], sums[1])
+
+
+def _opened(y: Array, half: int) -> Array:
+    return grey_opening(y, half, half)
+
+
+def _parts(signal: Signal, half: int) -> _Parts:
+    y = bridge(signal.y, signal.x, signal.valid)
+    background = _running_mean(_opened(y, _BROAD * half), jnp.ones_like(y), _BROAD * half)
+    bands = _opened(y, half) - background
+    usable = signal.valid & jnp.any(signal.y > 0)  # a map's unmeasured spectra are constant
+    return _Parts(y - background, bands - mean(bands, usable), usable, signal.frame.y_unit)
+
+
+def _consensus(own: _Parts, others: _Parts, noise: Array) -> tuple[Array, Array, Array]:
+    """The median of the neighbours, each scaled to this spectrum; their spread; and where there are any."""
+    both, same_scale = others.usable & own.usable, others.unit / own.unit
+    # A neighbour without bands says nothing of the scale, which then stays 1 in the user's units.
+    prior = (noise / same_scale) ** 2
+    gain = divide(mean(others.bands * own.bands, both) + prior * same_scale, mean(others.bands**2, both) + prior)
+    scaled = lax.stop_gradient(jnp.maximum(gain, 0))[:, None] * others.detail
+    scaled -= lax.stop_gradient(mean(jnp.clip(scaled - own.detail, -3 * noise, 3 * noise), both))[:, None]
+    count, ranked = others.usable.sum(0), jnp.sort(jnp.where(others.usable, scaled, jnp.inf), 0)
+
+    def at(rank: Array) -> Array:
+        return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
+
+    median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
+    return median, at(count - 2) - at(0), count > 0
+
+
+def _rises(residual: Array, median: Array, spread: Array, known: Array, floor: Array, half: int) -> Array:
+    """The spikes in a spectrum's ``residual`` from the ``median`` of its neighbours."""
+    base = -_opened(-_opened(residual, _BROAD * half), _BROAD * half)
+    overall = jnp.maximum(robust_rms(jnp.diff(residual, prepend=residual[0]), known, floor), floor)
+    excess = residual - base
+    excess -= _running_mean(excess, known & (excess < 6 * overall), _STRETCH)
+    overall = jnp.maximum(robust_rms(excess, known, floor), floor)
+    sigma = jnp.sqrt(_running_mean(jnp.minimum(excess**2, (4 * overall) ** 2), known, _STRETCH))
+    # Shot noise on a narrow band shows only in how the neighbours differ there.
+    sigma = jnp.maximum(jnp.maximum(sigma, floor), 0.8 * _running_mean(spread, known, 2))
+
+    def widened(values: Array) -> Array:
+        return -running_minimum(-values, 1, 1)
+
+    # A band may move by a sample between neighbours, and a sharp line may change its height.
+    allowance = widened(median) - median + _MISMATCH * widened(median - _opened(median, half))
+    narrow = residual - _opened(residual, half)
+    spikes = known & (excess > _CLEAR * sigma + allowance) & (narrow > 0.45 * excess) & (excess >= widened(excess))
+    skirt = known & (excess > _SKIRT * sigma)
+    return lax.fori_loop(0, 2 * half, lambda _, s: s | (skirt & (shifted(s, -1) | shifted(s, 1))), spikes)
+
+
+@functools.partial(jax.jit, static_argnames=("batch", "max_fwhm"))
+def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: float) -> tuple[Array, Array]:
+    half = math.ceil(max_fwhm / 2)
+    parts = map_rows(lambda inputs: _parts(inputs.signal(least=1), half), rows, (math.prod(batch),))
+
+    def one(row: tuple[Inputs, _Parts, Array]) -> tuple[Array, Array]:
+        inputs, own, neighbours = row
+        signal = inputs.signal(least=1)
+        fixed = lax.stop_gradient(signal)
+        samples = sampling(fixed, fixed.valid)
+        noise = jnp.maximum(robust_rms(samples.roughness(fixed.y), samples.inner, samples.floor), samples.floor)
+        median, spread, compared = _consensus(own, jax.tree.map(lambda a: a[neighbours], parts), noise)
+        known, floor = compared & own.usable, jnp.maximum(samples.floor, 0.5 * samples.quantum)
+        residual = bridge(own.detail - median, signal.x, known)
+        spikes = _rises(*lax.stop_gradient((residual, median, spread)), known, floor, half)
+        spikes |= lax.cond(compared.all(), lambda: jnp.zeros_like(spikes), lambda: find_spikes(fixed) & ~compared)
+        kept = signal.valid & ~spikes
+        restored = median + bridge(signal.y - median, signal.x, kept)
+        cleaned = jnp.where(spikes & compared, restored, bridge(signal.y, signal.x, kept))
+        return (signal.frame.y_origin + signal.frame.y_unit * cleaned)[inputs.rank], spikes[inputs.rank]
+
+    return map_rows(one, (rows, parts, jnp.asarray(_neighbours(batch))), batch)

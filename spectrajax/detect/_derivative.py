@@ -1,0 +1,106 @@
+"""Peaks as minima of a Savitzky-Golay second derivative, whose window the Durbin-Watson statistic chooses."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spectrajax._core.arguments import whole_number
+from spectrajax._core.numerics import divide, mean
+from spectrajax._core.wavelets import correlate
+from spectrajax._results.detections import Detections
+from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Scene, run
+from spectrajax.detect._summits import between_samples, nearest, summits
+
+_WINDOWS = 12
+_SHARE = 40  # the widest half window is this part of the samples: a wider one sees the baseline's curvature
+_ABOVE_INFLECTIONS = 1 - math.exp(-0.5)  # of a Gaussian's height
+
+
+@functools.cache
+def _savitzky_golay(halves: tuple[int, ...]) -> np.ndarray:
+    """``[value or second derivative, window, tap]`` of the least-squares parabola."""
+    taps = [np.linalg.pinv(np.vander(np.arange(-half, half + 1.0), 3))[[2, 0]] * [[1], [2]] for half in halves]
+    return np.stack([np.pad(t, [(0, 0), (max(halves) - h,) * 2]) for t, h in zip(taps, halves, strict=True)], 1)
+
+
+def _durbin_watson(residual: Array, used: Array) -> Array:
+    """2 for white noise: more where the filter follows the noise, less where it distorts the signal."""
+    return divide(mean(jnp.diff(residual) ** 2, used[1:] & used[:-1]), mean(residual**2, used))
+
+
+def _minima(scene: Scene, padded: Array, smooth: Array, taps: Array, half: Array, min_snr: Array) -> tuple:
+    """The peaks that one window shows, and the samples that bound the negative stretch of each."""
+    n, reach = len(smooth), len(taps) // 2
+    curvature = -correlate(padded, taps)[reach:-reach]
+    # The reflection about an end repeats that sample's noise under every tap that overhangs.
+    overhang = 2 * jnp.pad(jnp.cumsum(taps), (1, 0))[jnp.maximum(reach - scene.margin, 0)]
+    noise = jnp.sqrt(jnp.sum(taps**2) + overhang**2) * scene.noise_at(half)
+    limit = jnp.maximum(min_snr * noise, 0.1 * FAINTEST / half**2)
+    tops = summits(curvature, limit, scene.slots)
+    index = jnp.minimum(tops, n - 1)
+    left, right = (jnp.clip(side[index], 0, n - 1) for side in nearest(curvature <= 0))
+    inflections = (_at_zero(smooth, curvature, left, 1) + _at_zero(smooth, curvature, right, -1)) / 2
+    chord = inflections + divide(smooth[right] - smooth[left], right - left + 0.0) * (index - (left + right) / 2)
+    height = (smooth[index] - chord) / _ABOVE_INFLECTIONS
+    present = (tops < n) & (curvature > limit)[index] & (height > FAINTEST)
+    position, score = between_samples(curvature[None], 0, index), (curvature / noise)[index]
+    return Candidates(position, height, 1.18 * (right - left), score, present), left, right
+
+
+def _derivative(scene: Scene, *, min_snr: Array, half_window: int | None) -> Findings:
+    y, n = scene.signal.y, len(scene.signal.y)
+    choices = np.geomspace(2, max(n / _SHARE, 4), _WINDOWS) if half_window is None else [min(half_window, n)]
+    halves = tuple(np.unique(np.round(choices).astype(int)).tolist())
+    smoothing, bending = jnp.asarray(_savitzky_golay(halves), y.dtype)
+    reach, sizes = halves[-1], jnp.asarray(halves, y.dtype)
+    padded = jnp.pad(y, reach, mode="reflect", reflect_type="odd")
+    smooth = correlate(padded, smoothing)[:, reach:-reach]
+    chosen = jnp.argmin(jnp.abs(_durbin_watson(y - smooth, scene.signal.valid) - 2))
+    windows = jnp.stack([chosen, jnp.argmin(jnp.abs(sizes - 2 * sizes[chosen]))])
+    peaks, left, right = lax.map(lambda k: _minima(scene, padded, smooth[k], bending[k], sizes[k], min_snr), windows)
+
+    # The wider window adds only what the chosen one has missed.
+    taken = jnp.cumsum(jnp.zeros(n, int).at[peaks.index[0].astype(int)].add(peaks.present[0].astype(int)))
+    peaks = peaks._replace(present=peaks.present.at[1].min(taken[left[1]] == taken[right[1]]))
+    return Findings(jax.tree.map(jnp.ravel, peaks))
+
+
+def _at_zero(smooth: Array, curvature: Array, outside: Array, inwards: int) -> Array:
+    """The signal where the curvature changes sign, between a sample and the next one inwards."""
+    inside = jnp.clip(outside + inwards, 0, len(smooth) - 1)
+    share = jnp.clip(divide(curvature[outside], curvature[outside] - curvature[inside]), 0, 1)
+    return smooth[outside] + share * (smooth[inside] - smooth[outside])
+
+
+def derivative(
+    y: Any,
+    x: Any = None,
+    *,
+    max_peaks: int = 128,
+    min_snr: Any = 5.0,
+    half_window: int | None = None,
+    polarity: str = "positive",
+    where: Any = None,
+) -> Detections:
+    """Peaks as minima of the second derivative, after Vivó-Truyols and others (2005).
+
+    The Savitzky-Golay window is the one whose residuals have the Durbin-Watson statistic nearest to 2. A shoulder is a
+    peak if it has a minimum of its own, and so are the edge of a step and the rim of a dip. ``score`` is the depth of the
+    minimum over the derivative's noise. ``height`` is that of a Gaussian that rises as far above its inflections.
+
+    Departures: two minima count as two peaks where the second derivative rises by the threshold between them, in place of
+    a count of the third derivative's changes of sign. The statistic suits the strongest peaks, so a window twice as wide
+    adds the weak ones that the first has missed. The noise is the library's estimate. Spikes are removed first.
+
+    Args:
+        max_peaks, polarity, where: as for ``matched_filter``.
+        min_snr: the least ``score``.
+        half_window: in samples, in place of the chosen one (static).
+    """
+    half_window = None if half_window is None else whole_number("half_window", half_window, 1)
+    return run(_derivative, y, x, where, polarity, max_peaks, min_snr=min_snr, half_window=half_window)

@@ -1,0 +1,214 @@
+"""What all detectors share: batches, units, spikes, noise, clipped and cut-off peaks, order and status."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core import arguments
+from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.numerics import bridge, divide, mean, shifted
+from spectrajax._core.pyramid import reaches
+from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._results.detections import Detections, FeaturePoints
+from spectrajax._results.status import flags
+from spectrajax.clean._artefacts import find_saturated
+from spectrajax.clean._glance import Glance, glance
+from spectrajax.clean._noise import Sampling, sampling
+from spectrajax.detect._summits import fitted_top, nearest
+
+FAINTEST = 1e-4  # of the signal's range: below this, a filter's output may be its own rounding
+_NEARBY = 33  # samples, which measure the noise to 18%
+_LOUDER = 1.6  # times the background, which noise that is measured so seldom reaches by chance
+_MEAN_ROOT = 0.822  # of the size of a standard normal variable
+_SIGNS = {"positive": 1, "negative": -1}
+_OPTIONS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "false_alarm": ("between 0 and 1", lambda chance: (chance > 0) & (chance < 1)),
+    "min_snr": ("positive and finite", arguments.is_positive),
+    "scale": ("positive and finite", arguments.is_positive),
+}
+
+
+class Scene(NamedTuple):
+    """What a detector is given. It works over samples, and looks for positive peaks."""
+
+    signal: Signal  # without its spikes, and with straight lines across all that is missing
+    seen: Glance
+    margin: Array  # how far each sample lies inside the outermost ones that are used
+    slots: int  # for candidates: as many peaks as the samples can show
+
+    def noise_at(self, fwhm: Array) -> Array:
+        """What white noise would disturb a peak of this width as much as the real noise does."""
+        return self.seen.noise.sigma * self.seen.noise.colour_at(fwhm)
+
+    def is_two_sided(self, index: Array, fwhm: Array) -> Array:
+        """Whether a peak stands above both its sides at some scale up to its own, which a step or a dip's rim does not."""
+        contrast, tilt = self.seen.levels.contrast, self.seen.levels.tilt
+        level, reach = np.arange(len(contrast))[:, None], reaches(len(self.margin)).astype(int)[:, None]
+        before, at, after = (contrast[level, jnp.clip(index + k * reach // 2, 0, len(self.margin) - 1)] for k in (-1, 0, 1))
+        noise = self.seen.noise.at_levels(jnp.ones_like(at[0, 0]))[:, index]
+        above = at - tilt[:, index] > jnp.maximum(2 * noise, 0.1 * at)
+        return jnp.any(above & (reach <= 1.7 * fwhm) & (at > jnp.maximum(before, after)), 0)
+
+
+class Outline(NamedTuple):
+    """In samples."""
+
+    start: Array
+    left_inflection: Array
+    right_inflection: Array
+    end: Array
+    ends_high: Array
+
+
+class Candidates(NamedTuple):
+    """What a detector returns, in any order, in samples and in the units of its ``Signal``."""
+
+    index: Float[Array, " slots"]
+    height: Float[Array, " slots"]
+    fwhm: Float[Array, " slots"]
+    score: Float[Array, " slots"]
+    present: Bool[Array, " slots"]
+    outline: Outline | None = None
+
+
+class Findings(NamedTuple):
+    peaks: Candidates
+    baseline: Float[Array, " n"] | None = None
+    spikes: Bool[Array, " n"] | bool = False
+
+
+def run(
+    kernel: Callable[..., Findings], y: Any, x: Any, where: Any, polarity: str, max_peaks: int, **options: Any
+) -> Detections:
+    """``kernel(scene, **options)`` for each spectrum. Options in ``_OPTIONS`` are checked and traced, others static."""
+    sign = _SIGNS[arguments.choice("polarity", polarity, tuple(_SIGNS))]
+    max_peaks = arguments.whole_number("max_peaks", max_peaks, 1)
+    inputs, batch = collect(y if sign > 0 else -arguments.numbers("y", y), x, where=where)
+    varying = {}
+    for name in options.keys() & _OPTIONS.keys():
+        value = arguments.require(name, arguments.numbers(name, options.pop(name)), *_OPTIONS[name][::-1])
+        varying[name] = arguments.rows(name, value, batch)
+    rows = (inputs, varying, arguments.rows("polarity", arguments.numbers("polarity", sign), batch))
+    return map_spectra(_one, (kernel, max_peaks, tuple(options.items())), None, rows, batch)
+
+
+def _with_shot_noise(seen: Glance, y: Array, samples: Sampling) -> Glance:
+    """Before any fit, the noise on a peak shows only as the spread of the residuals from the three-point mean."""
+    sums = lax.reduce_window(
+        jnp.stack([jnp.sqrt(jnp.abs(samples.roughness(y))), samples.inner]), 0.0, lax.add, (1, _NEARBY), (1, 1), "SAME"
+    )
+    nearby = (sums[0] / jnp.maximum(sums[1], _NEARBY / 2) / _MEAN_ROOT) ** 2
+    nearby /= seen.noise.colour[:4][-1]  # what is rough in filtered noise is mostly signal
+    sigma = jnp.where(nearby > _LOUDER * seen.noise.sigma, nearby, seen.noise.sigma)
+    return seen._replace(noise=seen.noise._replace(sigma=sigma))
+
+
+def _unevenness(signal: Signal) -> Array:
+    """What an uneven axis adds to the signal's trend over samples. A gap in it would otherwise be a step."""
+    x = signal.x - mean(signal.x, signal.valid)
+    slope = divide(mean(x * signal.y, signal.valid), mean(x**2, signal.valid))
+    return slope * (signal.x - jnp.arange(len(x)))
+
+
+def _one_on_each_flat_top(peaks: Candidates, clipped: Array) -> Candidates:
+    """Both corners of a clipped top look like peaks. The taller stands for it, at its middle."""
+    n, slot = len(clipped), jnp.arange(len(peaks.index))
+    top = clipped | shifted(clipped, -1) | shifted(clipped, 1)
+    at = jnp.clip(jnp.round(peaks.index).astype(int), 0, n - 1)
+    before, after = (jnp.clip(side[at], 0, n - 1) for side in nearest(~top))
+    on_top = peaks.present & top[at]
+    tallest = jnp.zeros(n, peaks.height.dtype).at[before].max(lax.stop_gradient(peaks.height) * on_top)[before]
+    first = jnp.full(n, n).at[before].min(jnp.where(on_top & (peaks.height >= tallest), slot, n))[before]
+    middle = (before + after) / 2
+    index = jnp.where(on_top & (jnp.abs(peaks.index - middle) > 1), middle, peaks.index)
+    return peaks._replace(index=index, present=peaks.present & (~on_top | (slot == first)))
+
+
+def _mend_cut_off(peaks: Candidates, signal: Signal, end: Array) -> Candidates:
+    """A filter that overhangs an end of the signal misplaces a peak there, or makes one. The top alone does neither."""
+    k = jnp.argmin(jnp.where(peaks.present, jnp.abs(peaks.index - end), jnp.inf))
+    index, fwhm = peaks.index[k], lax.stop_gradient(peaks.fwhm[k])
+
+    def mended() -> tuple[Array, Array]:
+        def step(state: tuple, _: None) -> tuple[tuple, None]:
+            centre = lax.stop_gradient(state[0])
+            half = jnp.maximum(jnp.minimum(jnp.abs(centre - end) + 1, 0.5 * fwhm), 2.5)
+            return fitted_top(signal.y, signal.valid, centre, half), None
+
+        top, holds = lax.scan(step, (index, jnp.array(True)), length=3)[0]
+        holds &= jnp.abs(top - index) < 0.7 * fwhm
+        return jnp.where(holds, top, index), holds | (jnp.abs(index - end) > 0.8 * fwhm)
+
+    cut_off = peaks.present[k] & (jnp.abs(index - end) < 1.5 * fwhm)
+    position, present = lax.cond(cut_off, mended, lambda: (index, peaks.present[k]))
+    return peaks._replace(index=peaks.index.at[k].set(position), present=peaks.present.at[k].set(present))
+
+
+def _tallest_in_order(peaks: Candidates, max_peaks: int) -> Candidates:
+    peaks = jax.tree.map(lambda a: jnp.pad(a, (0, max(max_peaks - len(a), 0))), peaks)
+    kept = lax.top_k(lax.stop_gradient(jnp.where(peaks.present, peaks.height, -1)), max_peaks)[1]
+    order = lax.top_k(lax.stop_gradient(jnp.where(peaks.present, -peaks.index, -jnp.inf))[kept], max_peaks)[1]
+    return jax.tree.map(lambda a: a[kept[order]], peaks)
+
+
+def _features(peaks: Candidates, on_axis: Callable[[Array], Array]) -> FeaturePoints | None:
+    if peaks.outline is None:
+        return None
+    start, left, right, end, ends_high = peaks.outline
+    overlaps = ends_high & peaks.present & shifted(peaks.present, 1, False) & (shifted(start, 1) == end)
+    left, right = jnp.clip(left, start, peaks.index), jnp.clip(right, peaks.index, end)
+    points = (jnp.minimum(start, left), left, peaks.index, jnp.maximum(right, peaks.index), jnp.maximum(end, right))
+    return FeaturePoints(*map(on_axis, points), jnp.where(overlaps, on_axis(end), 0), overlaps)  # type: ignore[call-arg]
+
+
+def _one(
+    _: None, row: tuple[Inputs, dict, Array], kernel: Callable[..., Findings], max_peaks: int, static: tuple
+) -> Detections:
+    inputs, options, sign = row
+    sound = jnp.all(jnp.array([_OPTIONS[name][1](value) for name, value in options.items()]))
+    raw = inputs.signal(invalid=~sound)
+    n, usable, frame = len(raw.y), ~(raw.empty | raw.invalid), raw.frame
+    bend = _unevenness(raw)
+    signal = raw._replace(y=raw.y - bend)
+    seen = glance(signal)
+    signal = signal._replace(y=bridge(signal.y, signal.x, seen.used), valid=seen.used)
+    fixed = lax.stop_gradient(raw)
+    samples = sampling(fixed, seen.used)
+    ends = jnp.argmax(seen.used), n - 1 - jnp.argmax(seen.used[::-1])
+    margin = jnp.maximum(jnp.minimum(jnp.arange(n) - ends[0], ends[1] - jnp.arange(n)), 0)
+    scene = Scene(signal, _with_shot_noise(seen, fixed.y, samples), margin, n // 3 + 1)
+    options = {name: lax.stop_gradient(jnp.where(sound, value, 0.5)) for name, value in options.items()}
+    peaks, baseline, spikes = kernel(scene, **options, **dict(static))
+
+    inside = (peaks.index > ends[0]) & (peaks.index < ends[1])
+    # A quiet signal that flickers by one step of its converter has no peak there.
+    peaks = peaks._replace(present=peaks.present & usable & inside & (peaks.height > 2 * samples.quantum))
+    clipped = find_saturated(fixed, seen.used, jnp.ones_like(sign), False) & usable
+    peaks = lax.cond(clipped.any(), _one_on_each_flat_top, lambda peaks, _: peaks, peaks, clipped)
+    for end in ends:
+        peaks = _mend_cut_off(peaks, signal, end)
+    too_many = peaks.present.sum() > max_peaks
+    peaks = _tallest_in_order(peaks, max_peaks)
+
+    def on_axis(index: Array) -> Array:
+        low = jnp.clip(index.astype(int), 0, n - 2)
+        at = raw.x[low] + (index - low) * (raw.x[low + 1] - raw.x[low])
+        return jnp.where(peaks.present, frame.x_origin + frame.x_unit * at, 0)
+
+    if baseline is not None:
+        baseline = jnp.where(usable, sign * (frame.y_origin + frame.y_unit * (baseline + bend)), 0)[inputs.rank]
+    return Detections(
+        position=on_axis(peaks.index),
+        height=jnp.where(peaks.present, sign * frame.y_unit * peaks.height, 0),
+        score=lax.stop_gradient(jnp.where(peaks.present, peaks.score, 0)),
+        present=peaks.present,
+        status=flags(no_data=raw.empty, invalid_argument=raw.invalid, too_many_peaks=too_many, saturated=clipped.any()),
+        spikes=(usable & raw.valid & (spikes | ~seen.used))[inputs.rank],
+        baseline=baseline,
+        features=_features(peaks, on_axis),
+    )

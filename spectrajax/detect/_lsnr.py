@@ -1,0 +1,154 @@
+"""Qian, Wu and Hao's peak recognition: wavelet feature points, judged by their local signal-to-noise ratio."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spectrajax._core.arguments import static_number
+from spectrajax._core.maxima import threshold
+from spectrajax._core.numerics import divide, mean
+from spectrajax._core.wavelets import correlate, kernels
+from spectrajax._results.detections import Detections
+from spectrajax.baseline._wavelets import between_anchors
+from spectrajax.clean._narrow import without_narrow_maxima
+from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Outline, Scene, run
+from spectrajax.detect._summits import between_samples, summits
+
+_FALSE_ALARM = 0.01
+_DEPTH = 3.0  # σ of the smoothed signal: a shallower valley parts no two peaks
+_LEVEL = 0.01  # of its steepest slope, where a flank has ended; of its height, where a peak is back on the baseline
+_BROADEST = 8  # scales between the inflections: the baseline's opening takes what is broader
+
+
+class _Curves(NamedTuple):
+    """The corrected signal through the wavelet."""
+
+    slope: Array  # the transform, scaled to a derivative
+    smooth: Array  # its integral
+    slope_noise: Array
+    depth: Array
+
+
+def _transform(scene: Scene, corrected: Array, scale: Array) -> _Curves:
+    taps = -kernels(scale[None], "bior1.3", len(corrected) // 2 + 1)[0]
+    integral = taps / 2 - jnp.cumsum(taps)
+    bank = jnp.stack([taps, integral]) / integral.sum()
+    noise = jnp.linalg.norm(bank, axis=-1)[:, None] * scene.noise_at(scale / 2)
+    slope, smooth = correlate(corrected, bank)
+    return _Curves(slope, smooth, noise[0], jnp.maximum(_DEPTH * noise[1], FAINTEST))
+
+
+def _flank(curves: _Curves, peak: Array, neighbour: Array, side: int) -> tuple[Array, Array, Array]:
+    """Towards one side of a peak: its inflection, its foot, and whether that is a valley above the baseline."""
+    n, smooth, steepness = len(curves.smooth), curves.smooth, -side * curves.slope
+    away = side * (jnp.arange(n) - peak)
+    lowest = jnp.argmin(jnp.where((away > 0) & (away < side * (neighbour - peak)), smooth, jnp.inf))
+    last = side * (lowest - peak)
+    lesser = jnp.minimum(smooth[peak], smooth[jnp.clip(neighbour, 0, n - 1)])
+    high = (neighbour >= 0) & (neighbour < n) & (smooth[lowest] > curves.depth[lowest] + _LEVEL * lesser)
+
+    half = jnp.min(away, where=(away > 0) & (2 * smooth < smooth[peak] + jnp.maximum(smooth[lowest], 0)), initial=n)
+    steepest = jnp.argmax(jnp.where((away > 0) & (away <= jnp.minimum(2 * half, last)), steepness, -jnp.inf))
+    level = steepness < jnp.maximum(_LEVEL * steepness[steepest], curves.slope_noise)
+    foot = jnp.min(away, where=level & (away > jnp.maximum(half, side * (steepest - peak))), initial=n)
+    return steepest, jnp.where(high, lowest, peak + side * jnp.minimum(foot, last)), high
+
+
+def _local_snr(scene: Scene, y: Array, peak: Array, step: Array) -> tuple[Array, Array]:
+    """Eq. 5 on means over about half a step, and its standard deviation where there is only noise."""
+    distance, half = jnp.abs(jnp.arange(len(y)) - peak), step // 3
+    top, sides = distance <= half, jnp.abs(distance - step) <= half
+    noise = scene.noise_at(step.astype(y.dtype))[peak]
+    return 2 * mean(y, top) - 2 * mean(y, sides), noise * jnp.sqrt(6 / (2 * half + 1))
+
+
+def _recognise(scene: Scene, y: Array, curves: _Curves, scale: Array) -> tuple[Array, Outline, Array, Array]:
+    """For each maximum: its sample, its feature points, its local signal-to-noise ratio, and whether it is a peak."""
+    n, tops = len(y), summits(curves.smooth, curves.depth, scene.slots)
+    bounds = jnp.concatenate([jnp.array([-1]), tops, jnp.array([n])])
+    z = threshold(jnp.sum(scene.signal.valid), jnp.asarray(_FALSE_ALARM, y.dtype))
+    z *= jnp.exp((z * jnp.max(scene.seen.noise.doubt[:4])) ** 2 / 2)
+
+    def judge(k: Array) -> tuple[Outline, Array, Array]:
+        peak = tops[k]
+        left, start, _ = _flank(curves, peak, bounds[k], -1)
+        right, end, high = _flank(curves, peak, bounds[k + 2], 1)
+        step = jnp.minimum(right - left, jnp.minimum(peak - start, end - peak))
+        step = jnp.maximum(jnp.minimum(step, (3 * scene.margin[peak] + 2) // 4), 1)
+        difference, spread = _local_snr(scene, y, peak, step)
+        accepted = (difference > jnp.maximum(z * spread, FAINTEST)) & (curves.smooth[peak] > curves.depth[peak])
+        accepted &= right - left < _BROADEST * scale
+        return Outline(start, left, right, end, high), difference / scene.seen.noise.sigma[peak], accepted
+
+    count = jnp.sum(tops < n)
+    blank = jax.tree.map(lambda a: jnp.zeros(scene.slots, a.dtype), jax.eval_shape(judge, count))
+    judged = lax.fori_loop(0, count, lambda k, all_: jax.tree.map(lambda a, b: a.at[k].set(b), all_, judge(k)), blank)
+    return jnp.minimum(tops, n - 2), *judged
+
+
+def _height(corrected: Array, index: Array, width: Array) -> Array:
+    """The top of the parabola that has the signal's means over two windows."""
+    total, n = jnp.pad(jnp.cumsum(corrected), (1, 0)), len(corrected)
+    halves = jnp.stack([width // 6, 2 * (width // 6) + 1])
+    near, far = (total[jnp.minimum(index + halves + 1, n)] - total[jnp.maximum(index - halves, 0)]) / (2 * halves + 1)
+    inner, outer = halves * (halves + 1.0)
+    return (near * outer - far * inner) / (outer - inner)
+
+
+def _cwt_lsnr(scene: Scene, *, max_spike_fwhm: float, scale: Array | None = None) -> Findings:
+    signal = scene.signal
+    scale = jnp.clip(scene.seen.width() if scale is None else scale, 2, max(len(signal.y) / 5, 2))
+    cleaned, spikes = without_narrow_maxima(signal, max_spike_fwhm)
+    baseline = between_anchors(signal, cleaned, scene.seen.noise.total(), scale).baseline
+    curves = _transform(scene, cleaned - baseline, scale)
+    fixed = scene._replace(signal=lax.stop_gradient(signal))
+    top, outline, score, present = _recognise(fixed, *lax.stop_gradient((cleaned, curves)), scale)
+
+    before = top - (curves.slope[top] < 0)
+    index = before + jnp.clip(divide(curves.slope[before], curves.slope[before] - curves.slope[before + 1]), 0, 1)
+    width, steepness = outline.right_inflection - outline.left_inflection, jnp.stack([curves.slope, -curves.slope])
+    outline = outline._replace(
+        left_inflection=between_samples(steepness, 0, outline.left_inflection),
+        right_inflection=between_samples(steepness, 1, outline.right_inflection),
+    )
+    # Straight lines between anchors cut the corner of a step, and what they leave there looks like a peak.
+    present &= scene.is_two_sided(top, 1.18 * width)
+    peaks = Candidates(index, _height(cleaned - baseline, top, width), 1.18 * width, score, present, outline)
+    return Findings(peaks, baseline, spikes)
+
+
+def cwt_lsnr(
+    y: Any,
+    x: Any = None,
+    *,
+    max_peaks: int = 128,
+    scale: Any = None,
+    max_spike_fwhm: float = 2.0,
+    polarity: str = "positive",
+    where: Any = None,
+) -> Detections:
+    """Peaks and their feature points, with no setting.
+
+    Qian, Wu and Hao, "An automated algorithm of peak recognition based on continuous wavelet transformation and local
+    signal-to-noise ratio". The result holds what each of the four steps found:
+
+    1. ``baseline``, by AWFPSI.
+    2. ``spikes``: those of both rules for a single spectrum in ``clean.despike``.
+    3. ``features``, from the bior1.3 transform of what is left. It crosses zero at peaks and valleys, has its extremes
+       at the inflections, and sinks into its noise at the start and the end.
+    4. ``score``, the local signal-to-noise ratio ``(2 S[p] - S[p - k] - S[p + k]) / noise``: about twice the peak's
+       height over the noise. ``k`` is the distance between the inflections, or that to the nearer foot.
+
+    Departures: the paper states no scale, step or threshold. ``S`` is the despiked signal, averaged over two thirds of
+    ``k``. The noise is a robust spread of the residuals around ``p``, where the paper takes one residual. The threshold
+    is that of ``matched_filter`` at 1%. A valley within the noise parts no two peaks, and the edge of a step is no peak.
+
+    Args:
+        max_peaks, polarity, where: as for ``matched_filter``.
+        scale: of the wavelet, in samples; by default the FWHM of the strong peaks.
+        max_spike_fwhm: in samples (static).
+    """
+    options = {"max_spike_fwhm": static_number("max_spike_fwhm", max_spike_fwhm, 1)}
+    return run(_cwt_lsnr, y, x, where, polarity, max_peaks, **options, **({} if scale is None else {"scale": scale}))

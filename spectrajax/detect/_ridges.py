@@ -1,0 +1,122 @@
+"""Du, Kibbe and Lin's detector: lines of maxima through the scales of the Ricker transform."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spectrajax._core.arguments import static_number, whole_number
+from spectrajax._core.numerics import choose, shifted
+from spectrajax._core.wavelets import RICKER_NORM, correlate, kernels
+from spectrajax._core.windows import at_offset, extended
+from spectrajax._results.detections import Detections
+from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Scene, run
+from spectrajax.detect._summits import between_samples, nearest
+
+_PER_OCTAVE = 4
+_LONGEST_GAP = 3  # scales without a maximum, after which a ridge has ended
+_QUANTILE = 1.96  # the paper's noise is the 95% quantile of the coefficients' size
+# Over the root of the scale, a Gaussian's transform is greatest at √2 times its σ, and is this share of its height.
+_RESPONSE = RICKER_NORM * math.sqrt(2 * math.pi) * 2 / 3**1.5
+_WITH_LOBES = 1.4  # there, its rise above the transform two scales away, over its value
+_FWHM_PER_SCALE = math.sqrt(math.log(16))
+
+
+class _Ridges(NamedTuple):
+    """Each is held at the sample that it has reached."""
+
+    length: Array  # 0 where there is none
+    gap: Array
+    latest: Array  # its strength at the last scale
+    strength: Array  # at its best scale
+    level: Array
+    index: Array
+
+
+def _descend(ridges: _Ridges, row: tuple[Array, Array, Array]) -> tuple[_Ridges, _Ridges]:
+    """Carry the ridges to the next finer scale. Also returns those that end there."""
+    strength, scale, level = row
+    n, index = len(strength), jnp.arange(len(strength))
+    crest = (strength >= shifted(strength, -1, jnp.inf)) & (strength > shifted(strength, 1, jnp.inf)) & (strength > 0)
+
+    def closest(marked: Array) -> Array:
+        before, after = nearest(marked)
+        return jnp.clip(jnp.where(index - before <= after - index, before, after), 0, n - 1)
+
+    alive = ridges.length > 0
+    parent, child = closest(alive), closest(crest)
+    linked = crest & alive[parent] & (child[parent] == index) & (jnp.abs(parent - index) <= jnp.maximum(scale, 2))
+    stranded = alive & ~(linked[child] & (parent[child] == index))
+    ended = stranded & ((ridges.gap >= _LONGEST_GAP) | crest)
+
+    old = jax.tree.map(lambda a: jnp.where(linked, a[parent], 0), ridges)
+    # A ridge that still grows at the coarsest scale is the baseline's, or that of a group of peaks.
+    best = (strength > old.strength) & (strength > old.latest) & (level > 0)
+    best_so_far = choose(best, (strength, level, index), (old.strength, old.level, old.index))
+    grown = _Ridges(old.length + 1, 0 * old.gap, strength, *best_so_far)
+    waiting = ridges._replace(length=ridges.length * (stranded & ~ended), gap=ridges.gap + 1)
+    return choose(crest, grown, waiting), ridges._replace(length=ridges.length * ended)
+
+
+def _ridge_lines(scene: Scene, *, min_snr: Array, max_scale: float, min_length: int) -> Findings:
+    y, n = scene.signal.y, len(scene.signal.y)
+    steps = int(_PER_OCTAVE * math.log2(max(min(max_scale, n / 8), 2)))
+    scales = jnp.asarray(2 ** (np.arange(steps, -1, -1) / _PER_OCTAVE), y.dtype)
+    reach = math.ceil(6 * 2 ** (steps / _PER_OCTAVE))
+    # Level past the ends, a peak that is cut off keeps its maximum. The trend goes first, or it would leave a corner.
+    trend = extended(y, n, 1)[np.array([0, -1])]
+    level_ends = jnp.pad(y - jnp.linspace(*trend, n + 2)[1:-1], reach, mode="edge")
+    transform = correlate(level_ends, kernels(scales, "ricker", reach))[:, reach:-reach]
+    heights = transform / (_RESPONSE * jnp.sqrt(scales)[:, None])
+
+    whole, real = jnp.zeros(n, int), jnp.zeros_like(y)
+    rows = (lax.stop_gradient(heights), scales, jnp.arange(steps + 1))
+    last, ended = lax.scan(_descend, _Ridges(whole, whole, real, real, whole, whole), rows)
+    ridges = jax.tree.map(jnp.append, ended, last)
+
+    # An end sample's noise is carried past the end with it.
+    overhang = scales[:, None] * jnp.exp(-((scene.margin / scales[:, None]) ** 2) / 4)
+    noise = _QUANTILE * jax.vmap(scene.noise_at)(_FWHM_PER_SCALE * scales) * jnp.sqrt(1 + 0.4 * overhang)
+    # On a broad peak the fine scales are high everywhere, and a ridge must also stand above the lobes beside it.
+    lobes = jax.vmap(lambda row, k: (at_offset(row, -k) + at_offset(row, k)) / 2)(transform, (2 * scales).astype(int))
+    snr = (jnp.minimum(transform, (transform - lobes) / _WITH_LOBES) / noise)[ridges.level, ridges.index]
+    accepted = (ridges.length >= min(min_length, steps)) & (snr >= min_snr) & (ridges.strength > FAINTEST)
+    strength, kept = lax.top_k(jnp.where(accepted, ridges.strength, 0), scene.slots)
+    level, index = ridges.level[kept], ridges.index[kept]
+    position, fwhm = between_samples(heights, level, index), _FWHM_PER_SCALE * scales[level]
+    return Findings(Candidates(position, heights[level, index], fwhm, snr[kept], strength > 0))
+
+
+def ridge_lines(
+    y: Any,
+    x: Any = None,
+    *,
+    max_peaks: int = 128,
+    min_snr: Any = 3.0,
+    min_length: int = 5,
+    max_scale: float = 64.0,
+    polarity: str = "positive",
+    where: Any = None,
+) -> Detections:
+    """Peaks as long and strong ridges of the Ricker transform, after Du, Kibbe and Lin (2006).
+
+    Maxima are linked from the coarsest scale to the finest, across gaps of up to three scales. Position, ``height`` and
+    ``score`` are read at the scale that fits the peak. ``score`` is the transform there over the 95% quantile of its
+    noise. The edge of a step and the rim of a dip are ridges too.
+
+    Departures: there are four scales to the octave. The noise is the library's estimate for the peak's own scale, where
+    the paper measures it at the finest, and so misses noise that is correlated. Spikes are removed first.
+
+    Args:
+        max_peaks, polarity, where: as for ``matched_filter``.
+        min_snr: the least ``score``.
+        min_length: the fewest scales in a ridge (static).
+        max_scale: in samples, and at most an eighth of them. The broadest peak has a FWHM of 1.5 times this (static).
+    """
+    max_scale, min_length = static_number("max_scale", max_scale, 2), whole_number("min_length", min_length, 1)
+    return run(
+        _ridge_lines, y, x, where, polarity, max_peaks, min_snr=min_snr, max_scale=max_scale, min_length=min_length
+    )

@@ -1,0 +1,56 @@
+"""Maxima of a curve over samples, and where they lie between samples."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from spectrajax._core.compiling import one_kernel
+from spectrajax._core.numerics import divide
+
+
+def _confirmations(values: Array, depth: Array) -> Array:
+    def follow(state: tuple, sample: tuple) -> tuple[tuple, Array]:
+        (direction, extreme, at), (value, depth, index) = state, sample
+        gain = direction * (value - extreme)
+        turns = gain < -depth
+        moves = turns | (gain > 0)
+        after = (jnp.where(turns, -direction, direction), jnp.where(moves, value, extreme), jnp.where(moves, index, at))
+        return after, jnp.where(turns & (direction > 0), at, len(values))
+
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return lax.scan(follow, (-jnp.ones_like(values[0]), values[0], index[0]), (values, depth, index))[1]
+
+
+def summits(values: Float[Array, " n"], depth: Float[Array, " n"], slots: int) -> Int[Array, " slots"]:
+    """In order, the maxima from which the curve falls by ``depth`` on both sides. Spare slots hold ``n``."""
+    found = one_kernel(_confirmations, *lax.stop_gradient((values, depth)))
+    return (-lax.top_k(-found.astype(values.dtype), slots)[0]).astype(int)
+
+
+def nearest(marked: Bool[Array, " n"]) -> tuple[Array, Array]:
+    """The nearest marked sample at or before each sample, and at or after it. Without one, -n and 2n."""
+    n, index = len(marked), jnp.arange(len(marked))
+    return lax.cummax(jnp.where(marked, index, -n)), lax.cummin(jnp.where(marked, index, 2 * n), reverse=True)
+
+
+def vertex(before: Array, at: Array, after: Array) -> Array:
+    """How far from the middle of three samples their parabola has its top."""
+    return jnp.clip(divide(after - before, 2 * jnp.maximum(2 * at - before - after, 0)), -1, 1)
+
+
+def between_samples(curves: Float[Array, "rows n"], row: Array | int, index: Array) -> Array:
+    """The positions of the maxima that lie at ``index`` in those rows."""
+    return index + vertex(*(curves[row, jnp.clip(index + k, 0, curves.shape[-1] - 1)] for k in (-1, 0, 1)))
+
+
+def fitted_top(y: Float[Array, " n"], used: Array, centre: Array, half: Array) -> tuple[Array, Array]:
+    """The top of the parabola that fits ``half`` samples to each side of ``centre``, and whether it lies among them."""
+    t = (jnp.arange(len(y)) - centre) / half
+    weights = used * jnp.maximum(1 - t**2, 0)
+    weights = divide(weights, weights.sum())
+    line = t - jnp.sum(weights * t)
+    lean = divide(jnp.sum(weights * line * t**2), jnp.sum(weights * line**2))
+    bow = t**2 - jnp.sum(weights * t**2) - lean * line
+    slope, bend = (divide(jnp.sum(weights * basis * y), jnp.sum(weights * basis**2)) for basis in (line, bow))
+    top = divide(bend * lean - slope, 2 * bend)
+    return centre + half * jnp.clip(top, -1, 1), (bend < 0) & (jnp.abs(top) < 1) & (jnp.sum(weights > 0) >= 3)

@@ -1,0 +1,69 @@
+"""The figure of a detector's peaks."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from spectrajax._results.detections import Detections
+from spectrajax.plot._common import axes, caption, one_spectrum, panel_below
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LABELLED = 30  # peaks, the tallest: more labels cover each other
+
+
+def detections(
+    result: Detections,
+    y: Any,
+    x: Any = None,
+    *,
+    index: int | None = None,
+    where: Any = None,
+    title: str = "",
+    x_label: str = "",
+    y_label: str = "",
+    ax: "Axes | None" = None,
+) -> Any:
+    """Draw the signal with its peaks, its spikes and any baseline and feature points, and the peaks' scores below.
+
+    The arguments are those of ``analysis``.
+    """
+    at, shown, x, y = one_spectrum(result.status, y, x, index, where)
+    one, ax = jax.tree.map(lambda a: np.asarray(a)[at], result), axes(ax)
+    position, height, spikes = one.position[one.present], one.height[one.present], one.spikes[shown]
+    sound = np.isfinite(y) & ~spikes
+
+    def on_signal(points: np.ndarray) -> np.ndarray:
+        return np.interp(points, x[sound], y[sound]) if points.size else points
+
+    def mark(points: np.ndarray, values: np.ndarray, marker: str, color: str, label: str) -> None:
+        if points.size:
+            ax.plot(points, values, marker, color=color, markersize=6, markeredgewidth=1.5, label=label)
+
+    ax.plot(x, y, color="0.45", linewidth=0.7)
+    if one.baseline is not None:
+        ax.plot(x, one.baseline[shown], color="C0", linewidth=1, label="baseline")
+    mark(x[spikes], y[spikes], "x", "C4", "spike")
+    if (features := one.features) is not None:
+        feet = np.append(features.start[one.present], features.end[one.present])
+        inflections = np.append(features.left_inflection[one.present], features.right_inflection[one.present])
+        valleys = features.valley[features.overlaps]
+        feet = feet[~np.isin(feet, valleys)]
+        mark(feet, on_signal(feet), "s", "C2", "start, end")
+        mark(inflections, on_signal(inflections), ".", "C1", "inflection")
+        mark(valleys, on_signal(valleys), "^", "C9", "valley")
+    ax.plot(position, on_signal(position), "o", color="C3", markersize=6, label="peak")
+    for k in np.argsort(-np.abs(height))[:_LABELLED]:
+        up = height[k] > 0
+        style: dict[str, Any] = {"ha": "center", "va": "bottom" if up else "top", "rotation": 90, "fontsize": "x-small"}
+        point = (position[k], on_signal(position)[k])
+        ax.annotate(f"{position[k]:.5g}", point, (0, 8 if up else -8), textcoords="offset points", **style)
+    ax.margins(x=0.01, y=0.12)
+    caption(ax, one.status, title, y_label)
+
+    lower = panel_below(ax, x_label, "score")
+    lower.vlines(position, 0, one.score[one.present], color="C3")
+    lower.set_ylim(bottom=0)
+    return ax.figure
