@@ -18,10 +18,11 @@ from spectrajax.clean._artefacts import find_spikes
 from spectrajax.clean._noise import robust_rms, sampling
 
 _PER_AXIS = 4  # neighbours: their median stands a spike in one of them
-_CLEAR, _SKIRT = 6.0, 2.5  # σ above the neighbours, of a spike's top and of the samples that adjoin it
+_CLEAR, _SKIRT = 5.0, 2.5  # σ above the neighbours, of a spike's top and of the samples that adjoin it
 _BROAD = 4  # times a spike's reach: what is broader is background, which neighbours need not share
 _STRETCH = 32  # samples to each side, over which the noise is measured
 _MISMATCH = 0.5  # of a sharp line, by which it may differ between neighbours
+_CONTRAST = 3.0  # times the neighbours' band, by which the same band may be stronger in one spectrum of a map
 
 
 class _Parts(NamedTuple):
@@ -74,7 +75,7 @@ def _consensus(own: _Parts, others: _Parts, noise: Array) -> tuple[Array, Array,
         return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
 
     median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
-    return median, at(count - 2) - at(0), count > 0
+    return median, at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0  # 1.3σ apart, for any count
 
 
 def _rises(residual: Array, median: Array, spread: Array, known: Array, floor: Array, half: int) -> Array:
@@ -86,15 +87,20 @@ def _rises(residual: Array, median: Array, spread: Array, known: Array, floor: A
     overall = jnp.maximum(robust_rms(excess, known, floor), floor)
     sigma = jnp.sqrt(_running_mean(jnp.minimum(excess**2, (4 * overall) ** 2), known, _STRETCH))
     # Shot noise on a narrow band shows only in how the neighbours differ there.
-    sigma = jnp.maximum(jnp.maximum(sigma, floor), 0.8 * _running_mean(spread, known, 2))
+    sigma = jnp.maximum(jnp.maximum(sigma, floor), 0.7 * _running_mean(spread, known, 2))
 
     def widened(values: Array) -> Array:
         return -running_minimum(-values, 1, 1)
 
     # A band may move by a sample between neighbours, and a sharp line may change its height.
     allowance = widened(median) - median + _MISMATCH * widened(median - _opened(median, half))
-    narrow = residual - _opened(residual, half)
-    spikes = known & (excess > _CLEAR * sigma + allowance) & (narrow > 0.45 * excess) & (excess >= widened(excess))
+    # In a map, a band may be several times as strong as in the neighbours. On one, only what is sharper is a spike.
+    band = widened(median - _opened(median, _BROAD * half)) - 2 * sigma
+    narrow, sharp = (residual - _opened(residual, k) for k in (half, 1))
+    spikes = known & (excess > _CLEAR * sigma + allowance) & (excess >= widened(excess))
+    spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & (excess > _CLEAR * sigma + _CONTRAST * band))
+    ends = np.array([0, -1])  # there a filter's edge is a narrow rise too, but a gradual one
+    spikes = spikes.at[ends].min(4 * excess[np.array([1, -2])] < excess[ends])
     skirt = known & (excess > _SKIRT * sigma)
     return lax.fori_loop(0, 2 * half, lambda _, s: s | (skirt & (shifted(s, -1) | shifted(s, 1))), spikes)
 

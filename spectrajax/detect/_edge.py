@@ -18,6 +18,7 @@ from spectrajax._results.detections import Detections, FeaturePoints
 from spectrajax._results.status import flags
 from spectrajax.clean._artefacts import find_saturated
 from spectrajax.clean._glance import Glance, glance
+from spectrajax.clean._narrow import without_narrow_maxima
 from spectrajax.clean._noise import Sampling, sampling
 from spectrajax.detect._summits import fitted_top, nearest
 
@@ -49,7 +50,9 @@ class Scene(NamedTuple):
         """Whether a peak stands above both its sides at some scale up to its own, which a step or a dip's rim does not."""
         contrast, tilt = self.seen.levels.contrast, self.seen.levels.tilt
         level, reach = np.arange(len(contrast))[:, None], reaches(len(self.margin)).astype(int)[:, None]
-        before, at, after = (contrast[level, jnp.clip(index + k * reach // 2, 0, len(self.margin) - 1)] for k in (-1, 0, 1))
+        before, at, after = (
+            contrast[level, jnp.clip(index + k * reach // 2, 0, len(self.margin) - 1)] for k in (-1, 0, 1)
+        )
         noise = self.seen.noise.at_levels(jnp.ones_like(at[0, 0]))[:, index]
         above = at - tilt[:, index] > jnp.maximum(2 * noise, 0.1 * at)
         return jnp.any(above & (reach <= 1.7 * fwhm) & (at > jnp.maximum(before, after)), 0)
@@ -79,13 +82,22 @@ class Candidates(NamedTuple):
 class Findings(NamedTuple):
     peaks: Candidates
     baseline: Float[Array, " n"] | None = None
-    spikes: Bool[Array, " n"] | bool = False
 
 
 def run(
-    kernel: Callable[..., Findings], y: Any, x: Any, where: Any, polarity: str, max_peaks: int, **options: Any
+    kernel: Callable[..., Findings],
+    y: Any,
+    x: Any,
+    where: Any,
+    polarity: str,
+    max_peaks: int,
+    spike_fwhm: float | None = None,
+    **options: Any,
 ) -> Detections:
-    """``kernel(scene, **options)`` for each spectrum. Options in ``_OPTIONS`` are checked and traced, others static."""
+    """``kernel(scene, **options)`` for each spectrum. Options in ``_OPTIONS`` are checked and traced, others static.
+
+    Abrupt spikes are always left out. With ``spike_fwhm``, so are all maxima that are as narrow as that.
+    """
     sign = _SIGNS[arguments.choice("polarity", polarity, tuple(_SIGNS))]
     max_peaks = arguments.whole_number("max_peaks", max_peaks, 1)
     inputs, batch = collect(y if sign > 0 else -arguments.numbers("y", y), x, where=where)
@@ -94,7 +106,7 @@ def run(
         value = arguments.require(name, arguments.numbers(name, options.pop(name)), *_OPTIONS[name][::-1])
         varying[name] = arguments.rows(name, value, batch)
     rows = (inputs, varying, arguments.rows("polarity", arguments.numbers("polarity", sign), batch))
-    return map_spectra(_one, (kernel, max_peaks, tuple(options.items())), None, rows, batch)
+    return map_spectra(_one, (kernel, max_peaks, spike_fwhm, tuple(options.items())), None, rows, batch)
 
 
 def _with_shot_noise(seen: Glance, y: Array, samples: Sampling) -> Glance:
@@ -167,28 +179,36 @@ def _features(peaks: Candidates, on_axis: Callable[[Array], Array]) -> FeaturePo
 
 
 def _one(
-    _: None, row: tuple[Inputs, dict, Array], kernel: Callable[..., Findings], max_peaks: int, static: tuple
+    _: None,
+    row: tuple[Inputs, dict, Array],
+    kernel: Callable[..., Findings],
+    max_peaks: int,
+    spike_fwhm: float | None,
+    static: tuple,
 ) -> Detections:
     inputs, options, sign = row
     sound = jnp.all(jnp.array([_OPTIONS[name][1](value) for name, value in options.items()]))
     raw = inputs.signal(invalid=~sound)
     n, usable, frame = len(raw.y), ~(raw.empty | raw.invalid), raw.frame
     bend = _unevenness(raw)
-    signal = raw._replace(y=raw.y - bend)
+    signal, narrow = raw._replace(y=raw.y - bend), jnp.zeros_like(raw.valid)
+    if spike_fwhm is not None:
+        cleaned, narrow = without_narrow_maxima(signal, spike_fwhm)
+        signal = signal._replace(y=cleaned)
     seen = glance(signal)
     signal = signal._replace(y=bridge(signal.y, signal.x, seen.used), valid=seen.used)
     fixed = lax.stop_gradient(raw)
     samples = sampling(fixed, seen.used)
     ends = jnp.argmax(seen.used), n - 1 - jnp.argmax(seen.used[::-1])
     margin = jnp.maximum(jnp.minimum(jnp.arange(n) - ends[0], ends[1] - jnp.arange(n)), 0)
-    scene = Scene(signal, _with_shot_noise(seen, fixed.y, samples), margin, n // 3 + 1)
+    scene = Scene(signal, _with_shot_noise(seen, lax.stop_gradient(signal.y), samples), margin, n // 3 + 1)
     options = {name: lax.stop_gradient(jnp.where(sound, value, 0.5)) for name, value in options.items()}
-    peaks, baseline, spikes = kernel(scene, **options, **dict(static))
+    peaks, baseline = kernel(scene, **options, **dict(static))
 
     inside = (peaks.index > ends[0]) & (peaks.index < ends[1])
     # A quiet signal that flickers by one step of its converter has no peak there.
     peaks = peaks._replace(present=peaks.present & usable & inside & (peaks.height > 2 * samples.quantum))
-    clipped = find_saturated(fixed, seen.used, jnp.ones_like(sign), False) & usable
+    clipped = find_saturated(fixed, seen.used & ~narrow, jnp.ones_like(sign), False) & usable
     peaks = lax.cond(clipped.any(), _one_on_each_flat_top, lambda peaks, _: peaks, peaks, clipped)
     for end in ends:
         peaks = _mend_cut_off(peaks, signal, end)
@@ -208,7 +228,7 @@ def _one(
         score=lax.stop_gradient(jnp.where(peaks.present, peaks.score, 0)),
         present=peaks.present,
         status=flags(no_data=raw.empty, invalid_argument=raw.invalid, too_many_peaks=too_many, saturated=clipped.any()),
-        spikes=(usable & raw.valid & (spikes | ~seen.used))[inputs.rank],
+        spikes=(usable & raw.valid & (narrow | ~seen.used))[inputs.rank],
         baseline=baseline,
         features=_features(peaks, on_axis),
     )

@@ -12,11 +12,11 @@ from spectrajax._core.numerics import divide, mean
 from spectrajax._core.wavelets import correlate, kernels
 from spectrajax._results.detections import Detections
 from spectrajax.baseline._wavelets import between_anchors
-from spectrajax.clean._narrow import without_narrow_maxima
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Outline, Scene, run
-from spectrajax.detect._summits import between_samples, summits
+from spectrajax.detect._summits import between_samples, nearest, summits
 
 _FALSE_ALARM = 0.01
+_ON_TOP = 3.5  # σ, which the noise reaches about once in a spectrum
 _DEPTH = 3.0  # σ of the smoothed signal: a shallower valley parts no two peaks
 _LEVEL = 0.01  # of its steepest slope, where a flank has ended; of its height, where a peak is back on the baseline
 _BROADEST = 8  # scales between the inflections: the baseline's opening takes what is broader
@@ -29,6 +29,18 @@ class _Curves(NamedTuple):
     smooth: Array  # its integral
     slope_noise: Array
     depth: Array
+
+
+def _baseline(scene: Scene, cleaned: Array, scale: Array) -> Array:
+    """AWFPSI judges each anchor by three samples, and alone would follow a peak that only many samples show."""
+    n, contrast = len(cleaned), scene.seen.levels.contrast
+    level = jnp.clip(jnp.round(jnp.log2(scale)).astype(int) - 1, 0, len(contrast) - 2)
+    rise = contrast[level] - jnp.maximum(contrast[level + 1], 0) / 4  # a parabola leaves nothing
+    on_top = rise > jnp.maximum(scene.seen.noise.at_levels(jnp.full_like(scale, _ON_TOP))[level], FAINTEST)
+    before, after = nearest(on_top)
+    free = (jnp.minimum(jnp.arange(n) - before, after - jnp.arange(n)) > scale) | (scene.margin == 0)
+    signal = scene.signal._replace(valid=scene.signal.valid & free)
+    return between_anchors(signal, cleaned, scene.seen.noise.total(), scale).baseline
 
 
 def _transform(scene: Scene, corrected: Array, scale: Array) -> _Curves:
@@ -97,11 +109,10 @@ def _height(corrected: Array, index: Array, width: Array) -> Array:
     return (near * outer - far * inner) / (outer - inner)
 
 
-def _cwt_lsnr(scene: Scene, *, max_spike_fwhm: float, scale: Array | None = None) -> Findings:
-    signal = scene.signal
+def _cwt_lsnr(scene: Scene, *, scale: Array | None = None) -> Findings:
+    signal, cleaned = scene.signal, scene.signal.y
     scale = jnp.clip(scene.seen.width() if scale is None else scale, 2, max(len(signal.y) / 5, 2))
-    cleaned, spikes = without_narrow_maxima(signal, max_spike_fwhm)
-    baseline = between_anchors(signal, cleaned, scene.seen.noise.total(), scale).baseline
+    baseline = _baseline(scene, cleaned, scale)
     curves = _transform(scene, cleaned - baseline, scale)
     fixed = scene._replace(signal=lax.stop_gradient(signal))
     top, outline, score, present = _recognise(fixed, *lax.stop_gradient((cleaned, curves)), scale)
@@ -116,7 +127,7 @@ def _cwt_lsnr(scene: Scene, *, max_spike_fwhm: float, scale: Array | None = None
     # Straight lines between anchors cut the corner of a step, and what they leave there looks like a peak.
     present &= scene.is_two_sided(top, 1.18 * width)
     peaks = Candidates(index, _height(cleaned - baseline, top, width), 1.18 * width, score, present, outline)
-    return Findings(peaks, baseline, spikes)
+    return Findings(peaks, baseline)
 
 
 def cwt_lsnr(
@@ -144,11 +155,14 @@ def cwt_lsnr(
     Departures: the paper states no scale, step or threshold. ``S`` is the despiked signal, averaged over two thirds of
     ``k``. The noise is a robust spread of the residuals around ``p``, where the paper takes one residual. The threshold
     is that of ``matched_filter`` at 1%. A valley within the noise parts no two peaks, and the edge of a step is no peak.
+    The baseline has no anchor within one scale of a significant top.
 
     Args:
         max_peaks, polarity, where: as for ``matched_filter``.
         scale: of the wavelet, in samples; by default the FWHM of the strong peaks.
         max_spike_fwhm: in samples (static).
     """
-    options = {"max_spike_fwhm": static_number("max_spike_fwhm", max_spike_fwhm, 1)}
-    return run(_cwt_lsnr, y, x, where, polarity, max_peaks, **options, **({} if scale is None else {"scale": scale}))
+    options = {} if scale is None else {"scale": scale}
+    return run(
+        _cwt_lsnr, y, x, where, polarity, max_peaks, static_number("max_spike_fwhm", max_spike_fwhm, 1), **options
+    )

@@ -60,7 +60,7 @@ def detections(
         style: dict[str, Any] = {"ha": "center", "va": "bottom" if up else "top", "rotation": 90, "fontsize": "x-small"}
         point = (position[k], on_signal(position)[k])
         ax.annotate(f"{position[k]:.5g}", point, (0, 8 if up else -8), textcoords="offset points", **style)
-    ax.margins(x=0.01, y=0.12)
+    ax.margins(x=0.01, y=0.2)
     caption(ax, one.status, title, y_label)
 
     lower = panel_below(ax, x_label, "score")
