@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FeaturePoints:
-    """The outline of each peak, in the slots of its ``Detections`` and the units of ``x``. Left is towards low ``x``."""
+    """Each peak's outline, in the slots of its ``Detections`` and the units of ``x``. Left is towards low ``x``."""
 
     start: Float[Array, "... max_peaks"]
     left_inflection: Float[Array, "... max_peaks"]

@@ -34,6 +34,15 @@ class _Parts(NamedTuple):
     unit: Float[Array, ""]
 
 
+class _Consensus(NamedTuple):
+    """Of the neighbours' details, each scaled to the spectrum."""
+
+    median: Float[Array, " n"]
+    highest: Float[Array, " n"]
+    spread: Float[Array, " n"]  # about 1.3σ, for any number of them
+    compared: Bool[Array, " n"]  # where there is any
+
+
 def _neighbours(batch: tuple[int, ...]) -> np.ndarray:
     """``[spectra, neighbours]``. At the edge of an axis, all of them lie on one side."""
     grid, found = np.arange(math.prod(batch)).reshape(batch), []
@@ -61,8 +70,7 @@ def _parts(signal: Signal, half: int) -> _Parts:
     return _Parts(y - background, bands - mean(bands, usable), usable, signal.frame.y_unit)
 
 
-def _consensus(own: _Parts, others: _Parts, noise: Array) -> tuple[Array, Array, Array]:
-    """The median of the neighbours, each scaled to this spectrum; their spread; and where there are any."""
+def _consensus(own: _Parts, others: _Parts, noise: Array) -> _Consensus:
     both, same_scale = others.usable & own.usable, others.unit / own.unit
     # A neighbour without bands says nothing of the scale, which then stays 1 in the user's units.
     prior = (noise / same_scale) ** 2
@@ -75,11 +83,12 @@ def _consensus(own: _Parts, others: _Parts, noise: Array) -> tuple[Array, Array,
         return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
 
     median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
-    return median, at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0  # 1.3σ apart, for any count
+    return _Consensus(median, at(count - 1), at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
 
 
-def _rises(residual: Array, median: Array, spread: Array, known: Array, floor: Array, half: int) -> Array:
-    """The spikes in a spectrum's ``residual`` from the ``median`` of its neighbours."""
+def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half: int) -> Array:
+    """The spikes in a spectrum's ``residual`` from the median of its neighbours."""
+    median, highest, spread = others.median, _opened(others.highest, 1), others.spread
     base = -_opened(-_opened(residual, _BROAD * half), _BROAD * half)
     overall = jnp.maximum(robust_rms(jnp.diff(residual, prepend=residual[0]), known, floor), floor)
     excess = residual - base
@@ -95,7 +104,7 @@ def _rises(residual: Array, median: Array, spread: Array, known: Array, floor: A
     # A band may move by a sample between neighbours, and a sharp line may change its height.
     allowance = widened(median) - median + _MISMATCH * widened(median - _opened(median, half))
     # In a map, a band may be several times as strong as in the neighbours. On one, only what is sharper is a spike.
-    band = widened(median - _opened(median, _BROAD * half)) - 2 * sigma
+    band = widened(highest - _opened(highest, _BROAD * half)) - 2 * sigma
     narrow, sharp = (residual - _opened(residual, k) for k in (half, 1))
     spikes = known & (excess > _CLEAR * sigma + allowance) & (excess >= widened(excess))
     spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & (excess > _CLEAR * sigma + _CONTRAST * band))
@@ -116,10 +125,11 @@ def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: flo
         fixed = lax.stop_gradient(signal)
         samples = sampling(fixed, fixed.valid)
         noise = jnp.maximum(robust_rms(samples.roughness(fixed.y), samples.inner, samples.floor), samples.floor)
-        median, spread, compared = _consensus(own, jax.tree.map(lambda a: a[neighbours], parts), noise)
+        others = _consensus(own, jax.tree.map(lambda a: a[neighbours], parts), noise)
+        median, compared = others.median, others.compared
         known, floor = compared & own.usable, jnp.maximum(samples.floor, 0.5 * samples.quantum)
         residual = bridge(own.detail - median, signal.x, known)
-        spikes = _rises(*lax.stop_gradient((residual, median, spread)), known, floor, half)
+        spikes = _rises(*lax.stop_gradient((residual, others)), known, floor, half)
         spikes |= lax.cond(compared.all(), lambda: jnp.zeros_like(spikes), lambda: find_spikes(fixed) & ~compared)
         kept = signal.valid & ~spikes
         restored = median + bridge(signal.y - median, signal.x, kept)

@@ -90,11 +90,11 @@ def derivative(
     """Peaks as minima of the second derivative, after Vivó-Truyols and others (2005).
 
     The Savitzky-Golay window is the one whose residuals have the Durbin-Watson statistic nearest to 2. A shoulder is a
-    peak if it has a minimum of its own, and so are the edge of a step and the rim of a dip. ``score`` is the depth of the
-    minimum over the derivative's noise. ``height`` is that of a Gaussian that rises as far above its inflections.
+    peak if it has a minimum of its own, and so are the edge of a step and the rim of a dip. ``score`` is the depth of
+    the minimum over the derivative's noise. ``height`` is that of a Gaussian that rises as far above its inflections.
 
-    Departures: two minima count as two peaks where the second derivative rises by the threshold between them, in place of
-    a count of the third derivative's changes of sign. The statistic suits the strongest peaks, so a window twice as wide
+    Departures: two minima are two peaks where the second derivative rises by the threshold between them, in place of a
+    count of the third derivative's changes of sign. The statistic suits the strongest peaks, so a window twice as wide
     adds the weak ones that the first has missed. The noise is the library's estimate. Spikes are removed first.
 
     Args:

@@ -14,16 +14,18 @@ from spectrajax._core.dispatch import map_spectra
 from spectrajax._core.numerics import bridge, divide, mean, shifted
 from spectrajax._core.pyramid import reaches
 from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._core.windows import three_point_mean
 from spectrajax._results.detections import Detections, FeaturePoints
 from spectrajax._results.status import flags
 from spectrajax.clean._artefacts import find_saturated
 from spectrajax.clean._glance import Glance, glance
 from spectrajax.clean._narrow import without_narrow_maxima
-from spectrajax.clean._noise import Sampling, sampling
+from spectrajax.clean._noise import Sampling, robust_rms, sampling
 from spectrajax.detect._summits import fitted_top, nearest
 
 FAINTEST = 1e-4  # of the signal's range: below this, a filter's output may be its own rounding
-_NEARBY = 33  # samples, which measure the noise to 18%
+_SUSPECT = 4.0  # σ above the three-point mean: a lower spike passes no detector's threshold
+_BLOCK = 11  # samples; three blocks measure the noise to 18%
 _LOUDER = 1.6  # times the background, which noise that is measured so seldom reaches by chance
 _MEAN_ROOT = 0.822  # of the size of a standard normal variable
 _SIGNS = {"positive": 1, "negative": -1}
@@ -47,7 +49,7 @@ class Scene(NamedTuple):
         return self.seen.noise.sigma * self.seen.noise.colour_at(fwhm)
 
     def is_two_sided(self, index: Array, fwhm: Array) -> Array:
-        """Whether a peak stands above both its sides at some scale up to its own, which a step or a dip's rim does not."""
+        """Whether a peak stands above both its sides at some scale up to its own. The edge of a step does not."""
         contrast, tilt = self.seen.levels.contrast, self.seen.levels.tilt
         level, reach = np.arange(len(contrast))[:, None], reaches(len(self.margin)).astype(int)[:, None]
         before, at, after = (
@@ -111,13 +113,22 @@ def run(
 
 def _with_shot_noise(seen: Glance, y: Array, samples: Sampling) -> Glance:
     """Before any fit, the noise on a peak shows only as the spread of the residuals from the three-point mean."""
-    sums = lax.reduce_window(
-        jnp.stack([jnp.sqrt(jnp.abs(samples.roughness(y))), samples.inner]), 0.0, lax.add, (1, _NEARBY), (1, 1), "SAME"
-    )
-    nearby = (sums[0] / jnp.maximum(sums[1], _NEARBY / 2) / _MEAN_ROOT) ** 2
+    n, spare = len(y), -len(y) % _BLOCK
+    terms = jnp.stack([jnp.sqrt(jnp.abs(samples.roughness(y))), samples.inner])
+    blocks = jnp.pad(terms, [(0, 0), (0, spare)]).reshape(2, -1, _BLOCK).sum(-1)
+    roots, count = shifted(blocks, -1, 0) + blocks + shifted(blocks, 1, 0)
+    nearby = jnp.repeat((roots / jnp.maximum(count, 1.5 * _BLOCK) / _MEAN_ROOT) ** 2, _BLOCK)[:n]
     nearby /= seen.noise.colour[:4][-1]  # what is rough in filtered noise is mostly signal
     sigma = jnp.where(nearby > _LOUDER * seen.noise.sigma, nearby, seen.noise.sigma)
     return seen._replace(noise=seen.noise._replace(sigma=sigma))
+
+
+def _without_narrow_spikes(signal: Signal, max_fwhm: float) -> tuple[Array, Array]:
+    """Qian's rule is slow, and most spectra have no sample that calls for it."""
+    y = bridge(signal.y, signal.x, signal.valid)
+    residual = lax.stop_gradient(y - three_point_mean(y))
+    suspect = jnp.any(residual > _SUSPECT * robust_rms(residual, signal.valid, signal.resolution))
+    return lax.cond(suspect, lambda: without_narrow_maxima(signal, max_fwhm), lambda: (y, jnp.zeros_like(signal.valid)))
 
 
 def _unevenness(signal: Signal) -> Array:
@@ -193,7 +204,7 @@ def _one(
     bend = _unevenness(raw)
     signal, narrow = raw._replace(y=raw.y - bend), jnp.zeros_like(raw.valid)
     if spike_fwhm is not None:
-        cleaned, narrow = without_narrow_maxima(signal, spike_fwhm)
+        cleaned, narrow = _without_narrow_spikes(signal, spike_fwhm)
         signal = signal._replace(y=cleaned)
     seen = glance(signal)
     signal = signal._replace(y=bridge(signal.y, signal.x, seen.used), valid=seen.used)

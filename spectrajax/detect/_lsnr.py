@@ -8,14 +8,16 @@ from jax import Array, lax
 
 from spectrajax._core.arguments import static_number
 from spectrajax._core.maxima import threshold
-from spectrajax._core.numerics import divide, mean
+from spectrajax._core.numerics import bridge, divide, mean
 from spectrajax._core.wavelets import correlate, kernels
+from spectrajax._core.windows import three_point_mean
 from spectrajax._results.detections import Detections
 from spectrajax.baseline._wavelets import between_anchors
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Outline, Scene, run
 from spectrajax.detect._summits import between_samples, nearest, summits
 
 _FALSE_ALARM = 0.01
+_COARSE = 6  # the scale from which every other sample is enough to find the anchors, in half the time
 _ON_TOP = 3.5  # σ, which the noise reaches about once in a spectrum
 _DEPTH = 3.0  # σ of the smoothed signal: a shallower valley parts no two peaks
 _LEVEL = 0.01  # of its steepest slope, where a flank has ended; of its height, where a peak is back on the baseline
@@ -38,9 +40,16 @@ def _baseline(scene: Scene, cleaned: Array, scale: Array) -> Array:
     rise = contrast[level] - jnp.maximum(contrast[level + 1], 0) / 4  # a parabola leaves nothing
     on_top = rise > jnp.maximum(scene.seen.noise.at_levels(jnp.full_like(scale, _ON_TOP))[level], FAINTEST)
     before, after = nearest(on_top)
-    free = (jnp.minimum(jnp.arange(n) - before, after - jnp.arange(n)) > scale) | (scene.margin == 0)
-    signal = scene.signal._replace(valid=scene.signal.valid & free)
-    return between_anchors(signal, cleaned, scene.seen.noise.total(), scale).baseline
+    free = jnp.minimum(jnp.arange(n) - before, after - jnp.arange(n)) > scale
+    signal, sigma = lax.stop_gradient(scene.signal), scene.seen.noise.total()
+
+    def anchors(stride: int) -> Array:
+        some = signal._replace(x=signal.x[::stride], y=signal.y[::stride], valid=signal.valid[::stride])
+        found = between_anchors(some, some.y, sigma[::stride], scale / stride).weights
+        return jnp.pad(found[:, None], [(0, 0), (0, stride - 1)]).ravel()[:n]
+
+    found = lax.cond(scale >= _COARSE, lambda: anchors(2), lambda: anchors(1))
+    return bridge(three_point_mean(cleaned), signal.x, signal.valid & ((found & free) | (scene.margin == 0)))
 
 
 def _transform(scene: Scene, corrected: Array, scale: Array) -> _Curves:
@@ -154,8 +163,8 @@ def cwt_lsnr(
 
     Departures: the paper states no scale, step or threshold. ``S`` is the despiked signal, averaged over two thirds of
     ``k``. The noise is a robust spread of the residuals around ``p``, where the paper takes one residual. The threshold
-    is that of ``matched_filter`` at 1%. A valley within the noise parts no two peaks, and the edge of a step is no peak.
-    The baseline has no anchor within one scale of a significant top.
+    is that of ``matched_filter`` at 1%. A valley within the noise parts no two peaks, and the edge of a step is no
+    peak. The baseline has no anchor within one scale of a significant top.
 
     Args:
         max_peaks, polarity, where: as for ``matched_filter``.

@@ -13,6 +13,8 @@ from spectrajax._results.detections import Detections
 from spectrajax.detect._edge import Candidates, Findings, Scene, run
 from spectrajax.detect._summits import between_samples
 
+_UNTESTED = 0.8  # the threshold is set for peaks that a fit then tests; alone, it lets a fifth more blanks through
+
 
 def _gaussian_contrast(fwhm: Array, reach: Array) -> Array:
     """That of a peak of height 1, at the level with this reach."""
@@ -23,7 +25,7 @@ def _gaussian_contrast(fwhm: Array, reach: Array) -> Array:
 
 def _matched_filter(scene: Scene, *, false_alarm: Array) -> Findings:
     y, noise = scene.signal.y, scene.seen.noise
-    found = scene.seen.visible(1.0, false_alarm, scene.slots)
+    found = scene.seen.visible(1.0, _UNTESTED * false_alarm, scene.slots)
     index, fwhm = found.position.astype(int), jnp.maximum(found.fwhm, 2)
     level = jnp.argmin(jnp.abs(scene.seen.levels.contrast[:, index] - CONTRAST_SHARE * found.height), 0)
     contrast = pyramid(y, False).contrast  # the glance's own carries no derivative

@@ -24,7 +24,7 @@ def qian(key: Array, batch: Batch = (), *, snr: Any = 13.0, spikes: bool = True)
     here a slope and a broad hump that together span about the height of the tallest peak.
 
     Args:
-        snr: in dB, taken as ``10 log10(mean square of the peaks / variance of the noise)``. It may have the batch's axes.
+        snr: in dB, taken as ``10 log10(mean square of the peaks / variance of the noise)``. It may differ in a batch.
         batch, spikes: static.
     """
     batch, snr = leading_axes(batch), arguments.finite("snr", snr)

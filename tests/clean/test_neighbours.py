@@ -71,6 +71,14 @@ def test_measured_repeats(name, rays):
 
 
 @needs_data
+def test_a_maps_band_stays_where_it_is_stronger_than_in_the_neighbours():
+    x, y = measured("raman_map_horiba")
+    spikes = list(despike(y))[1]
+    assert not spikes[:, np.abs(x - 1640) < 15].any()
+    assert spikes.mean() < 1e-4
+
+
+@needs_data
 @pytest.mark.parametrize("name", ["raman_silicon_horiba_633", "raman_silicon_bwtek_785", "raman_calcite_renishaw_785"])
 def test_sharp_measured_bands_are_no_spikes(name):
     x, y = measured(name)
