@@ -1,0 +1,185 @@
+"""The training loop."""
+
+import errno
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jax import Array
+from tqdm import tqdm
+
+from spectrajax._core.arguments import static_number, whole_number
+from spectrajax.training import _format
+from spectrajax.training._network import Network
+from spectrajax.training._plateau import Plateau
+from spectrajax.training._step import stepper_for, take_apart
+
+
+class History(NamedTuple):
+    """One entry for each round of ``every`` steps."""
+
+    step: np.ndarray  # steps done at its end
+    loss: np.ndarray  # the mean over its steps
+    validation: np.ndarray  # the metric at its end; NaN without validation data
+    rate: np.ndarray  # the plateau's factor on its steps
+    skipped: np.ndarray  # its steps that were not finite, and so not taken
+    seconds: np.ndarray  # time spent up to its end, over all resumed runs
+
+
+class Trained(NamedTuple):
+    """The model, its history, and what ended the training: ``"steps"``, ``"plateau"`` or ``"seconds"``."""
+
+    model: Any
+    history: History
+    stopped: str
+
+
+def train(
+    key: Array,
+    model: Any,
+    loss: Callable[..., Array],
+    data: Any,
+    *,
+    steps: int,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    validation: Any = None,
+    metric: Callable[..., Array] | None = None,
+    every: int = 100,
+    plateau: Plateau | None = None,
+    keep_best: bool = True,
+    seconds: float | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    recipe: dict[str, Any] | None = None,
+    progress: bool = True,
+) -> Trained:
+    """Minimise ``loss(model, batch)``. The model that is passed in stays as it is.
+
+    A step whose loss or gradient is not finite is skipped and counted. A whole round of them raises
+    ``FloatingPointError``.
+
+    Args:
+        model: A Flax NNX module, whose ``nnx.Param`` are trained, or any pytree of arrays.
+        loss: Returns a scalar. If it has an argument named ``key`` it gets a fresh key, and if one named ``step``,
+            the number of steps done. One under ``jax.jit`` lets later calls with the same optimizer skip compiling.
+        data: A traceable function from a key to a batch, or a pytree of arrays with one example a row.
+        steps: The total, including those of a checkpoint.
+        optimizer: Any of Optax, also one with a line search such as ``optax.lbfgs()``. Adam at 1e-3 by default.
+        batch_size: Rows of ``data`` to draw for each step, with replacement. By default a step sees them all.
+        validation: One batch, on which ``metric`` is taken after each round, with a module in evaluation mode.
+        metric: Like ``loss``, which is its default; lower is better. Its ``key`` is the same each time.
+        every: Steps in a round. Each round ends with the validation and the checkpoint.
+        plateau: Lowers the rate and stops, by the validation.
+        keep_best: With validation data, return the model of the best round and not of the last.
+        seconds: Stop after the round in which this call has run so long.
+        devices: Split each batch over these, such as ``jax.devices()``, along the first axis of its arrays.
+        checkpoint: A file to write after each round. If it exists, training resumes from it, and gives exactly what
+            an unbroken run would. One made with another key, starting model or array of data is refused.
+        recipe: Notes to keep in a ``Network``'s recipe, beside this call's settings and results.
+        progress: Show a bar on standard error.
+    """
+    steps, every = whole_number("steps", steps, 0), whole_number("every", every, 1)
+    deadline = math.inf if seconds is None else time.monotonic() + static_number("seconds", seconds, 0)
+    if plateau is not None and validation is None:
+        raise ValueError("plateau needs validation data")
+    if devices is not None and not (len(devices) and all(isinstance(one, jax.Device) for one in devices)):
+        raise ValueError(f"devices must be a list of JAX devices, such as jax.devices(), not {devices!r}")
+    optimizer = optax.adam(1e-3) if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be one of Optax, such as optax.adam(1e-3), not {optimizer!r}")
+    if isinstance(model, Network):
+        model.with_recipe(recipe or {})  # a recipe that cannot be stored should fail before the work, not after
+    examples = _examples(data, batch_size)
+    parts, weights = take_apart(model)
+    draw, devices = data if callable(data) else None, None if devices is None else tuple(devices)
+    stepper = stepper_for(parts, loss, metric or loss, optimizer, draw, batch_size, devices)
+    state = stepper.start(weights)
+    best, rounds, origin = weights, list[list[float]](), 0
+    if checkpoint is not None:
+        origin = _format.checksum(_format.to_arrays([key, weights, examples, batch_size or 0]))
+        (weights, state, best), rounds = _resume(checkpoint, origin, (weights, state, best))
+    weights, state, examples, validation, key = stepper.place((weights, state, examples, validation, key))
+
+    history = _history(rounds)
+    done = int(history.step[-1]) if rounds else 0
+    began = time.monotonic() - (history.seconds[-1] if rounds else 0)
+    stopped = "steps"
+    with tqdm(total=steps, initial=min(done, steps), unit="step", disable=not progress) as bar:
+        while done < steps and stopped == "steps":
+            rate = 1.0 if plateau is None else plateau.rate(history.validation)
+            if plateau is not None and rate <= plateau.stop:
+                stopped = "plateau"
+                break
+            values = []
+            for step in range(done, min((done // every + 1) * every, steps)):
+                weights, state, value = stepper.step(weights, state, examples, key, step, rate)
+                values.append(float(value))
+                bar.update()
+            if np.isnan(values).all():
+                raise FloatingPointError(f"the loss or its gradient was not finite in any step from {done} to {step}")
+            done += len(values)
+            score = math.nan if validation is None else float(stepper.validate(weights, validation, key, done))
+            if score < _lowest(history):
+                best = weights
+            mean = float(np.nanmean(values))
+            rounds.append([done, mean, score, rate, int(np.isnan(values).sum()), time.monotonic() - began])
+            history = _history(rounds)
+            bar.set_postfix({"loss": mean} | ({} if validation is None else {"validation": score}), refresh=False)
+            if checkpoint is not None:
+                arrays = _format.to_arrays((weights, state, best))
+                _format.write(checkpoint, "checkpoint", arrays, origin=origin, rounds=rounds)
+            if time.monotonic() >= deadline and done < steps:
+                stopped = "seconds"
+
+    is_best = keep_best and _lowest(history) < math.inf
+    kept = best if is_best else weights
+    result = parts.join(kept if devices is None else jax.device_put(kept, devices[0]))
+    if isinstance(result, Network):
+        notes = {"steps": done, "batch_size": batch_size, "loss": getattr(loss, "__name__", type(loss).__name__)}
+        notes |= {"plateau": vars(plateau)} if plateau else {}
+        notes |= {"validation": _lowest(history)} if is_best else {}
+        notes |= {"started_from": result.recipe} if result.recipe else {}
+        result = result.with_recipe(notes | (recipe or {}))
+    return Trained(result, history, stopped)
+
+
+def _examples(data: Any, batch_size: int | None) -> Any:
+    if callable(data):
+        if batch_size is not None:
+            raise ValueError("batch_size is for arrays of data: a function of a key draws its own batch")
+        return None
+    if batch_size is not None:
+        whole_number("batch_size", batch_size, 1)
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+        if len(lengths) != 1 or lengths & {(), (0,)}:
+            raise ValueError(f"the arrays of data must share a first axis that is not empty, not {sorted(lengths)}")
+    return data
+
+
+def _history(rounds: list[list[float]]) -> History:
+    columns = np.array(rounds, float).reshape(-1, len(History._fields)).T
+    step, loss, validation, rate, skipped, seconds = columns
+    return History(step.astype(int), loss, validation, rate, skipped.astype(int), seconds)
+
+
+def _lowest(history: History) -> float:
+    return float(np.fmin.reduce(history.validation, initial=math.inf))
+
+
+def _resume(path: str | os.PathLike, origin: int, fresh: tuple) -> tuple[tuple, list[list[float]]]:
+    if not Path(path).exists():
+        if not Path(path).resolve().parent.is_dir():
+            raise FileNotFoundError(errno.ENOENT, "the checkpoint's folder does not exist", os.fspath(path))
+        return fresh, []
+    arrays, found = _format.read(path, "checkpoint", origin=int, rounds=list)
+    restored = _format.from_arrays(arrays, fresh, path)
+    if found["origin"] != origin:
+        raise ValueError(f"{path} is the checkpoint of a run with another key, starting model, data or batch size")
+    return restored, found["rounds"]

@@ -1,0 +1,91 @@
+"""A Flax module that can be written to a file and rebuilt from it."""
+
+import json
+import os
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+from flax import nnx
+
+from spectrajax.training import _format
+
+
+def _text(name: str, value: dict[str, Any]) -> str:
+    """JSON text, which unlike a dictionary can be a static part of a module."""
+
+    def plain(item: Any) -> Any:
+        if not hasattr(item, "tolist"):
+            raise ValueError(f"{name} may hold numbers, text, lists and dictionaries, not {type(item).__name__}")
+        return item.tolist()
+
+    if not isinstance(value, dict):
+        raise ValueError(f"{name} must be a dictionary, not {type(value).__name__}")
+    return json.dumps(value, default=plain)
+
+
+class Network(nnx.Module):
+    """The base of the library's networks, and of a user's own that is to be saved.
+
+    A subclass sets ``kind``, the name under which files know it. Its constructor takes keywords and ``rngs``, and
+    passes all but ``rngs`` on to this one::
+
+        class Line(Network):
+            kind = "line"
+
+            def __init__(self, *, inputs: int, rngs: nnx.Rngs):
+                super().__init__(inputs=inputs)
+                self.layer = nnx.Linear(inputs, 1, rngs=rngs)
+    """
+
+    kind: ClassVar[str]
+
+    def __init__(self, **architecture: Any) -> None:
+        self._architecture = _text("the architecture", architecture)
+        self._recipe = "{}"
+
+    @property
+    def architecture(self) -> dict[str, Any]:
+        """The constructor's keywords."""
+        return json.loads(self._architecture)
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """How the network was trained. ``train`` fills it in, and it is empty before."""
+        return json.loads(self._recipe)
+
+    def with_recipe(self, recipe: dict[str, Any]) -> Self:
+        """A copy that carries another recipe."""
+        copy = nnx.clone(self)
+        copy._recipe = _text("recipe", recipe)
+        return copy
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the weights, the architecture and the recipe to a safetensors file, whole or not at all."""
+        arrays = _format.to_arrays(nnx.state(self))
+        _format.write(path, "weights", arrays, network=self.kind, architecture=self.architecture, recipe=self.recipe)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike) -> Self:
+        """The network in a file, which must be of this class or of an imported subclass. No code is run from the file.
+
+        A file that is truncated, damaged, foreign or newer raises a ``ValueError`` that says so.
+        """
+        arrays, found = _format.read(path, "weights", network=str, architecture=dict, recipe=dict)
+        known = {vars(member)["kind"]: member for member in _family(cls) if "kind" in vars(member)}
+        known |= {cls.kind: cls} if hasattr(cls, "kind") else {}
+        if found["network"] not in known:
+            raise ValueError(f"{path} holds a network of kind {found['network']!r}, not one of {sorted(known)}")
+        try:  # only shapes are built, so a wrong size in the file allocates nothing
+            outline = nnx.eval_shape(lambda: known[found["network"]](**found["architecture"], rngs=nnx.Rngs(0)))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{path} describes an architecture that this version cannot build: {error}") from error
+        graph, template = nnx.split(outline)
+        network = nnx.merge(graph, _format.from_arrays(arrays, template, path))
+        network._recipe = json.dumps(found["recipe"])
+        return network
+
+
+def _family(parent: type) -> Iterator[type]:
+    yield parent
+    for child in parent.__subclasses__():
+        yield from _family(child)
