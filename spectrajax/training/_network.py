@@ -85,7 +85,7 @@ class Network(nnx.Module):
         return network
 
 
-def _family(parent: type) -> Iterator[type]:
+def _family(parent: Any) -> Iterator[type]:
     yield parent
     for child in parent.__subclasses__():
         yield from _family(child)

@@ -30,12 +30,12 @@ class Parts(NamedTuple):
         return weights.trained if self.graph is None else nnx.merge(self.graph, *weights, copy=True)
 
     def other(self, model: Any) -> Any:
-        return () if self.graph is None else nnx.split(model, nnx.Param, ...)[2]
+        return () if self.graph is None else nnx.split(model, nnx.Param, ...)[-1]
 
 
 def take_apart(model: Any) -> tuple[Parts, Weights]:
-    graph, trained, other = nnx.split(model, nnx.Param, ...) if isinstance(model, nnx.Module) else (None, model, ())
-    return Parts(graph), jax.tree.map(_strong, Weights(trained, other))
+    graph, *weights = nnx.split(model, nnx.Param, ...) if isinstance(model, nnx.Module) else (None, model, ())
+    return Parts(graph), jax.tree.map(_strong, Weights(*weights))
 
 
 def _strong(leaf: Any) -> Array:

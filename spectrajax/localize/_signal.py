@@ -1,0 +1,62 @@
+"""From users' arrays to the whole, levelled spectra that localizers see, and the convolution that all begin with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.numerics import bridge, matmul
+from spectrajax._core.signal import Inputs, collect
+
+_CHUNK = 256  # spectra side by side
+_BLOCK = 128  # outputs of one product with the banded matrix of the taps
+
+
+def each_spectrum(function: Callable[..., Any], shared: Any, y: Any, where: Any = None, least: int = 5) -> tuple:
+    """``function(shared, spectrum)`` for each, and whether the spectrum had too few samples to mean anything."""
+    inputs, batch = collect(y, where=where, least=least)
+    return map_spectra(_one, (function,), shared, inputs, batch, _CHUNK)
+
+
+def _one(shared: Any, inputs: Inputs, function: Callable[..., Any]) -> tuple[Any, Array]:
+    signal = inputs.signal()
+    y = bridge(signal.y, signal.x, signal.valid) * signal.frame.y_unit
+    return function(shared, y - jnp.mean(y)), signal.empty
+
+
+def slide(y: Float[Array, " n"], kernels: Float[Array, "taps channels"]) -> Float[Array, "n-taps+1 channels"]:
+    """``sum(y[j : j + taps] * kernel)`` wherever the kernel fits.
+
+    As a product with a banded matrix, this and its gradient run many times faster on a CPU than ``lax.conv``.
+    """
+    taps, channels = kernels.shape
+    outputs = len(y) - taps + 1
+    blocks = max(outputs // _BLOCK, 1)
+    size = -(-outputs // blocks)
+    reach = size + taps - 1
+    # Rows one longer than the matrix's, laid end to end, each start one place later.
+    rows = jnp.broadcast_to(jnp.pad(kernels, ((0, size), (0, 0))), (size, reach + 1, channels))
+    banded = rows.reshape(-1, channels)[: size * reach].reshape(size, reach, channels).swapaxes(0, 1)
+    y = jnp.pad(y, (0, blocks * size - outputs))
+    pieces = y[None] if blocks == 1 else y[size * np.arange(blocks)[:, None] + np.arange(reach)]
+    return matmul(pieces, banded.reshape(reach, -1)).reshape(-1, channels)[:outputs]
+
+
+def apex(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """Where the parabola through the greatest value and its neighbours has its top."""
+    top = jnp.argmax(values)
+    left, middle, right = lax.dynamic_slice(values, (jnp.clip(top, 1, len(values) - 2) - 1,), (3,))
+    bend = left - 2 * middle + right
+    inside = (top > 0) & (top < len(values) - 1) & (bend < 0)
+    return top + jnp.where(inside, 0.5 * (left - right) / jnp.where(inside, bend, 1), 0)
+
+
+def ricker(width: Any, taps: int) -> Float[Array, " taps"]:
+    """The Ricker wavelet of Schmidt's Eq. 2, less its mean: cut to so many taps, it does not sum to zero."""
+    squared = ((jnp.arange(taps) - (taps - 1) / 2) / width) ** 2
+    kernel = 2 / (jnp.sqrt(3 * width) * np.pi**0.25) * (1 - squared) * jnp.exp(-squared / 2)
+    return kernel - kernel.mean()
