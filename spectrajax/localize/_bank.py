@@ -17,7 +17,7 @@ from spectrajax.localize._signal import ricker, slide
 
 # Knots are a sample apart at a kernel's centre, and beyond this distance ever wider: wings have no fine detail.
 _CORE = 4.0
-_END = 16  # samples whose trend continues a spectrum past its end
+_END = 32  # samples whose trend continues a spectrum past its end
 _WINDOWS = 2**17  # enough to measure the covariance of a few dozen features
 
 
@@ -27,7 +27,7 @@ def _basis(taps: int, phases: int) -> np.ndarray:
     half = taps // 2
     offset = np.arange(-half, half + 1) - np.arange(phases)[:, None] / phases
     warped = _CORE * np.arcsinh(offset / _CORE)
-    last = max(int(_CORE * np.arcsinh(half / _CORE)) - 1, 1)
+    last = round(_CORE * np.arcsinh(half / _CORE))
     bumps = np.exp(-0.5 * ((warped[..., None] - np.arange(-last, last + 1)) / 0.8) ** 2)
     line = np.stack([np.ones_like(offset), offset], -1)
     return bumps - line @ np.linalg.pinv(line) @ bumps

@@ -38,8 +38,8 @@ def best_width(y: Any, position: Any, *, widths: Any = _WIDTHS, taps: int = TAPS
 
 
 def oracle_peak(y: Any, baseline: Any) -> Float[Array, "..."]:
-    """The highest point of ``y`` above its true baseline."""
-    return each_spectrum(_best_match, jnp.ones(1), _less(y, baseline))[0]
+    """The highest sample of ``y`` above its true baseline. As in the paper, it is not refined."""
+    return each_spectrum(_highest, None, _less(y, baseline))[0]
 
 
 def oracle_convolution(y: Any, baseline: Any, lineshape: Any) -> Float[Array, "..."]:
@@ -55,6 +55,10 @@ def _less(y: Any, baseline: Any) -> Any:
     if not arguments.broadcasts(baseline.shape, y.shape):
         raise ValueError(f"baseline has shape {baseline.shape}, and must broadcast to that of y, {y.shape}")
     return y - baseline
+
+
+def _highest(_: None, y: Array) -> Array:
+    return jnp.argmax(y).astype(y.dtype)
 
 
 def _best_matches(kernels: Array, y: Array) -> Array:

@@ -15,7 +15,7 @@ from spectrajax.training import Network
 
 
 class Locations(NamedTuple):
-    """Peaks sorted by position, absent slots last. ``position`` and its standard deviation ``spread`` are in samples."""
+    """Peaks sorted by position, absent slots last. ``position`` and ``spread``, its error, are in samples."""
 
     position: Float[Array, "... peaks"]
     spread: Float[Array, "... peaks"]

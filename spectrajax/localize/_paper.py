@@ -51,7 +51,7 @@ def _position(parameters: Parameters, y: Array) -> Array:
 
 
 class PaperLocalizer(Localizer):
-    """``convolution_softmax`` as a module, from ``ricker_start``. Its ``spread`` is the softmax's, and not calibrated."""
+    """``convolution_softmax`` as a module, from ``ricker_start``. Its ``spread`` is the softmax's: uncalibrated."""
 
     kind = "paper_localizer"
 

@@ -27,7 +27,7 @@ class SoftmaxLocalizer(Localizer):
 
     kind = "softmax_localizer"
 
-    def __init__(self, *, n: int, kernels: int = 4, taps: int = 81, rngs: nnx.Rngs | None = None) -> None:
+    def __init__(self, *, n: int, kernels: int = 4, taps: int = 121, rngs: nnx.Rngs | None = None) -> None:
         super().__init__(n=n, kernels=kernels, taps=taps)
         self.bank = Bank(taps, kernels, _PHASES)
         self.bias = nnx.Param(jnp.zeros(kernels))
@@ -40,7 +40,7 @@ class SoftmaxLocalizer(Localizer):
     def _adapt(self, y: Array, position: np.ndarray) -> None:
         from scipy.ndimage import gaussian_filter1d
 
-        self.bank.adapt(y, np.geomspace(1.5, self.bank.taps / 14, 2 * len(self.bias) + 1)[1::2])
+        self.bank.adapt(y, np.geomspace(1.5, self.bank.taps / 20, 2 * len(self.bias) + 1)[1::2])
         # A smoothed histogram, which ends where the labels do, give or take the gap that is usual between them.
         cells, size = np.round(position * _PHASES).astype(int), len(self.prior)
         margin = 1 + int(2 * size / len(cells))

@@ -22,7 +22,7 @@ from spectrajax.localize._signal import each_spectrum
 from spectrajax.localize._softmax import SoftmaxLocalizer
 
 _CLASSES = {"paper": PaperLocalizer, "softmax": SoftmaxLocalizer, "attention": AttentionLocalizer}
-_STEPS = {"paper": 200, "softmax": 1000, "attention": 3000}
+_STEPS = {"paper": 100, "softmax": 1000, "attention": 1000}
 _RATES = {"softmax": 0.15, "attention": 0.02}
 _BATCH = 64
 _LOOP = ("batch_size", "every", "plateau", "keep_best", "seconds", "devices", "checkpoint")
@@ -52,7 +52,7 @@ def train(
             that suits the labels. ``"paper"`` is the network of Schmidt et al., trained as published: by L-BFGS on the
             absolute error, from the best Ricker wavelet. Where peaks are not about 1 high, ``y`` is first scaled so
             that they are. A localizer given here is trained further.
-        steps: By default 200 of L-BFGS for the paper's, and 1,000 (softmax) or 3,000 (attention) of Adam.
+        steps: By default 100 of L-BFGS for the paper's, and 1,000 of Adam for the others.
         validation: ``(y, position)``, to keep the best round and to choose the wavelet's width, for which the
             training data serve otherwise.
         loss: ``loss(module, (y, position))``, in place of the architecture's own.
