@@ -1,0 +1,152 @@
+"""The learned baseline: rebuild the shipped weights, or measure them."""
+
+import argparse
+import functools
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from flax import nnx
+from timing import in_turns
+
+import spectrajax as sj
+
+ROOT = Path(__file__).parents[1]
+CLASSICAL = ("asls", "airpls", "arpls", "aspls")
+SPECTRA = 256
+
+
+def log_rmse(found, true):
+    """Halving an error is worth the same on an easy spectrum as on a hard one."""
+    return jnp.log(0.1 + optax.safe_root_mean_squares(found - true, 0.0))
+
+
+def trained(steps, model=None, **options):
+    rate = optax.warmup_cosine_decay_schedule(0, 2e-3, steps // 25, steps)
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(rate, b2=0.99))
+    recipe = {"optimizer": "Adam (b2 0.99, gradients clipped to 1), warming up to 2e-3, then a cosine to 0", "seed": 0}
+    options |= {"loss": log_rmse, "batch_size": 16, "every": 500}
+    return sj.baseline.train_resunet(
+        jax.random.key(0), model=model, steps=steps, optimizer=optimizer, plateau=None, recipe=recipe, **options
+    )
+
+
+def train(options):
+    result = trained(options.steps or 8000, checkpoint=options.output / "resunet.checkpoint")
+    result.model.save(ROOT / "spectrajax/baseline/_resunet/weights.safetensors")
+    print(result.model.recipe)
+
+
+@functools.cache
+def tasks():
+    """By name, ``(y, baseline)``. None is drawn by the simulator that the network is trained on."""
+    rng = np.random.default_rng(0)
+    standard = jax.device_get(sj.simulate.standard(jax.random.key(11), SPECTRA))
+    size, along = (SPECTRA, 40), np.linspace(0, 1, 1000)
+    height = 6 * (100 / 6) ** rng.random(size) * (np.arange(40) < rng.integers(15, 41, (SPECTRA, 1)))
+    peaks = sj.Peaks(rng.uniform(260, 1740, size), height, rng.uniform(8, 30, size), eta=rng.random(size))
+    crowded = standard.baseline + np.asarray(sj.evaluate(peaks, standard.x)).sum(-2) + rng.normal(size=standard.y.shape)
+    amplitude, turns, phase = (rng.uniform(*ends, (SPECTRA, 1)) for ends in ((10, 100), (1, 3), (0, 1)))
+    waves = amplitude * np.sin(2 * np.pi * (turns * along + phase))
+    return {
+        "standard": (standard.y, standard.baseline),
+        "crowded": (crowded, standard.baseline),
+        "sine waves": (standard.y - standard.baseline + waves, waves),
+    }
+
+
+def errors(result, baseline):
+    """Each spectrum's RMSE and MAE."""
+    miss = np.asarray(result.baseline) - baseline
+    return np.sqrt(np.mean(miss**2, -1)), np.mean(np.abs(miss), -1)
+
+
+def row(name, by_task):
+    cells = (f"{values.mean():.3f} ± {values.std():.3f}" for pair in by_task for values in pair)
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def network_row(name, model):
+    by_task = [errors(sj.baseline.resunet(y, model=model), baseline) for y, baseline in tasks().values()]
+    row(name, by_task)
+    return [pair[0].mean() for pair in by_task]
+
+
+def accuracy(options):
+    """Each classical method has its best λ for each test set."""
+    print("| Method |", " | ".join(f"{task}: {kind}" for task in tasks() for kind in ("RMSE", "MAE")), "|")
+    best = []
+    for name in CLASSICAL:
+        method, lams = getattr(sj.baseline, name), 10 ** np.arange(3, 10.1, 0.5)
+        tried = [[errors(method(y, lam=lam), baseline) for lam in lams] for y, baseline in tasks().values()]
+        chosen = [min(pairs, key=lambda pair: pair[0].mean()) for pairs in tried]
+        row(name, chosen)
+        best.append([pair[0].mean() for pair in chosen])
+    print("RMSE over the best classical:", np.round(network_row("shipped ResUNet", None) / np.min(best, 0), 2))
+
+
+def ablations(options):
+    """The same steps, data and rule for each."""
+    for variant, beta in (("resunet", 1.5), ("unet", 1.5), ("resnet", 1.5), ("resunet", 1.0), ("resunet", 2.0)):
+        start = sj.baseline.ResUNet(variant=variant, beta=beta, rngs=nnx.Rngs(0))
+        model = trained(options.steps or 500, start, progress=False).model
+        size = sum(leaf.size for leaf in jax.tree.leaves(nnx.state(model)))
+        network_row(f"{variant}, β {beta:g}, {size:,} parameters, validation {model.recipe['validation']:.3f}", model)
+
+
+def table(options):
+    accuracy(options)
+    ablations(options)
+
+
+def speed(options):
+    import pybaselines
+
+    y, fitter = np.asarray(tasks()["standard"][0], float), pybaselines.Baseline(np.arange(1000))
+    seconds, first, _ = in_turns(
+        resunet=lambda: sj.baseline.resunet(y).baseline, aspls=lambda: [fitter.aspls(one, lam=1e7)[0] for one in y]
+    )
+    print({name: f"{1e6 * taken / len(y):.0f} µs" for name, taken in seconds.items()})
+    print(f"ratio {seconds['aspls'] / seconds['resunet']:.1f}, after {first['resunet']:.1f} s for the first call")
+
+
+def measured(options):
+    """``--data`` holds arrays/NAME.npz, and expected.json with each signal's quiet stretches and tallest peak."""
+    from matplotlib import pyplot
+
+    cases = json.loads((options.data / "expected.json").read_text())
+    names = [name for name in cases if name.startswith("raman")]
+    arrays = [np.load(options.data / "arrays" / f"{name}.npz") for name in names]
+    signals = [(one["x"], np.atleast_2d(one["y"])[0]) for one in arrays]
+    n = max(len(x) for x, _ in signals)  # padded with missing samples, all share one program
+    padded_x = [np.pad(x, (0, n - len(x)), "edge") for x, _ in signals]
+    padded_y = [np.pad(y.astype(float), (0, n - len(y)), constant_values=np.nan) for _, y in signals]
+    curves = np.asarray(sj.baseline.resunet(padded_y, padded_x).baseline)
+    figure, panels = pyplot.subplots(-(-len(names) // 4), 4, figsize=(20, 14), layout="constrained")
+    for name, (x, y), curve, ax in zip(names, signals, curves, panels.flat, strict=False):
+        case, curve = cases[name], curve[: len(x)]
+        gaps = [np.median((y - curve)[(x > a) & (x < b)]) / case["tallest"] for a, b in case.get("quiet", [])]
+        print(name, " ".join(f"{gap:+.1%}" for gap in gaps))
+        ax.plot(x, y, color="0.5", linewidth=0.6)
+        ax.plot(x, curve, color="C3", linewidth=1)
+        ax.set_title(name, fontsize="small")
+        ax.set_ylim(top=min(ax.get_ylim()[1], curve.max() + 0.4 * case.get("tallest", np.inf)))
+    figure.savefig(options.output / "resunet_measured.png", dpi=95)
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (train, accuracy, ablations, table, speed, measured)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="+", choices=jobs)
+    parser.add_argument("--steps", type=int, help="of each training")
+    parser.add_argument("--data", type=Path, help="the folder of measured signals")
+    parser.add_argument("--output", type=Path, default=Path("build"), help="the folder for figures and the checkpoint")
+    given = parser.parse_args()
+    if "measured" in given.jobs and given.data is None:
+        parser.error("measured needs --data")
+    given.output.mkdir(parents=True, exist_ok=True)
+    for job in given.jobs:
+        jobs[job](given)

@@ -1,0 +1,1 @@
+"""The learned baseline: its network, what the network sees, and its training."""

@@ -1,0 +1,90 @@
+"""The one-dimensional ResUNet and its two ablations."""
+
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from jax import Array
+from jaxtyping import Float
+
+from spectrajax._core.arguments import choice, static_number, whole_number
+from spectrajax._core.smoother import smoother
+from spectrajax.baseline._resunet.scene import CELLS, FEATURES, Scene
+from spectrajax.training import Network
+
+_REACH = 8.0  # λ^¼, in cells, that the untrained network gives
+_LEAST_WEIGHT = 1e-5
+
+
+class _Block(nnx.Module):
+    def __init__(self, channels: int, kernel: int, residual: bool, rngs: nnx.Rngs) -> None:
+        # There is no normalisation, so a branch beside a shortcut starts small.
+        start = nnx.initializers.variance_scaling(0.2 if residual else 2.0, "fan_in", "normal")
+        self.first = nnx.Conv(channels, channels, kernel, kernel_init=nnx.initializers.he_normal(), rngs=rngs)
+        self.second = nnx.Conv(channels, channels, kernel, kernel_init=start, rngs=rngs)
+        self.residual = residual
+
+    def __call__(self, h: Array) -> Array:
+        branch = self.second(jax.nn.relu(self.first(h)))
+        return h + branch if self.residual else jax.nn.relu(branch)
+
+
+class ResUNet(Network):
+    """A U of residual blocks over ``levels`` halvings, whose ``channels`` grow by ``beta`` at each.
+
+    ``variant="unet"`` lacks the blocks' shortcuts, and ``"resnet"`` the connections across the U.
+
+    The published network puts out the corrected spectrum. A baseline 200 times the noise needs more precision than that
+    gives, so this one steers the Whittaker smoother: for each cell, a weight, a stiffness, and how much to take off.
+    """
+
+    kind = "resunet"
+
+    def __init__(
+        self,
+        *,
+        channels: int = 10,
+        beta: float = 1.5,
+        levels: int = 6,
+        kernel: int = 5,
+        variant: str = "resunet",
+        rngs: nnx.Rngs,
+    ) -> None:
+        super().__init__(channels=channels, beta=beta, levels=levels, kernel=kernel, variant=variant)
+        choice("levels", whole_number("levels", levels, 1), range(1, CELLS.bit_length()))
+        choice("variant", variant, ("resunet", "unet", "resnet"))
+        channels, beta = whole_number("channels", channels, 1), static_number("beta", beta, 1, 2)
+        kernel = whole_number("kernel", kernel, 1)
+        self.widths = widths = tuple(round(channels * beta**level) for level in range(levels))
+        steps = list(zip(widths, widths[1:], strict=False))
+        self.across = variant != "resnet"
+        self.enter = nnx.Linear(FEATURES, channels, rngs=rngs)
+        self.contracting = nnx.List(_Block(width, kernel, variant != "unet", rngs) for width in widths)
+        self.down = nnx.List(nnx.Linear(2 * fine, coarse, rngs=rngs) for fine, coarse in steps)
+        self.up = nnx.List(nnx.Linear(coarse, 2 * fine, rngs=rngs) for fine, coarse in steps)
+        self.join = nnx.List(nnx.Linear((1 + self.across) * fine, fine, rngs=rngs) for fine, _ in steps)
+        self.expanding = nnx.List(_Block(fine, kernel, variant != "unet", rngs) for fine, _ in steps)
+        self.leave = nnx.Linear(channels, 3, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    @classmethod
+    def published(cls, *, variant: str = "resunet", rngs: nnx.Rngs) -> "ResUNet":
+        """The published channels, 32 to 243, untrained: no weights of this size are shipped."""
+        return cls(channels=32, variant=variant, rngs=rngs)
+
+    def __call__(self, features: Float[Array, "cells features"]) -> Float[Array, "cells 3"]:
+        h, kept = self.contracting[0](self.enter(features)), []
+        for level in range(len(self.down)):
+            kept.append(h)
+            h = self.contracting[level + 1](self.down[level](h.reshape(len(h) // 2, -1)))
+        for level in reversed(range(len(self.up))):
+            h = self.up[level](h).reshape(2 * len(h), -1)
+            h = self.expanding[level](self.join[level](jnp.concatenate([h, kept[level]], 1) if self.across else h))
+        return self.leave(h)
+
+
+def curve(model: ResUNet, scene: Scene) -> tuple[Float[Array, " cells"], Float[Array, " cells"]]:
+    """The baseline in the units of ``scene.y``, and the weights."""
+    trust, excess, looseness = model(scene.features).T
+    weights = jax.nn.sigmoid(2 * trust - 4 * scene.features[:, 1]) * scene.known
+    compliance = jnp.exp(12 * jnp.tanh(looseness / 6)) / _REACH**4
+    fit = smoother(jnp.arange(CELLS, dtype=weights.dtype), weights + _LEAST_WEIGHT, compliance)
+    return fit.smooth(scene.y - jnp.sinh(6 * jnp.tanh(excess / 6))), weights

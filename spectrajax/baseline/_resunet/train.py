@@ -1,0 +1,135 @@
+"""Training a ResUNet on spectra whose baselines are known."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from jax import Array
+
+from spectrajax import training
+from spectrajax._core import arguments
+from spectrajax._core.batching import map_rows
+from spectrajax._core.numerics import root
+from spectrajax._core.signal import Inputs, collect
+from spectrajax.baseline._resunet.network import ResUNet, curve
+from spectrajax.baseline._resunet.scene import Scene, look
+from spectrajax.simulate._raman import raman
+
+_SAMPLES = 768  # three to a cell
+_VALIDATION_BATCHES = 16
+_PUBLISHED_PLATEAU = training.Plateau(factor=0.8, stop=1 / 8)
+
+
+class _Example(NamedTuple):
+    scene: Scene
+    baseline: Array
+    scale: Array  # of its errors
+    usable: Array
+
+
+def rmse(found: Array, true: Array) -> Array:
+    return root(jnp.mean((found - true) ** 2))
+
+
+def mae(found: Array, true: Array) -> Array:
+    return jnp.mean(jnp.abs(found - true))
+
+
+def train_resunet(
+    key: Array,
+    data: Any = None,
+    *,
+    model: ResUNet | None = None,
+    steps: int = 10_000,
+    batch_size: int = 32,
+    loss: Callable[[Array, Array], Array] = rmse,
+    optimizer: optax.GradientTransformation | None = None,
+    validation: Any = None,
+    plateau: training.Plateau | None = _PUBLISHED_PLATEAU,
+    every: int = 250,
+    **options: Any,
+) -> training.Trained:
+    """Train a network for ``resunet(y, model=...)``. Returns ``(model, history, stopped)``.
+
+    The defaults are the published rule: RMSE loss, Adam at 5e-4, validation by MAE, the rate times 0.8 on a plateau,
+    a stop at an eighth, and the best model kept. Each spectrum's errors count in units of its own noise, plus a third
+    of its mean peak signal, plus its baseline's roughness, so that the hardest do not drown the rest.
+
+    Args:
+        data: A pair ``(y, baseline)`` of ``[..., n]`` arrays on an even axis, or a traceable ``function(key,
+            batch_size)`` that returns such a pair or a ``Simulation``. By default ``simulate.raman``.
+        model: Where to start. ``shipped_resunet()`` fine-tunes; the default is a new ``ResUNet``.
+        loss: ``loss(found, true)`` for one spectrum's baseline, on the network's grid and in the units above.
+        validation: A pair ``(y, baseline)``. By default 16 batches of the function, or every tenth of the arrays'
+            spectra, which are then not trained on.
+        options: Those of ``training.train``, such as ``checkpoint``, ``devices``, ``seconds`` and ``progress``.
+    """
+    batch_size = arguments.whole_number("batch_size", batch_size, 1)
+    for_model, for_validation, key = jax.random.split(key, 3)
+    model = ResUNet(rngs=nnx.Rngs(for_model)) if model is None else model
+    if not isinstance(model, ResUNet):
+        raise ValueError(f"model must be a ResUNet, not {type(model).__name__}")
+    source = _simulated if data is None else data
+    held = None if validation is None else _examples(validation)
+    if callable(source):
+        examples: Any = jax.jit(lambda key: _examples(source(key, batch_size)))
+        if held is None:
+            batches = map(examples, jax.random.split(for_validation, _VALIDATION_BATCHES))
+            held = jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
+    else:
+        examples, options["batch_size"] = _examples(source), batch_size
+        if held is None:
+            if (count := len(examples.scale)) < 2:
+                raise ValueError("data must hold at least two spectra, one of them for validation")
+            tenth = jnp.arange(count) % 10 == 0
+            held, examples = (jax.tree.map(lambda a, rows=rows: a[rows], examples) for rows in (tenth, ~tenth))
+    recipe = {"data": "simulate.raman" if data is None else "the user's", "batch_size": batch_size}
+    recipe |= {
+        "loss": getattr(loss, "__name__", "the user's"),
+        "optimizer": "the user's" if optimizer else "adam(5e-4)",
+    }
+    options |= {"recipe": recipe | (options.get("recipe") or {}), "validation": held, "metric": _mean_of(mae)}
+    optimizer = optimizer or optax.adam(5e-4)
+    return training.train(
+        key, model, _mean_of(loss), examples, steps=steps, optimizer=optimizer, plateau=plateau, every=every, **options
+    )
+
+
+def _simulated(key: Array, batch_size: int) -> Any:
+    return raman(key, batch_size, n=_SAMPLES)
+
+
+def _mean_of(loss: Callable[[Array, Array], Array]) -> Callable[[ResUNet, _Example], Array]:
+    def over_batch(model: ResUNet, batch: _Example) -> Array:
+        each = jax.vmap(lambda one: loss(curve(model, one.scene)[0] / one.scale, one.baseline / one.scale))(batch)
+        return jnp.sum(each, where=batch.usable) / jnp.sum(batch.usable)
+
+    return over_batch
+
+
+def _examples(pair: Any) -> _Example:
+    if hasattr(pair, "baseline") and hasattr(pair, "y"):
+        pair = pair.y, pair.baseline
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError("data and validation must give a pair (y, baseline), or a Simulation")
+    inputs, batch = collect(pair[0])
+    if 0 in batch:
+        raise ValueError("data and validation must hold at least one spectrum")
+    baseline = arguments.rows("baseline", arguments.finite("baseline", pair[1]), batch, inputs.y.shape[-1:])
+    return _prepare(inputs._replace(y_origin=0 * inputs.y_origin), baseline - inputs.y_origin[:, None])
+
+
+@jax.jit
+def _prepare(inputs: Inputs, baseline: Array) -> _Example:
+    def one(row: tuple[Inputs, Array]) -> _Example:
+        signal = row[0].signal()
+        scene, grid = look(signal)
+        true = grid.to_cells((row[1] - signal.frame.y_origin) / signal.frame.y_unit, signal.valid)[0]
+        true = jnp.where(signal.empty, 0, true)
+        scale = 1 + jnp.mean(jnp.abs(scene.y - true)) / 3 + rmse(jnp.diff(true, 2), jnp.zeros(()))
+        return _Example(scene, true, scale, ~signal.empty)
+
+    return map_rows(one, (inputs, baseline), (len(inputs.y),), min(len(inputs.y), 64))
