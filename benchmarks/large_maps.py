@@ -32,7 +32,9 @@ def through(command, counts):
     costs = []
     for count in (2000, *counts):  # the first run fills the cache of compiled programs
         with tempfile.TemporaryDirectory() as folder:
-            writer = multiprocessing.get_context("spawn").Process(target=write_spectra, args=(Path(folder, "y.npy"), count))
+            writer = multiprocessing.get_context("spawn").Process(
+                target=write_spectra, args=(Path(folder, "y.npy"), count)
+            )
             writer.start()
             writer.join()
             start, line = time.perf_counter(), [sys.executable, "-m", "spectrajax", *command, "y.npy", "-o", "out.zarr"]
@@ -40,7 +42,10 @@ def through(command, counts):
             assert status == 0
             costs.append(np.array([time.perf_counter() - start, usage.ru_utime + usage.ru_stime]) / count)
         wall, work = 1e3 * costs[-1]
-        print(f"{command[0]}, {count:,}: {wall:.3f} ms each ({work:.3f} of CPU), {usage.ru_maxrss / 1e6:.2f} GB", flush=True)
+        print(
+            f"{command[0]}, {count:,}: {wall:.3f} ms each ({work:.3f} of CPU), {usage.ru_maxrss / 1e6:.2f} GB",
+            flush=True,
+        )
     print("    ten times the spectra: {:.2f} times the time for each, {:.2f} the CPU".format(*costs[2] / costs[1]))
 
 
@@ -53,12 +58,16 @@ def read():
     x, y = np.linspace(200, 1800, 1000), np.random.default_rng(0).normal(5000, 100, (11000, 1000))
     grid = np.indices((110, 100)).reshape(2, -1).T * 1.5
     wide = pandas.DataFrame(np.c_[grid, y], columns=["", "", *x.round(3)])
-    long = pandas.DataFrame(np.c_[grid[:3000].repeat(1000, 0), np.tile(x, 3000), y[:3000].ravel()], columns=["X", "Y", "Wave", "Intensity"])
+    long = pandas.DataFrame(
+        np.c_[grid[:3000].repeat(1000, 0), np.tile(x, 3000), y[:3000].ravel()], columns=["X", "Y", "Wave", "Intensity"]
+    )
     with tempfile.TemporaryDirectory() as folder:
         for name, table, count in (("a spectrum a row", wide, 11000), ("a sample a row", long, 3000)):
             path = Path(folder, "map.txt")
             np.savetxt(path, table, "%.3f", "\t", header="\t".join(map(str, table)), comments="")
-            seconds, _, results = in_turns(ours=lambda p=path: sj.read(p), theirs=lambda p=path: pandas.read_csv(p, sep="\t"))
+            seconds, _, results = in_turns(
+                ours=lambda p=path: sj.read(p), theirs=lambda p=path: pandas.read_csv(p, sep="\t")
+            )
             np.testing.assert_allclose(results["ours"].y, y[:count], atol=1e-3)
             ratio = seconds["ours"] / seconds["theirs"]
             print(f"{name}, {path.stat().st_size / 1e6:.0f} MB: {seconds['ours']:.2f} s, {ratio:.2f} times read_csv's")

@@ -28,9 +28,7 @@ def main():
         table = method(KEY, task.y, task.x, **common, **options).table()
         shift = np.abs((table - reference)[list(FIELDS)].to_numpy() / reference[errors].to_numpy())
         ratio = (table[errors] / reference[errors]).to_numpy()
-        print(
-            f"{name}: median ratios {np.median(ratio, 0).round(2)}, flagged {np.mean(table.status > 0):.0%}"
-        )
+        print(f"{name}: median ratios {np.median(ratio, 0).round(2)}, flagged {np.mean(table.status > 0):.0%}")
         for label, part in (("weak", weak), ("others", ~weak)):
             spread = f"{ratio[part].min():.2f} to {ratio[part].max():.2f}"
             print(f"    {label}: means within {shift[part].max():.2f} deviations, ratios {spread}", flush=True)

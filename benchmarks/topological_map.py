@@ -37,13 +37,18 @@ def main():
     print(f"robust smoother at its best: {min(rmse(robust_smoother(task.y, lam), task) for lam in lams[:10]):.2f}")
     for fusion in FUSIONS:
         result = sj.baseline.ctm(task.y, fusion=fusion)
-        print(f"{fusion}: cost {np.mean((result.weights - on_baseline(task)) ** 2) / 2:.4f}, RMSE {rmse(result, task):.2f}")
+        print(
+            f"{fusion}: cost {np.mean((result.weights - on_baseline(task)) ** 2) / 2:.4f}, RMSE {rmse(result, task):.2f}"
+        )
 
     right = np.asarray(sj.baseline.ctm(task.y).weights)
     flipped = np.arange(2000) == np.random.default_rng(0).integers(2000, size=(64, 1))
     tip = np.abs(task.y - task.baseline).argmax(-1)[:, None] == np.arange(2000)
     for curve in ("map", "spline"):
-        results = [sj.baseline.ctm(task.y, curve=curve, significance=np.where(wrong, 1 - right, right)) for wrong in (False, flipped, tip)]
+        results = [
+            sj.baseline.ctm(task.y, curve=curve, significance=np.where(wrong, 1 - right, right))
+            for wrong in (False, flipped, tip)
+        ]
         print(f"{curve}: RMSE {rmse(results[0], task):.2f}; the most that an area moves, in the median run, if")
         for name, result in zip(("one significance anywhere", "that of the tallest tip"), results[1:], strict=True):
             moved = np.zeros(task.peaks.present.shape)

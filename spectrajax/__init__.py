@@ -4,13 +4,30 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spectrajax import baseline, batch, clean, convert, detect, interop, io, lineshapes, maps, plot, simulate
+    from spectrajax import (
+        baseline,
+        batch,
+        bayes,
+        clean,
+        convert,
+        detect,
+        interop,
+        io,
+        lineshapes,
+        localize,
+        maps,
+        plot,
+        simulate,
+        training,
+    )
     from spectrajax._inference.analyze import analyze
     from spectrajax._model.fit import fit
     from spectrajax._model.likelihood import log_likelihood
     from spectrajax._results.analysis import Analysis, Goodness
     from spectrajax._results.baseline import Baseline
+    from spectrajax._results.detections import Detections
     from spectrajax._results.peaks import Peaks, evaluate, match
+    from spectrajax._results.posterior import Posterior
     from spectrajax._results.spectrum import Spectrum
     from spectrajax._results.status import Status
     from spectrajax.io import read
@@ -19,12 +36,13 @@ __version__ = "0.1.0"
 __all__ = [
     "Analysis",
     "Baseline",
+    "Detections",
     "Goodness",
     "Peaks",
+    "Posterior",
     "Spectrum",
     "Status",
     "analyze",
-    "amortized",
     "baseline",
     "batch",
     "bayes",
@@ -50,8 +68,10 @@ __all__ = [
 _HOMES = {
     "Analysis": "_results.analysis",
     "Baseline": "_results.baseline",
+    "Detections": "_results.detections",
     "Goodness": "_results.analysis",
     "Peaks": "_results.peaks",
+    "Posterior": "_results.posterior",
     "Spectrum": "_results.spectrum",
     "Status": "_results.status",
     "analyze": "_inference.analyze",

@@ -3,5 +3,7 @@
 from spectrajax.plot._analysis import analysis
 from spectrajax.plot._bands import bands
 from spectrajax.plot._baseline import baseline
+from spectrajax.plot._detections import detections
+from spectrajax.plot._posterior import posterior
 
-__all__ = ["analysis", "bands", "baseline"]
+__all__ = ["analysis", "bands", "baseline", "detections", "posterior"]

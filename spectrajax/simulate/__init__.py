@@ -2,6 +2,11 @@
 
 from spectrajax.simulate._chromatogram import chromatogram
 from spectrajax.simulate._common import Simulation
+from spectrajax.simulate._hansen import hansen
+from spectrajax.simulate._qian import qian
+from spectrajax.simulate._raman import raman
+from spectrajax.simulate._recombined import recombined
+from spectrajax.simulate._schmidt import schmidt
 from spectrajax.simulate._standard import standard
 
-__all__ = ["Simulation", "chromatogram", "standard"]
+__all__ = ["Simulation", "chromatogram", "hansen", "qian", "raman", "recombined", "schmidt", "standard"]

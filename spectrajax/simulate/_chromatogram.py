@@ -21,8 +21,8 @@ def chromatogram(
 
     There are 8 to 20 EMG peaks anywhere from minute 1.5 to 28.5, with heights log-uniform from 10 to 300 and a FWHM
     that doubles along the run from about 0.13. A share ``negative`` of them point down. The baseline has a slope, a
-    gradient's rise or fall of up to 80, a slow wave, and up to ``ruptures`` steps of up to 20. All arguments but ``key``
-    are static.
+    gradient's rise or fall of up to 80, a slow wave, and up to ``ruptures`` steps of up to 20. All arguments but
+    ``key`` are static.
     """
     options = whole_number("n", n, 2), static_number("negative", negative, 0, 1), whole_number("ruptures", ruptures, 0)
     return _chromatogram(key, leading_axes(batch), *options)

@@ -100,7 +100,19 @@ def test_baseline_with_conversions(run, tmp_path):
     nm = np.linspace(540, 600, 400)
     band = 0.5 * np.exp(-(((nm - 570) / 1) ** 2))
     np.savetxt(tmp_path / "t.txt", np.c_[nm, 100 * 10 ** -(0.1 + band)])
-    options = ["--method", "snip", "--half-window", 40, "--absorbance", "--laser", 532, "-o", "c.csv", "--plot", "c.png"]
+    options = [
+        "--method",
+        "snip",
+        "--half-window",
+        40,
+        "--absorbance",
+        "--laser",
+        532,
+        "-o",
+        "c.csv",
+        "--plot",
+        "c.png",
+    ]
     done = run("t.txt", *options, cwd=tmp_path, name="baseline")
     assert done.returncode == 0, done.stderr
     table = sj.io.read_table(tmp_path / "c.csv")

@@ -155,7 +155,9 @@ def test_a_step_is_no_peak(name):
 
 def test_matched_filter_keeps_a_stated_rate():
     blanks = sj.simulate.standard(jax.random.key(0), 1000, n=500, blank=True)
-    assert 0.04 < sj.detect.matched_filter(blanks.y, blanks.x, false_alarm=0.1).present.any(-1).mean() < 0.12  # two errors
+    assert (
+        0.04 < sj.detect.matched_filter(blanks.y, blanks.x, false_alarm=0.1).present.any(-1).mean() < 0.12
+    )  # two errors
 
 
 def test_too_many_peaks_under_jit_and_grad():

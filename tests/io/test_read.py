@@ -88,7 +88,9 @@ def test_errors_name_the_file_and_the_cause(read, content, cause):
 @pytest.mark.parametrize("corner", ["", "sample", "time"])
 def test_spectra_in_rows(read, corner):
     labels = ["first", "second"] if corner == "sample" else [0.5, 1.5]
-    spectrum = read("".join(",".join(map(str, [k, *row])) + "\n" for k, row in zip([corner, *labels], [X, Y, 2 * Y], strict=True)))
+    spectrum = read(
+        "".join(",".join(map(str, [k, *row])) + "\n" for k, row in zip([corner, *labels], [X, Y, 2 * Y], strict=True))
+    )
     assert_array_equal([spectrum.x, *spectrum.y], [X, Y, 2 * Y])
     assert [values.tolist() for values in spectrum.coords.values()] == [labels]
 
@@ -118,7 +120,9 @@ def test_an_open_layout_must_be_stated(read):
     count=st.integers(2, 4),
 )
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
-def test_random_dialects(tmp_path_factory, delimiter, comma, encoding, end, above, names, below, quoted, missing, style, in_rows, count):
+def test_random_dialects(
+    tmp_path_factory, delimiter, comma, encoding, end, above, names, below, quoted, missing, style, in_rows, count
+):
     x, y = 100.25 + np.arange(12), np.round(np.random.default_rng(count).normal(0, 50, (count, 12)), 4)
     y[-1, 5] = np.nan
 
