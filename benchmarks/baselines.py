@@ -31,9 +31,8 @@ def speed():
         print(f"arPLS on {count}, after {first['spectrajax']:.1f} s for the first call:")
         for name, taken in seconds.items():
             apart = np.median(np.abs(np.subtract(curves[name], curves["spectrajax"])).max(-1))
-            print(
-                f"    {name}: {1e6 * taken / count:.0f} µs, ratio {taken / seconds['spectrajax']:.1f}, apart {apart:.0e}"
-            )
+            ratio = taken / seconds["spectrajax"]
+            print(f"    {name}: {1e6 * taken / count:.0f} µs, ratio {ratio:.1f}, apart {apart:.0e}")
 
     costs = []
     for n in (1000, 10000):

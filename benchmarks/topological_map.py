@@ -37,9 +37,8 @@ def main():
     print(f"robust smoother at its best: {min(rmse(robust_smoother(task.y, lam), task) for lam in lams[:10]):.2f}")
     for fusion in FUSIONS:
         result = sj.baseline.ctm(task.y, fusion=fusion)
-        print(
-            f"{fusion}: cost {np.mean((result.weights - on_baseline(task)) ** 2) / 2:.4f}, RMSE {rmse(result, task):.2f}"
-        )
+        cost = np.mean((result.weights - on_baseline(task)) ** 2) / 2
+        print(f"{fusion}: cost {cost:.4f}, RMSE {rmse(result, task):.2f}")
 
     right = np.asarray(sj.baseline.ctm(task.y).weights)
     flipped = np.arange(2000) == np.random.default_rng(0).integers(2000, size=(64, 1))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spectrajax import (
+        amortized,
         baseline,
         batch,
         bayes,
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from spectrajax._inference.analyze import analyze
     from spectrajax._model.fit import fit
     from spectrajax._model.likelihood import log_likelihood
+    from spectrajax._results.amortized import Amortized
     from spectrajax._results.analysis import Analysis, Goodness
     from spectrajax._results.baseline import Baseline
     from spectrajax._results.detections import Detections
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Amortized",
     "Analysis",
     "Baseline",
     "Detections",
@@ -42,6 +45,7 @@ __all__ = [
     "Posterior",
     "Spectrum",
     "Status",
+    "amortized",
     "analyze",
     "baseline",
     "batch",
@@ -66,6 +70,7 @@ __all__ = [
 
 # Names load on first use, so that the command line can answer --help without JAX. The others are subpackages.
 _HOMES = {
+    "Amortized": "_results.amortized",
     "Analysis": "_results.analysis",
     "Baseline": "_results.baseline",
     "Detections": "_results.detections",

@@ -20,7 +20,8 @@ SHAPES = (
     "doniach_sunjic",
     "hansen_voigt",
 )
-BASELINES = "arpls asls airpls aspls modpoly imodpoly snip opening rubberband wavelet awfpsi ctm".split()  # noqa: SIM905
+_BASELINES = "arpls asls airpls aspls modpoly imodpoly snip opening rubberband wavelet awfpsi ctm resunet"
+BASELINES = _BASELINES.split()
 
 
 def _baseline(_: click.Context, __: click.Parameter, value: str) -> str | int | None:
@@ -64,10 +65,12 @@ def main() -> None:
 @click.option("--despike/--no-despike", default=True, help="Leave out spikes of one or two samples.")
 @click.option(
     "--method",
-    type=click.Choice(["least-squares", "nuts", "svi"]),
+    type=click.Choice(["least-squares", "nuts", "svi", "amortized"]),
     default="least-squares",
-    help="nuts and svi go on to the posterior of the peaks found, and give 95% credible intervals.",
+    help="nuts and svi go on to the posterior of the peaks found, and give 95% credible intervals. amortized is "
+    "a trained guide: faster, for upward pseudo-Voigt peaks in white noise.",
 )
+@click.option("--fallback/--no-fallback", default=True, help="Refit by least squares what the guide is not trusted on.")
 @click.option("--draws", type=click.IntRange(100), default=1000, help="From each spectrum's posterior.")
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the posterior's random numbers.")
 @click.option(
@@ -85,9 +88,26 @@ def _analyze(files: tuple[str, ...], **options: Any) -> None:
     check_outputs(files, options["output"], options["plot"])
     if options["lam"] is not None and options["baseline"] != "auto":
         raise click.UsageError("--lam is the stiffness of --baseline auto, and goes with no other")
+    if options["method"] == "amortized":
+        _check_amortized(options)
     from spectrajax._cli.analyze import run
 
     sys.exit(run(files, **options))
+
+
+def _check_amortized(options: dict[str, Any]) -> None:
+    context = click.get_current_context()
+    defaults = {parameter.name: parameter.to_info_dict()["default"] for parameter in context.command.params}
+    unfit = [
+        n
+        for n in ("polarity", "false_alarm", "min_height", "fwhm_range", "lam", "despike")
+        if options[n] != defaults[n]
+    ]
+    unfit += ["shape"] * (options["shape"] not in ("pseudo_voigt", "hansen_voigt"))
+    unfit += ["baseline"] * (options["baseline"] == "shirley")
+    if unfit:
+        name = unfit[0].replace("_", "-")
+        raise click.UsageError(f"--method amortized cannot take this --{name}; the default method can")
 
 
 def _stiffness(context: click.Context, option: click.Parameter, value: str | None) -> float | None:

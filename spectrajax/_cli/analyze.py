@@ -30,9 +30,17 @@ def _padded(x: np.ndarray, where: np.ndarray, length: int, y: Any) -> tuple[Any,
     return y, np.append(x, x.max() + np.ptp(x) / (n - 1) * np.arange(1, extra + 1)), np.pad(where, (0, extra))
 
 
+def _find(y: Any, x: np.ndarray, where: np.ndarray, options: dict[str, Any]) -> Any:
+    if "fallback" not in options:
+        return analyze(y, x, where=where, **options)
+    from spectrajax.amortized import infer
+
+    return infer(y, x, where=where, **options)
+
+
 def _analyze(x: np.ndarray, where: np.ndarray, length: int, options: dict[str, Any], sampler: Any, y: Any) -> Any:
     n, (y, x, where) = len(x), _padded(x, where, length, y)
-    result = analyze(y, x, where=where, **options)
+    result = _find(y, x, where, options)
     if sampler is not None:
         from spectrajax._cli.sampling import summary
 
@@ -44,8 +52,10 @@ def run(files: tuple[str, ...], field: str, **options: Any) -> int:
     """Returns the exit status."""
     job, done, labelled, sampler = Job(files, options), [], [], None
     options["fwhm_range"] = options["fwhm_range"] or (None, None)
-    method, draws, seed = (options.pop(name) for name in ("method", "draws", "seed"))
-    if method != "least-squares":
+    method, draws, seed, fallback = (options.pop(name) for name in ("method", "draws", "seed", "fallback"))
+    if method == "amortized":
+        options = {name: options[name] for name in ("baseline", "shape", "max_peaks")} | {"fallback": fallback}
+    elif method != "least-squares":
         from spectrajax._cli.sampling import Sampler  # NumPyro takes a second to import
 
         sampler = Sampler(method, draws, seed)
@@ -54,12 +64,18 @@ def run(files: tuple[str, ...], field: str, **options: Any) -> int:
         return functools.partial(_analyze, one.spectrum.x, one.where, job.shared_length(one), options, sampler)
 
     def work(one: Input) -> None:
-        parts = [(peak_table(arrays, start), arrays["status"]) for start, arrays in job.chunks(one, function(one))]
+        parts = [
+            (peak_table(arrays, start), arrays["status"], np.sum(np.logical_not(arrays.get("trusted", True))))
+            for start, arrays in job.chunks(one, function(one))
+        ]
         table, status = pandas.concat([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
         if one.count > PANELS:
             table = maps.label_bands(table)
             labelled.append((one, table))
         click.echo((describe_map if one.count > PANELS else describe)(one.name, one.spectrum, table, status))
+        if doubted := sum(part[2] for part in parts):
+            outcome = "fitted by least squares instead" if fallback else "see the column trusted"
+            click.echo(f"The guide is not trusted on {doubted} of {len(status)}; {outcome}.\n")
         job.add_table(one, table)
         done.append(one)
 

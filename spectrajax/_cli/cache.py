@@ -18,7 +18,6 @@ from typing import Any
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.scipy.linalg import cho_solve
 
 from spectrajax._core.replace import replacing
 
@@ -56,8 +55,6 @@ def _processor() -> str:
 
 
 def _load(path: Path) -> Any:
-    # LAPACK's routines are bound when a call to them is lowered, which a loaded program skips.
-    jax.jit(lambda a: cho_solve((jax.numpy.linalg.cholesky(a), True), a)).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("the file is damaged")

@@ -49,10 +49,10 @@ def relief(levels: Pyramid, inside: Float[Array, " n"]) -> Float[Array, "levels 
     return jnp.minimum(jnp.abs(tilt), jnp.where(inside > 4 * reach, local, jnp.inf))
 
 
-def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:
+def pyramid(y: Float[Array, " n"], centred: Array | bool, levels: int | None = None) -> Pyramid:
     """Past its ends, a ``centred`` signal (a residual) continues at zero, and any other at the level it has there."""
     n, index = len(y), jnp.arange(len(y))
-    margin = int(reaches(n)[-1])
+    margin = int(reaches(n)[:levels][-1])
 
     def descend(level: Array, reach: Array) -> tuple[Array, Pyramid]:
         padded, ends = jnp.pad(level, margin), jnp.where(centred, 0, level[np.array([0, -1])])
@@ -65,4 +65,4 @@ def pyramid(y: Float[Array, " n"], centred: Array | bool) -> Pyramid:
         coarser = (left + right + 4 * (at(-reach // 2) + at(reach // 2)) + 6 * level) / 16
         return coarser, Pyramid(level, level - (left + right) / 2, (right - left) / 2)
 
-    return lax.scan(descend, y, jnp.asarray(reaches(n), np.int32))[1]
+    return lax.scan(descend, y, jnp.asarray(reaches(n)[:levels], np.int32))[1]

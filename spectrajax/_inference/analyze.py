@@ -1,36 +1,34 @@
 """From a raw signal to its baseline and its peaks."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from spectrajax._core import arguments
 from spectrajax._core.batching import undifferentiated
 from spectrajax._core.dispatch import map_spectra
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference import roster as rosters
+from spectrajax._inference.presentation import Fit, covariance_of, presented
 from spectrajax._inference.refit import descend, narrowed
 from spectrajax._inference.search import search
 from spectrajax._inference.sizes import at_size, widen
 from spectrajax._inference.state import Settings, State
 from spectrajax._model import conditions, errors
 from spectrajax._model import model as models
-from spectrajax._model.linear import embed, sandwich
-from spectrajax._model.model import Data, Marginal, Model, pack
-from spectrajax._model.optimum import differentiable, final_tolerance
-from spectrajax._model.report import Traces, Verdict, report, trace
+from spectrajax._model.model import Model
+from spectrajax._model.optimum import final_tolerance
+from spectrajax._model.report import Verdict
 from spectrajax._model.screening import Screened, screen
-from spectrajax._results.analysis import Analysis, select
+from spectrajax._results.analysis import Analysis
 from spectrajax.lineshapes import _shape
-from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 _SIGNS = {"positive": 1.0, "negative": -1.0, "both": None}
 _WORK = 5_000_000  # peaks times samples times steps of the last fit, which starts close to its optimum
-_LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would bend the baseline under the others
+LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would bend the baseline under the others
 
 
 def analyze(
@@ -101,6 +99,10 @@ def analyze(
         most_fwhm=high,
         despike=arguments.rows("despike", arguments.numbers("despike", despike), batch) > 0,
     )
+    return analyze_rows(model, inputs, settings, batch, max_peaks)
+
+
+def analyze_rows(model: Model, inputs: Inputs, settings: Settings, batch: tuple[int, ...], max_peaks: int) -> Analysis:
     return map_spectra(_analyze, (max_peaks,), model, (inputs, settings), batch)
 
 
@@ -110,17 +112,6 @@ def _is_size(value: Any) -> Any:
 
 def _is_chance(value: Any) -> Any:
     return (value > 0) & (value < 1)
-
-
-class _Fit(NamedTuple):
-    """A finished fit, with what it takes to compute its covariance again."""
-
-    data: Data
-    table: Array
-    extra: Array
-    limits: tuple[Array, Array]
-    present: Array
-    trusted: errors.Trust
 
 
 def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, Signal, Settings]:
@@ -140,24 +131,18 @@ def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, 
 def _analyze(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> Analysis:
     inputs, settings = row
     model, signal, settings = _in_frame(model, inputs, settings)
-    slots = max(max_peaks, _LEAST_SLOTS)
+    slots = max(max_peaks, LEAST_SLOTS)
     fit, verdict = undifferentiated(functools.partial(_find, slots=slots), model, signal, settings)
-    return _present(model, signal, settings, inputs.rank, fit, verdict, max_peaks)
+    return presented(model, signal, settings, inputs.rank, fit, verdict, max_peaks)
 
 
-def _find(model: Model, signal: Signal, settings: Settings, slots: int) -> tuple[_Fit, Verdict]:
+def _find(model: Model, signal: Signal, settings: Settings, slots: int) -> tuple[Fit, Verdict]:
     sign = jnp.ones(()) if settings.sign is None else settings.sign
     screened = screen(signal, sign, settings.sign is None, settings.despike)
     return _finish(model, screened, settings, search(model, screened, settings, slots))
 
 
-def _covariance(model: Model, fit: _Fit, marginal: Marginal, theta: Array, free: Array, curvature: Array) -> Array:
-    scatter = errors.gradient_scatter(model, fit.data, marginal, theta, fit.trusted, curvature)
-    prior = embed(errors.prior_precision(model, theta, len(fit.data.x)))
-    return sandwich(curvature + prior, scatter + prior, free, None)
-
-
-def _finish(model: Model, screened: Screened, settings: Settings, state: State) -> tuple[_Fit, Verdict]:
+def _finish(model: Model, screened: Screened, settings: Settings, state: State) -> tuple[Fit, Verdict]:
     """The exact fit of the peaks that the search settled on, with its errors."""
     roster, slots = state.roster, len(state.roster.present)
     data = conditions.weigh(screened, state.conditions, state.survey, settings.lam, 0.0)
@@ -167,7 +152,7 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
     if screened.signal.noise is None:
         ratio = errors.variance_ratio(model, data, trusted, state.residual, parameters)
     limits = rosters.bounds(roster, model.shape, screened, settings.asked_width)
-    fit = _Fit(errors.rescaled(data, ratio), roster.table, state.extra, limits, roster.present, trusted.scaled(ratio))
+    fit = Fit(errors.rescaled(data, ratio), roster.table, state.extra, limits, roster.present, trusted.scaled(ratio))
     marginal = model.marginal(fit.data)
 
     def polish(size: int) -> tuple[Array, ...]:
@@ -175,7 +160,7 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
         tolerance = final_tolerance(start.dtype) * max(size / 8, 1) ** 2
         steps = int(np.clip(_WORK // (size * len(data.x)), 4, 40))
         optimum = descend(model, fit.data, marginal, (start, low, high), tolerance, steps)
-        covariance = _covariance(model, fit, marginal, optimum.theta, low < high, optimum.curvature)
+        covariance = covariance_of(model, fit, marginal, optimum.theta, low < high, optimum.curvature)
         table, extra = model.unpack(optimum.theta)
         stderr = errors.standard_errors(errors.with_areas(model, data.x, optimum.theta, covariance)).reshape(-1, size)
         extra_stderr = errors.standard_errors(covariance)[table.size :]
@@ -194,54 +179,3 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
         too_many=state.overflow,
     )
     return fit._replace(table=table, extra=extra), verdict
-
-
-def _present(
-    model: Model, signal: Signal, settings: Settings, rank: Array, fit: _Fit, verdict: Verdict, max_peaks: int
-) -> Analysis:
-    """Attach the derivative to a finished fit, and report the peaks that the user asked for."""
-    slots, size_of, fwhm = len(fit.present), jnp.abs(fit.table[HEIGHT]), fit.table[FWHM]
-    wanted = fit.present & (size_of >= settings.least_height)
-    wanted &= (fwhm >= settings.least_fwhm) & (fwhm <= settings.most_fwhm)
-    verdict = verdict._replace(too_many=verdict.too_many | (wanted.sum() > max_peaks))
-    if max_peaks < slots:
-        wanted &= jnp.argsort(jnp.argsort(jnp.where(wanted, -size_of, 0))) < max_peaks
-    data = conditions.following(fit.data, signal, settings.lam)
-
-    @jax.checkpoint  # or the reverse pass would keep the largest size's arrays, for every spectrum
-    def attach(data: Data) -> tuple[Array, Array, Traces]:
-        def at(size: int) -> tuple[Array, Array, Traces]:
-            theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
-            theta = differentiable(
-                lambda theta: models.chi_square(model, data, marginal, theta),
-                lambda: models.quadratic(*lax.stop_gradient((model, data, marginal)), theta).curvature,
-                *(theta, low, high),
-            )
-            table, extra = model.unpack(theta)
-            curve, shown, *per_peak = trace(model, data.x, table, fit.present[:size], wanted[:size])
-            return fit.table.at[:, :size].set(table), extra, Traces(curve, shown, *(widen(v, slots) for v in per_peak))
-
-        marginal = model.marginal(data)
-        return at_size(at, fit.present.sum(), slots, (8, 32))
-
-    table, extra, traces = attach(data)
-    correlation = jax.tree_util.Partial(_correlation, *lax.stop_gradient((model, fit)))
-    result = report(model, signal.frame, rank, data, pack(table, extra), wanted, traces, verdict, correlation)
-    order = jnp.argsort(jnp.where(wanted, fit.table[POSITION], jnp.inf))[:max_peaks]
-    shown = result.peaks.present[order]
-    return select(result, order, shown, lax.stop_gradient(signal.frame.x_origin))
-
-
-def _correlation(model: Model, fit: _Fit) -> Array:
-    slots, marginal = len(fit.present), model.marginal(fit.data)
-
-    def at(size: int) -> Array:
-        theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
-        curvature = models.quadratic(model, fit.data, marginal, theta).curvature
-        covariance = _covariance(model, fit, marginal, theta, low < high, curvature)
-        matrix = errors.correlation(errors.with_areas(model, fit.data.x, theta, covariance))
-        fields = len(matrix) // size
-        blocks = jnp.pad(matrix.reshape(fields, size, fields, size), [(0, 0), (0, slots - size)] * 2)
-        return blocks.reshape(fields * slots, fields * slots)
-
-    return at_size(at, fit.present.sum(), slots)

@@ -47,6 +47,7 @@ def leavers(
     stranded |= replaceable & (fwhm > 0.95 * broadest(roster, screened, asked))
     # Two peaks that share one band are each insignificant while the other is there, so only the weaker leaves.
     weak = roster.doubtful & ~(roster.score >= threshold)
-    going = roster.present & (twin | ((satellite | cancelling | stranded) & ~roster.plain))
+    unwanted = roster.faded & roster.collapsed  # its score is that of a height which the fit would not choose
+    going = roster.present & (twin | unwanted | ((satellite | cancelling | stranded) & ~roster.plain))
     spared = jnp.any(other & (distance < 1.5 * wider) & (going | (weak & (roster.score < roster.score[:, None]))), -1)
     return going | (weak & ~spared)

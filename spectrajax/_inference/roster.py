@@ -40,8 +40,16 @@ class Roster(NamedTuple):
     @property
     def doubtful(self) -> Array:
         """Those that stay only if significant: hidden peaks, and visible ones that the fit does not bear out."""
-        faded = jnp.abs(self.table[HEIGHT]) < 1.02 * LEAST_SHARE * self.prominence
-        return self.present & (~self.plain | faded | (self.table[FWHM] < 0.2 * self.origin[FWHM]))
+        return self.present & (~self.plain | self.faded | self.collapsed)
+
+    @property
+    def faded(self) -> Array:
+        """Held at the least height that a visible peak may have."""
+        return jnp.abs(self.table[HEIGHT]) < 1.02 * LEAST_SHARE * self.prominence
+
+    @property
+    def collapsed(self) -> Array:
+        return self.table[FWHM] < 0.2 * self.origin[FWHM]
 
     @property
     def seen(self) -> Array:

@@ -111,7 +111,11 @@ class Kernel(NamedTuple):
         return self._parts(theta)[1]
 
     def value(self, theta: Array, factor: Array | float = 1.0) -> Float[Array, ""]:
-        signal, chi_square = self.signal, jnp.sum(self.residual(theta) ** 2) / factor**2
+        return self.value_of(self.residual(theta), factor)
+
+    def value_of(self, residual: Float[Array, "... n"], factor: Array | float = 1.0) -> Float[Array, "..."]:
+        """The log likelihood of whitened residuals."""
+        signal, chi_square = self.signal, jnp.sum(residual**2, -1) / factor**2
         value = self.normaliser - chi_square / 2 - self.contrasts * (jnp.log(signal.frame.y_unit) + jnp.log(factor))
         return jnp.where(signal.invalid, -jnp.inf, jnp.where(signal.empty, 0, value))
 
@@ -121,10 +125,18 @@ def prepare(model: Model, inputs: Inputs, lam: Array | None, sound: Array) -> Ke
     lam = jnp.ones(()) if lam is None else lam
     sound &= arguments.is_positive(lam)
     signal = inputs.signal(centre=model.centred, invalid=~sound)
+    return kernel_for(model.in_frame(signal.frame), signal, jnp.where(sound, lam, 1))
+
+
+def weighted(signal: Signal, lam: Array) -> Data:
+    """What the likelihood makes of a signal's noise and a stiffness."""
     assert signal.noise is not None
-    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / jnp.where(sound, lam, 1)
-    model = model.in_frame(signal.frame)
-    marginal = model.marginal(Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance))
+    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / lam
+    return Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance)
+
+
+def kernel_for(model: Model, signal: Signal, lam: Array) -> Kernel:
+    marginal = model.marginal(weighted(signal, lam))
     return Kernel(model, signal, marginal, marginal.log_normaliser())
 
 

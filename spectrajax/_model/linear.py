@@ -9,13 +9,14 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from spectrajax._core.numerics import matmul
 
 Shared = np.ndarray | None
-# LAPACK's threads spin while they wait for each other. On a busy machine that makes small solves ten times slower.
+# Nothing here calls LAPACK. Its threads spin while they wait, which on a busy machine makes small solves ten times
+# slower, and on a machine with one core jaxlib 0.10 cannot compile a call to it within a program as long as `analyze`.
 _SMALL = 100
+_BLOCK = 32
 
 
 def diagonal(matrix: Array) -> Array:
@@ -53,6 +54,51 @@ def _swept(matrix: Array) -> Array:
     return -lax.fori_loop(0, len(index), sweep, matrix)
 
 
+def _reduced(rows: Array) -> Array:
+    """``[A, B]`` multiplied by the inverse of the Cholesky factor of its square part ``A``."""
+    index = jnp.arange(rows.shape[-2])[:, None]
+
+    def eliminate(k: Array, rows: Array) -> Array:
+        row = lax.dynamic_index_in_dim(rows, k, -2)
+        row *= lax.rsqrt(jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(rows.dtype).eps))
+        return jnp.where(index == k, row, rows - jnp.where(index > k, row[..., : len(index)].mT, 0) * row)
+
+    return lax.fori_loop(0, len(index), eliminate, rows)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, by a loop that survives a matrix which rounding has left singular."""
+    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
+
+    def column(k: Array, root: Array) -> Array:
+        rest = matrix[k] - apply(root, root[k])
+        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
+        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
+        return root.at[:, k].set(jnp.where(index == k, pivot, below))
+
+    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor of a matrix with a unit diagonal, a block of rows at a time."""
+    n, extra = matrix.shape[-1], -matrix.shape[-1] % _BLOCK
+    identity, index = jnp.eye(n + extra, dtype=matrix.dtype), jnp.arange(n + extra)
+    matrix = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, extra)] * 2) + identity * (index >= n)
+    beside = jnp.broadcast_to(identity[:_BLOCK, :_BLOCK], (*matrix.shape[:-2], _BLOCK, _BLOCK))
+
+    def eliminate(block: Array, matrix: Array) -> Array:
+        # Columns that are done hold the inverse so far, and the others what is left to factorise.
+        first = block * _BLOCK
+        rows = lax.dynamic_slice_in_dim(matrix, first, _BLOCK, -2)
+        own = _reduced(jnp.concatenate([lax.dynamic_slice_in_dim(rows, first, _BLOCK, -1), beside], -1))[..., _BLOCK:]
+        rows = lax.dynamic_update_slice_in_dim(matmul(own, rows), own, first, -1)
+        later = index >= first + _BLOCK
+        matrix = jnp.where(later[:, None] & ~later & (index >= first), 0, matrix) - matmul((rows * later).mT, rows)
+        return lax.dynamic_update_slice_in_dim(matrix, rows * ~later, first, -2)
+
+    return lax.fori_loop(0, len(index) // _BLOCK, eliminate, matrix)[..., :n, :n]
+
+
 def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
     """Multiplication by the inverse of the ``free`` part of ``matrix``, with zeros elsewhere."""
     free &= diagonal(matrix) > 0
@@ -63,8 +109,8 @@ def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
         return lambda right: (
             apply(inverse, right[..., 0])[..., None] if right.shape[-1] == 1 else matmul(inverse, right)
         )
-    factor = jnp.linalg.cholesky(unit, symmetrize_input=False)
-    return lambda right: scale * cho_solve((factor, True), scale * right)
+    factor = _inverse_factor(unit) * scale.mT
+    return lambda right: matmul(factor.mT, matmul(factor, right))
 
 
 def _eliminate(matrix: Array, free: Array, shared: np.ndarray) -> tuple[Callable, Array, Callable]:

@@ -66,7 +66,7 @@ class Analysis:
     def covariance(self) -> dict[str, dict[str, Array]]:
         """All covariances: ``covariance()["area"]["fwhm"][..., i, j]`` is that of area ``i`` with FWHM ``j``."""
         errors, count = _estimates(self.stderr), self.peaks.present.shape[-1]
-        matrix = _correlations(self._correlation, self.status.shape)
+        matrix = correlations(self._correlation, self.status.shape)
         blocks = matrix.reshape(*self.status.shape, len(errors), count, len(errors), count)
         return {
             row: {
@@ -137,7 +137,7 @@ def _flatten(tree: Any, batch: tuple[int, ...]) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames="batch")
-def _correlations(correlation: Callable[[], Array], batch: tuple[int, ...]) -> Array:
+def correlations(correlation: Callable[[], Array], batch: tuple[int, ...]) -> Array:
     return map_rows(lambda one: one(), _flatten(correlation, batch), batch)
 
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import gram, matmul
-from spectrajax._model.linear import apply, diagonal, embed, solver
+from spectrajax._model.linear import apply, cholesky, embed, solver
 from spectrajax._model.optimum import minimise
 from spectrajax.bayes._diagnostics import importance
 from spectrajax.bayes._target import Target
@@ -47,19 +47,6 @@ class Chart(NamedTuple):
             return z.at[:, k].set((real[:, k] - self.centre[k] - jnp.sum(z * self.root[k], -1)) / self.root[k, k])
 
         return lax.fori_loop(0, len(self.centre), solve, jnp.zeros_like(real))
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower factor, by a loop that survives a matrix which rounding has left singular."""
-    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
-
-    def column(k: Array, root: Array) -> Array:
-        rest = matrix[k] - apply(root, root[k])
-        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
-        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
-        return root.at[:, k].set(jnp.where(index == k, pivot, below))
-
-    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
 
 
 def _truncated_normal(share: Array, low: Array, high: Array) -> Array:

@@ -48,9 +48,8 @@ def _profile(z: Array, ratio: Array) -> Array:
 
     t = jnp.where(far, 1, room) / near_ratio
     past = t < 0
-    mills = gauss * erfcx(
-        jnp.where(past, jnp.minimum(-t, limit), t) / math.sqrt(2)
-    )  # far past, it is nothing beside decay
+    # Far past, this is nothing beside the decay.
+    mills = gauss * erfcx(jnp.where(past, jnp.minimum(-t, limit), t) / math.sqrt(2))
     decay = 2 * jnp.exp(jnp.where(past, (t - 0.5 / near_ratio) / near_ratio, 0))
     return jnp.where(far, gauss * series, _ROOT_HALF_PI / near_ratio * jnp.where(past, decay - mills, mills))
 

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
+import jax
 from flax import nnx
 
 from spectrajax.training import _format
@@ -83,6 +84,17 @@ class Network(nnx.Module):
         network = nnx.merge(graph, _format.from_arrays(arrays, template, path))
         network._recipe = json.dumps(found["recipe"])
         return network
+
+
+def flattened(network: Network) -> tuple[Any, list[Any]]:
+    """A static outline, which is the same for every recipe, and plain arrays. ``rebuilt`` joins them."""
+    graph, state = nnx.split(network.with_recipe({}))
+    leaves, structure = jax.tree.flatten(state)
+    return (graph, structure), leaves
+
+
+def rebuilt(outline: Any, leaves: list[Any]) -> Any:
+    return nnx.merge(outline[0], jax.tree.unflatten(outline[1], leaves))
 
 
 def _family(parent: Any) -> Iterator[type]:

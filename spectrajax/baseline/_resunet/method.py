@@ -4,6 +4,8 @@ import functools
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 from spectrajax._core.signal import Signal
 from spectrajax._results.baseline import Baseline
 from spectrajax.baseline._edge import Curve, run
@@ -41,24 +43,23 @@ def shipped_resunet() -> "ResUNet":
 
 @functools.cache
 def _shipped_parts() -> tuple:
-    return _parts(shipped_resunet())
+    with jax.core.eval_context():  # the first call may come inside a trace, which the cache would outlive
+        return _parts(shipped_resunet())
 
 
 def _parts(model: Any) -> tuple:
-    from flax import nnx
-
     from spectrajax.baseline._resunet.network import ResUNet
+    from spectrajax.training._network import flattened
 
     if not isinstance(model, ResUNet):
         raise ValueError(f"model must be a ResUNet, such as ResUNet.load(path), not {type(model).__name__}")
-    return nnx.split(model.with_recipe({}))  # one program serves every recipe
+    return flattened(model)
 
 
 def _kernel(signal: Signal, *, graph: Any, state: Any) -> Curve:
-    from flax import nnx
-
     from spectrajax.baseline._resunet.network import curve
+    from spectrajax.training._network import rebuilt
 
     scene, grid = look(signal)
-    baseline, weights = curve(nnx.merge(graph, state), scene)
+    baseline, weights = curve(rebuilt(graph, state), scene)
     return Curve(grid.to_samples(baseline), weights[grid.cell()])

@@ -1,0 +1,202 @@
+"""The amortized guide: rebuild the shipped one, or measure it."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import peers
+import scoring
+from timing import in_turns
+
+import spectrajax as sj
+
+PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
+FAILED = 1300  # the paper's least log-likelihood of a fit
+FIELDS = ("position", "height", "fwhm", "eta")
+
+
+def train(options):
+    guide = sj.amortized.train(
+        jax.random.key(0), steps=25_000, every=500, checkpoint=options.output / "guide.checkpoint"
+    )
+    guide.save(Path(__file__).parents[1] / "spectrajax/amortized/guide.safetensors")
+
+
+def counts(peaks):
+    return np.asarray(peaks.present).sum(-1)
+
+
+def on_paper_task(name, task, **options):
+    result = sj.amortized.infer(task.y, **PAPER | options)
+    likelihood = np.asarray(sj.log_likelihood(result.peaks, task.y, baseline=None, noise=0.01))
+    right, failed = np.mean(counts(result.peaks) == counts(task.peaks)), np.mean(likelihood < FAILED)
+    print(
+        f"{name}: {right:.2%} of counts right, {failed:.2%} failed, median log-likelihood {np.median(likelihood):.1f}"
+    )
+    return result, likelihood
+
+
+def scratch(_):
+    start = time.perf_counter()
+    guide = sj.amortized.train(jax.random.key(0), sj.simulate.hansen, steps=5000, progress=False, **PAPER)
+    name = f"trained from nothing in {time.perf_counter() - start:.0f} s, compilation included; not refined"
+    on_paper_task(name, sj.simulate.hansen(jax.random.key(1), 2000), guide=guide, refine=0)
+
+
+def paper(options):
+    """The paper's Figures 4 to 7. SVI and NUTS are told the count and the true positions, for spectra of two peaks."""
+    from matplotlib import pyplot
+
+    task, key = sj.simulate.hansen(jax.random.key(1), 2000), jax.random.key(2)
+    results = {"guide": on_paper_task("guide alone", task, refine=0), "refined": on_paper_task("refined", task)}
+    on_paper_task("refined, with the default shape", task, shape="pseudo_voigt")
+    rows = np.flatnonzero(np.all([counts(p) == 2 for p in (task.peaks, results["guide"][0].peaks)], 0))[:256]
+    truth, y = jax.tree.map(lambda a: np.asarray(a)[rows, :2], task.peaks), np.asarray(task.y)[rows]
+    found = {n: jax.tree.map(lambda a: np.asarray(a)[rows, :2], (r.peaks, r.stderr)) for n, (r, _) in results.items()}
+    exact = sj.bayes.nuts(key, y, position=truth.position, progress=False, **PAPER)
+    svi = sj.bayes.svi(key, y, position=truth.position, family="mean_field", progress=False, **PAPER)
+    found["mean-field SVI"] = svi.peaks, svi.stderr
+    likelihoods = {name: pair[1] for name, pair in results.items()}
+    likelihoods["mean-field SVI"] = sj.log_likelihood(svi.peaks, y, baseline=None, noise=0.01)
+
+    figure, axes = pyplot.subplot_mosaic("AABB;CDEF;GHIJ", figsize=(13, 10), layout="constrained")
+    for name, values in likelihoods.items():
+        axes["A"].hist(
+            np.maximum(values, FAILED), np.linspace(FAILED, 1680, 60), histtype="step", density=True, label=name
+        )
+    axes["A"].set(title="Figure 4: the fit", xlabel="log-likelihood; failures at the left end")
+    axes["A"].legend(loc="upper left")
+    confusion = np.histogram2d(counts(task.peaks), counts(results["guide"][0].peaks), (np.arange(6), np.arange(7)))[0]
+    axes["B"].imshow(confusion, cmap="Blues", vmax=2 * confusion.max())
+    for (true, got), number in np.ndenumerate(confusion):
+        axes["B"].text(got, true, f"{number:.0f}", ha="center", va="center")
+    axes["B"].set(title="Figure 5: the count", xlabel="found", ylabel="true")
+    for name, (peaks, stderr) in found.items():
+        ratios = {field: np.ravel(getattr(stderr, field) / getattr(exact.stderr, field)) for field in FIELDS}
+        print(
+            f"{name}, median deviation over that of NUTS:",
+            ", ".join(f"{f} {np.median(r):.2f}" for f, r in ratios.items()),
+        )
+        for field, upper, lower in zip(FIELDS, "CDEF", "GHIJ", strict=True):
+            error = np.abs(getattr(peaks, field) - getattr(truth, field)).ravel()
+            axes[upper].hist(np.log10(np.maximum(error, 1e-5)), np.linspace(-5, 1, 37), histtype="step")
+            axes[upper].set(title=f"Figure 6: {field}", xlabel="log₁₀ of the absolute error")
+            axes[lower].loglog(
+                np.ravel(getattr(exact.stderr, field)), np.ravel(getattr(stderr, field)), ".", markersize=2
+            )
+            axes[lower].axline((0.01, 0.01), (0.02, 0.02), color="0.5", linewidth=0.5)
+            axes[lower].set(title=f"Figure 7: {field}", xlabel="standard deviation by NUTS")
+    figure.savefig(options.output / "amortized_paper.png", dpi=90)
+
+
+def standard(_):
+    task, blanks = (sj.simulate.standard(jax.random.key(3), 1000, blank=blank) for blank in (False, True))
+    for name, options in (("guide alone", {"refine": 0}), ("refined", {})):
+        result = sj.amortized.infer(task.y, task.x, **options)
+        print(f"{name}: {scoring.describe(scoring.tables(result), task.peaks)}; {result.trusted.mean():.1%} trusted")
+    print(f"blanks with a peak: {sj.amortized.infer(blanks.y, blanks.x).peaks.present.any(-1).mean():.1%}")
+
+
+def strangers(count=300):
+    """By name, spectra of kinds that the guide is not trained on, and their peaks."""
+    rng, task = np.random.default_rng(0), sj.simulate.standard(jax.random.key(4), count)
+    own, size = task.peaks, task.peaks.present.shape
+    crowd = rng.uniform(260, 1740, (count, 20)), 6 * 17 ** rng.random((count, 20)), rng.uniform(8, 30, (count, 20))
+    pairs = np.repeat(own.position[:, :3], 2, -1) + np.repeat(own.fwhm[:, :3], 2, -1) * np.tile([-0.3, 0.3], 3)
+    kinds = {
+        "tailing": sj.Peaks(own.position, 3 * own.height, own.fwhm, present=own.present, tail=2.0),
+        "Fano": sj.Peaks(own.position, 3 * own.height, own.fwhm, present=own.present, shape="fano", coupling=0.3),
+        "broad": sj.Peaks(own.position, own.height, 10 * own.fwhm, present=own.present, eta=own.eta),
+        "crowded": sj.Peaks(*crowd, eta=0.5),
+        "doublets": sj.Peaks(pairs, rng.uniform(30, 100, size), np.repeat(own.fwhm[:, :3], 2, -1), eta=own.eta),
+        "negative": sj.Peaks(own.position, -own.height, own.fwhm, present=own.present, eta=own.eta),
+    }
+    for name, peaks in kinds.items():
+        curve = np.asarray(sj.evaluate(peaks, task.x)).sum(-2)
+        yield (
+            name,
+            task.x,
+            np.asarray(task.baseline) + curve + rng.normal(size=curve.shape),
+            np.asarray(task.baseline),
+            curve,
+        )
+
+
+def trust(_):
+    """A fit is bad where, over 15 samples, it misses the noiseless signal by more than twice the noise."""
+    from scipy.ndimage import uniform_filter1d
+
+    flagged = []
+    for name, x, y, baseline, curve in strangers():
+        result = sj.amortized.infer(y, x)
+        bad = uniform_filter1d((np.asarray(result.fitted) - baseline - curve) ** 2, 15).max(-1) > 4
+        trusted = np.asarray(result.trusted)
+        flagged += list(~trusted[bad])
+        print(f"{name}: {trusted.mean():.0%} trusted; {bad.sum()} bad fits, of which {trusted[bad].sum()} are trusted")
+    print(f"{np.mean(flagged):.1%} of {len(flagged)} bad fits are not trusted")
+
+
+def measured(options):
+    """``--data`` is an .npz file of a map, with x and y."""
+    arrays = np.load(options.data)
+    x, y = arrays["x"], arrays["y"]
+    fast, exact = sj.amortized.infer(y, x), sj.analyze(y, x, max_peaks=24)
+    tallest = np.asarray(exact.peaks.height).argmax(-1)[:, None]
+    band = np.take_along_axis(np.asarray(exact.peaks.position), tallest, -1)
+    width = np.take_along_axis(np.asarray(exact.peaks.fwhm), tallest, -1)
+    trusted, has_band = np.asarray(fast.trusted), np.asarray(exact.peaks.present).any(-1)
+    fast, exact = (result.match(band, width / 2) for result in (fast, exact))
+    both = trusted & has_band & np.asarray(fast.peaks.present)[:, 0]
+    print(f"{trusted.mean():.1%} of {len(y)} trusted; analyze finds a band in {np.sum(trusted & has_band)} of those,")
+    print(f"and the guide has the tallest one in {both.sum()}")
+    for field in ("position", "height", "fwhm", "area"):
+        apart = np.abs(getattr(fast.peaks, field) - getattr(exact.peaks, field))[both, 0]
+        apart /= np.hypot(getattr(fast.stderr, field), getattr(exact.stderr, field))[both, 0]
+        print(f"{field}: {np.median(apart):.2f} errors apart at the median, {np.mean(apart < 2):.1%} within two")
+
+
+def speed(_):
+    task, other = (sj.simulate.standard(jax.random.key(seed), size) for seed, size in ((0, 512), (1, 100)))
+    x, y = np.asarray(task.x, float), np.asarray(task.y, float)
+    settings = peers.tune(np.asarray(other.y, float), x, counts(other.peaks))
+    pairs, key = jax.device_get(sj.simulate.hansen(jax.random.key(0), 256, count=2)), jax.random.key(1)
+    for count, peer, functions in (
+        (
+            512,
+            "curve_fit",
+            (lambda: sj.amortized.infer(y, x), lambda: peers.pipeline(y, x, settings, peers.with_curve_fit)),
+        ),
+        (
+            256,
+            "svi",
+            (
+                lambda: sj.amortized.infer(pairs.y, **PAPER),
+                lambda: sj.bayes.svi(key, pairs.y, position=pairs.peaks.position[:, :2], progress=False, **PAPER),
+            ),
+        ),
+    ):
+        seconds, first, _ = in_turns(ours=functions[0], peer=functions[1])
+        print(
+            f"{1e3 * seconds['ours'] / count:.3f} ms a spectrum, after {first['ours']:.0f} s for the first call:",
+            end=" ",
+        )
+        print(
+            f"{seconds['peer'] / seconds['ours']:.0f} times as fast as {peer} ({1e3 * seconds['peer'] / count:.1f} ms)"
+        )
+    print(f"one spectrum: {1e3 * in_turns(50, one=lambda: sj.amortized.infer(y[0], x))[0]['one']:.1f} ms")
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (train, scratch, paper, standard, trust, measured, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="+", choices=jobs)
+    parser.add_argument("--data", type=Path, help="a measured map")
+    parser.add_argument("--output", type=Path, default=Path("build"), help="the folder for figures and the checkpoint")
+    given = parser.parse_args()
+    if "measured" in given.jobs and given.data is None:
+        parser.error("measured needs --data")
+    given.output.mkdir(parents=True, exist_ok=True)
+    for job in given.jobs:
+        jobs[job](given)

@@ -1,0 +1,55 @@
+"""The result of a guide."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from spectrajax._core.arguments import whole_number
+from spectrajax._core.numerics import divide, matmul
+from spectrajax._results.analysis import Analysis, correlations
+from spectrajax._results.peaks import Peaks, shape_of
+from spectrajax.lineshapes._shape import areas
+
+SAMPLED = ("position", "height", "fwhm", "eta")
+_ROWS = (0, 1, 2, 4)  # theirs among the fields of the correlation matrix, which has the area too
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Amortized(Analysis):
+    """An ``Analysis`` at the likeliest number of peaks."""
+
+    count_probability: Float[Array, "... counts"]  # of 0, 1, … peaks; the last is of `max_peaks` or more
+    trusted: Bool[Array, "..."]
+
+    def sample(self, key: Array, draws: int = 1000) -> Peaks:
+        """Posterior draws ``[..., draws, peaks]`` at that number: normal in position, log height, log FWHM and η.
+
+        η is clipped to its range. ``draws`` is static.
+        """
+        batch, slots = self.status.shape, self.peaks.present.shape[-1]
+        unit = jax.random.normal(key, (*batch, whole_number("draws", draws, 1), len(SAMPLED) * slots))
+        moves = matmul(unit, correlation_factor(self, slots).mT).reshape(*batch, draws, len(SAMPLED), slots)
+        peaks, errors = jax.tree.map(
+            lambda a: jnp.broadcast_to(a[..., None, :], (*batch, draws, slots)), (self.peaks, self.stderr)
+        )
+        position, height, fwhm, eta = (moves[..., k, :] * getattr(errors, name) for k, name in enumerate(SAMPLED))
+        drawn = {
+            "position": peaks.position + position,
+            "height": peaks.height * jnp.exp(divide(height, peaks.height)),
+            "fwhm": peaks.fwhm * jnp.exp(divide(fwhm, peaks.fwhm)),
+            "eta": jnp.clip(peaks.eta + eta, 0, 1),
+        }
+        return peaks.replace(**drawn, area=areas(shape_of(peaks, None), jnp.stack(list(drawn.values()), -2), None))
+
+
+def correlation_factor(result: Analysis, count: int) -> Array:
+    """The Cholesky factor of the correlations of the first ``count`` peaks, in the order of ``SAMPLED``."""
+    rows = (jnp.array(_ROWS)[:, None] * result.peaks.present.shape[-1] + jnp.arange(count)).ravel()
+    matrix = correlations(result._correlation, result.status.shape)[..., rows, :][..., rows]
+    has_error = jnp.concatenate([getattr(result.stderr, name)[..., :count] > 0 for name in SAMPLED], -1)
+    matrix = jnp.where(has_error[..., None] & has_error[..., None, :], (1 - 1e-5) * matrix, 0)
+    return jnp.linalg.cholesky(jnp.where(jnp.eye(len(rows), dtype=bool), 1, matrix))

@@ -1,0 +1,127 @@
+"""One spectrum through a guide: the forward pass, and the steps that refine it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import log_sigmoid
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import gram
+from spectrajax._core.signal import Signal
+from spectrajax._inference.presentation import Fit
+from spectrajax._inference.refit import descend, narrowed
+from spectrajax._inference.sizes import at_size, widen
+from spectrajax._model import errors
+from spectrajax._model.likelihood import kernel_for, weighted
+from spectrajax._model.linear import embed, sandwich
+from spectrajax._model.model import SMOOTH, Model
+from spectrajax._model.report import Verdict
+from spectrajax.amortized import _trust
+from spectrajax.amortized._guide import Guide
+from spectrajax.amortized._objective import log_counts
+from spectrajax.amortized._scene import Scene, look
+from spectrajax.clean._noise import white_noise
+
+_NEGLIGIBLE = -9.0  # the log probability of going on, below which the pass ends
+_SETTLED = 0.5  # a step that promises a smaller fall in χ² is the last
+
+
+class Pass(NamedTuple):
+    peaks: Float[Array, "slots 4"]
+    spreads: Float[Array, "slots 4 4"]
+    curve: Float[Array, " n"]  # of the peaks up to the likeliest stop
+    probability: Float[Array, " counts"]
+    overflow: Bool[Array, ""]
+
+
+class Finding(NamedTuple):
+    fit: Fit
+    verdict: Verdict
+    probability: Float[Array, " counts"]
+    trusted: Bool[Array, ""]
+
+
+def _pass(guide: Guide, scene: Scene, slots: int) -> Pass:
+    """Each proposal's centre is subtracted. One step more than there are slots tells whether they were enough."""
+
+    def step(state: tuple) -> tuple:
+        k, going, best, taken, kept, peaks, spreads, stops = state
+        proposal = guide._propose(scene, taken)
+        peak, stop, here = proposal.centre(), proposal.stop, going + log_sigmoid(proposal.stop)
+        rows = peaks.at[k].set(peak), spreads.at[k].set(proposal.spread()), stops.at[k].set(stop)
+        kept = jnp.where(here > best, taken, kept)
+        return k + 1, going + log_sigmoid(-stop), jnp.maximum(here, best), taken + scene.curve(peak), kept, *rows
+
+    zeros, zero = jnp.zeros_like(scene.y), jnp.zeros_like(scene.y[0])
+    blank = zero + jnp.tile(jnp.array([0, 0, 1, 0.5]), (slots, 1)), zero + jnp.zeros((slots, 4, 4))
+    start = (0, zero, zero - jnp.inf, zeros, zeros, *blank, zero + jnp.full(slots + 1, 30.0))
+    *_, kept, peaks, spreads, stops = lax.while_loop(lambda s: (s[0] <= slots) & (s[1] > _NEGLIGIBLE), step, start)
+    probability = jnp.exp(log_counts(stops))
+    overflow = jnp.argmax(probability) > slots
+    curve = lax.cond(overflow, lambda: lax.map(scene.curve, peaks).sum(0), lambda: kept)
+    return Pass(peaks, spreads, curve, probability[:-1].at[-1].add(probability[-1]), overflow)
+
+
+def _limits(scene: Scene, table: Array, present: Array) -> tuple[Array, Array]:
+    """A refinement stays near the guide's peaks. Absent ones are pinned."""
+    position, height, fwhm, eta = table
+    first, last = scene.screened.ends
+    low = jnp.stack([jnp.maximum(position - fwhm, first - 2), height / 4, fwhm / 3, 0 * eta])
+    high = jnp.stack([jnp.minimum(position + fwhm, last + 2), 4 * height, 3 * fwhm, 0 * eta + 1])
+    return jnp.where(present, jnp.minimum(low, table), table), jnp.where(present, jnp.maximum(high, table), table)
+
+
+def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) -> Finding:
+    scene = look(model, signal)
+    found, screened = _pass(guide, scene, slots), scene.screened
+    count = jnp.where(found.overflow, slots, jnp.argmax(found.probability))
+    present = jnp.arange(slots) < count
+    table = scene.table(found.peaks.at[:, 1].multiply(present))
+
+    noise = white_noise(signal, screened.used, screened.samples, found.curve)  # now with the peaks' shot noise
+    scene = scene._replace(noise=noise.sigma)
+    lam = scene.stiffness(found.peaks, present, found.curve)
+    kernel, data = kernel_for(model, scene.signal(), lam), weighted(scene.signal(), lam)
+    limits, nothing, ones = _limits(scene, table, present), model.first_extra(), jnp.ones_like(signal.y)
+
+    def finish(size: int) -> tuple[Array, ...]:
+        theta, low, high = narrowed(size, nothing, table, limits)
+        remaining = jnp.zeros_like(lam)
+        if refine:
+            theta, curvature, remaining = descend(model, data, kernel.marginal, (theta, low, high), _SETTLED, refine)
+            curvature += embed(errors.prior_precision(model, theta, len(signal.x)))
+            covariance = sandwich(curvature, curvature, low < high, None)
+        else:
+            cells = table[2, :size] / found.peaks[:size, 2]
+            units = jnp.stack([cells, jnp.ones_like(cells), cells, jnp.ones_like(cells)]) * present[:size]
+            blocks = found.spreads[:size].transpose(1, 0, 2) * units[..., None]
+            covariance = gram((blocks[..., None] * jnp.eye(size)[:, None]).reshape(4 * size, -1).astype(lam.dtype))
+        stderr = errors.standard_errors(errors.with_areas(model, signal.x, theta, covariance)).reshape(-1, size)
+        uneven = _trust.unevenness(kernel, theta, covariance)
+        return (
+            table.at[:, :size].set(theta.reshape(4, size)),
+            widen(stderr, slots),
+            kernel.mean(theta),
+            remaining,
+            uneven,
+        )
+
+    table, stderr, curve, remaining, uneven = at_size(finish, count, slots, (2, 4, 8))
+    floor = kernel.marginal.smooth(signal.y - curve)
+    residual = jnp.where(screened.used, (signal.y - curve - floor) / noise.sigma, 0)
+    misfit, unsettled = _trust.shows_structure(residual, screened.used), ~(remaining < count + 1)
+    fit = Fit(data, table, nothing, limits, present, errors.Trust(noise, jnp.asarray(True), ones, ones))
+    verdict = Verdict(
+        screened=screened,
+        errors=stderr,
+        extra_errors=nothing,
+        noise=noise.sigma,
+        lam=lam * (model.kind == SMOOTH),
+        parameters=4 * count.astype(lam.dtype),
+        not_converged=unsettled,
+        poor_fit=misfit & _trust.is_gross(residual * noise.sigma, curve),
+        too_many=found.overflow,
+    )
+    doubtful = misfit | unsettled | found.overflow | ~(uneven < _trust.MOST_UNEVEN) | _trust.is_outside(scene, fit)
+    return Finding(fit, verdict, found.probability, ~doubtful)

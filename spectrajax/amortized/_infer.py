@@ -1,0 +1,110 @@
+"""Peaks and their posterior from a guide."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spectrajax._core import arguments
+from spectrajax._core.batching import undifferentiated
+from spectrajax._core.compiling import is_staged
+from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._inference.analyze import LEAST_SLOTS, analyze_rows
+from spectrajax._inference.presentation import presented
+from spectrajax._inference.state import Settings
+from spectrajax._model.model import Model
+from spectrajax._results.amortized import Amortized
+from spectrajax._results.analysis import Analysis
+from spectrajax._results.status import Status
+from spectrajax.amortized._forward import Finding, find
+from spectrajax.amortized._guide import Guide, parts
+from spectrajax.amortized._scene import resolve
+from spectrajax.training._network import rebuilt
+
+_DEFAULTS = Settings(*np.array([[1.0], [0.01]]), None, *np.array([[0.0], [0.0], [np.inf]]), np.array([True]))
+
+
+def infer(
+    y: Any,
+    x: Any = None,
+    *,
+    baseline: Any = "auto",
+    noise: Any = None,
+    guide: Guide | None = None,
+    where: Any = None,
+    shape: str = "pseudo_voigt",
+    max_peaks: int = LEAST_SLOTS,
+    refine: int = 6,
+    fallback: bool = False,
+) -> Amortized:
+    """The number of upward peaks and their posterior, from one pass of a trained guide. Check ``trusted``.
+
+    The guide proposes a peak, subtracts it, and goes on until it stops. The count and the errors are constants to the
+    derivative; the peaks have that of the least-squares optimum, which they approach. ``shape``, ``max_peaks``,
+    ``refine``, ``fallback`` and the form of ``baseline`` are static.
+
+    Args:
+        y, x, where: as for ``analyze``.
+        baseline: ``"auto"``, None, the degree of a polynomial, or an array.
+        noise: as for ``analyze``. It is taken to be white.
+        guide: one from ``train`` or ``Guide.load``, in place of the shipped one.
+        shape: ``"pseudo_voigt"`` or ``"hansen_voigt"``.
+        max_peaks: the number of slots in the result.
+        refine: the most Gauss–Newton steps on all peaks together; the errors are then those of the curvature. With 0,
+            the peaks and their errors are the guide's own.
+        fallback: give the spectra that are not trusted to ``analyze``. They keep ``trusted=False``.
+    """
+    max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
+    fallback, (graph, state) = arguments.choice("fallback", fallback, (False, True)), parts(guide)
+    model, known = resolve(shape, baseline)
+    inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
+    result = map_spectra(_infer, (graph, max_peaks, refine), (model, state), inputs, batch)
+    return _fall_back(result, model, inputs, batch, max_peaks) if fallback else result
+
+
+def _find(graph: Any, slots: int, refine: int, state: Any, model: Model, signal: Signal) -> Finding:
+    return find(rebuilt(graph, state), model, signal, slots, refine)
+
+
+def _infer(shared: tuple[Model, Any], inputs: Inputs, graph: Any, max_peaks: int, refine: int) -> Amortized:
+    signal = inputs.signal(centre=shared[0].centred)
+    model, search = (
+        shared[0].in_frame(signal.frame),
+        functools.partial(_find, graph, max(max_peaks, LEAST_SLOTS), refine),
+    )
+    found = undifferentiated(search, shared[1], model, signal)
+    settings = jax.tree.map(lambda value: value[0].item(), _DEFAULTS)
+    result = presented(model, signal, settings, inputs.rank, found.fit, found.verdict, max_peaks)
+    probability = found.probability[: max_peaks + 1].at[-1].add(found.probability[max_peaks + 1 :].sum())
+    usable = ~(signal.empty | signal.invalid)
+    return Amortized(
+        **vars(result),
+        count_probability=jnp.where(usable, probability, jnp.arange(max_peaks + 1) == 0),
+        trusted=usable & found.trusted & ((result.status & ~int(Status.SATURATED)) == 0),
+    )
+
+
+def _fall_back(result: Amortized, model: Model, inputs: Inputs, batch: tuple[int, ...], max_peaks: int) -> Amortized:
+    trusted = result.trusted.ravel()
+    if is_staged(result):  # the rows cannot be picked, but a spectrum without samples costs little
+        rows, inputs = np.arange(len(trusted)), inputs._replace(where=inputs.where & ~trusted[:, None])
+    else:
+        rows = np.flatnonzero(~np.asarray(trusted))
+        inputs = jax.tree.map(lambda a: a if len(a) == 1 else a[rows], inputs)
+    if not len(rows):
+        return result
+
+    def merged(own: jax.Array, exact: jax.Array) -> jax.Array:
+        flat = own.reshape(len(trusted), *own.shape[len(batch) :])
+        keep = trusted[rows].reshape(-1, *[1] * (flat.ndim - 1))
+        return flat.at[rows].set(jnp.where(keep, flat[rows], exact)).reshape(own.shape)
+
+    own = Analysis(**{field.name: getattr(result, field.name) for field in dataclasses.fields(Analysis)})
+    both = jax.tree.map(merged, own, analyze_rows(model, inputs, _DEFAULTS, (len(rows),), max_peaks))
+    counted = jax.nn.one_hot(both.peaks.present.sum(-1), max_peaks + 1, dtype=result.count_probability.dtype)
+    probability = jnp.where(result.trusted[..., None], result.count_probability, counted)
+    return Amortized(**vars(both), count_probability=probability, trusted=result.trusted)

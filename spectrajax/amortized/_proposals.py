@@ -1,0 +1,73 @@
+"""What a guide puts out at each step: a distribution of the next peak, and the odds of stopping instead."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import log_sigmoid, softplus
+from jax.scipy.stats import beta, norm
+from jaxtyping import Float
+
+_SHARPNESS = 30.0  # of the corners where η meets 0 and 1
+
+
+def share(value: Array) -> tuple[Array, Array]:
+    """``value`` softly clipped to η's range, and the log of that map's slope. Inside, a normal stays a normal."""
+    low, high = _SHARPNESS * value, _SHARPNESS * (value - 1)
+    return jnp.clip((softplus(low) - softplus(high)) / _SHARPNESS, 0, 1), log_sigmoid(low) + log_sigmoid(-high)
+
+
+def to_peak(values: Float[Array, " 4"]) -> Float[Array, " 4"]:
+    return jnp.stack([values[0], jnp.exp(values[1]), jnp.exp(values[2]), share(values[3])[0]])
+
+
+class Correlated(NamedTuple):
+    """A normal over position, log height, log FWHM and an η that is then clipped."""
+
+    mean: Float[Array, " 4"]
+    factor: Float[Array, "4 4"]  # of the covariance; lower triangular
+    stop: Float[Array, ""]  # a logit
+    lag: Float[Array, ""]  # a loss of the guide's own, which training adds
+
+    def centre(self) -> Float[Array, " 4"]:
+        return to_peak(self.mean)
+
+    def spread(self) -> Float[Array, "4 4"]:
+        """A factor of the peak's covariance, to first order."""
+        return jnp.concatenate([jnp.ones(1), jnp.exp(self.mean[1:3]), jnp.ones(1)])[:, None] * self.factor
+
+    def draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
+        """A peak and its log density."""
+        unit = jax.random.normal(key, (4,), self.mean.dtype)
+        values = self.mean + jnp.sum(self.factor * unit, -1)
+        density = jnp.sum(norm.logpdf(unit) - jnp.log(jnp.diagonal(self.factor)))
+        return to_peak(values), density - values[1] - values[2] - share(values[3])[1]
+
+
+class MeanField(NamedTuple):
+    """The paper's family: three normals and a beta. Height and width are folded at zero."""
+
+    mean: Float[Array, " 3"]
+    deviation: Float[Array, " 3"]
+    counts: Float[Array, " 2"]  # the beta's parameters
+    stop: Float[Array, ""]
+    lag: Float[Array, ""]
+
+    def centre(self) -> Float[Array, " 4"]:
+        return jnp.append(self.mean, self.counts[0] / self.counts.sum())
+
+    def spread(self) -> Float[Array, "4 4"]:
+        total = self.counts.sum()
+        return jnp.diag(jnp.append(self.deviation, jnp.sqrt(self.counts.prod() / (total + 1)) / total))
+
+    def draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
+        for_normals, for_beta = jax.random.split(key)
+        values = self.mean + self.deviation * jax.random.normal(for_normals, (3,), self.mean.dtype)
+        eta = jnp.clip(jax.random.beta(for_beta, *self.counts, dtype=self.mean.dtype), 1e-5, 1 - 1e-5)
+        direct, mirrored = (norm.logpdf(side * values, self.mean, self.deviation) for side in (1, -1))
+        density = direct[0] + jnp.logaddexp(direct, mirrored)[1:].sum() + beta.logpdf(eta, *self.counts)
+        return jnp.concatenate([values[:1], jnp.abs(values[1:]), eta[None]]), density
+
+
+Proposal = Correlated | MeanField

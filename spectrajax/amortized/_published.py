@@ -1,0 +1,64 @@
+"""The network of Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data"."""
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import nnx
+from jax import Array
+
+from spectrajax._core.arguments import static_number, whole_number
+from spectrajax.amortized._guide import Guide
+from spectrajax.amortized._proposals import MeanField
+from spectrajax.amortized._scene import Scene
+
+
+class Published(Guide):
+    """Two convolutions and two dense layers over the whole residual, so it takes spectra of ``n`` samples only.
+
+    The defaults are the paper's sizes. No weights are shipped for it: the paper's training takes three million steps.
+    Heights go up to ``tallest`` times the noise, and FWHMs up to ``widest`` samples.
+    """
+
+    kind = "published_guide"
+
+    def __init__(
+        self,
+        *,
+        n: int = 500,
+        channels: int = 128,
+        kernel: int = 100,
+        tallest: float = 100.0,
+        widest: float = 50.0,
+        rngs: nnx.Rngs,
+    ) -> None:
+        super().__init__(n=n, channels=channels, kernel=kernel, tallest=tallest, widest=widest)
+        self.n, channels = whole_number("n", n, 5), whole_number("channels", channels, 1)
+        self.tallest, self.widest = static_number("tallest", tallest, 1), static_number("widest", widest, 1)
+        self.wide = nnx.Conv(1, channels, whole_number("kernel", kernel, 1), rngs=rngs)
+        self.narrow = nnx.Linear(channels, channels, rngs=rngs)
+        self.whole = nnx.Linear(n * channels, channels, rngs=rngs)
+        self.leave = nnx.Linear(channels, 9, rngs=rngs)
+
+    def _propose(self, scene: Scene, taken: Array) -> MeanField:
+        if len(taken) != self.n:
+            raise ValueError(f"y must have the {self.n} samples that this guide was built for, not {len(taken)}")
+        tallest = self.tallest * jnp.mean(scene.noise)
+        h = jnp.tanh(self.narrow(jnp.tanh(self.wide(((scene.y - taken) / tallest)[:, None]))))
+        out = self.leave(jnp.tanh(self.whole(h.ravel())))
+        ranges = jnp.stack([self.n - 1, tallest, self.widest]).astype(out.dtype)
+        deviation = ranges * jnp.exp(out[3:6] - 4)
+        return MeanField(
+            ranges * jax.nn.sigmoid(out[:3]), deviation, jnp.exp(out[6:8] + 1), out[8], jnp.zeros_like(out[8])
+        )
+
+
+def cyclic_schedule(
+    steps: int = 3_000_000, low: float = 1e-6, high: float = 1e-4, period: int = 4000
+) -> optax.Schedule:
+    """The paper's learning rate: a triangle between ``low`` and ``high``, and a tenth of it for the last third."""
+
+    def rate(step: Array) -> Array:
+        triangle = low + (high - low) * (1 - jnp.abs(2 * (step % period) / period - 1))
+        return jnp.where(step < 2 * steps // 3, triangle, triangle / 10)
+
+    return rate

@@ -1,0 +1,55 @@
+"""Signs that a guide is wrong about a spectrum."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.numerics import divide, matmul, mean
+from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax._inference.presentation import Fit
+from spectrajax._model.likelihood import Kernel
+from spectrajax._model.linear import cholesky, diagonal, embed
+from spectrajax.amortized._scene import Scene
+
+MOST_UNEVEN = 3.0
+_PROBES = 4
+
+
+def shows_structure(residual: Float[Array, " n"], used: Array) -> Array:
+    """Whether a residual, in units of the noise, is more than white noise at some place or scale."""
+    n, count = len(residual), jnp.sum(used, dtype=residual.dtype)
+    kept = max(int(np.sum(reaches(n) <= n / 8)), 1)
+    scores = pyramid(residual, True, kept).contrast / jnp.asarray(white_response(n)[:kept, None], residual.dtype)
+    scores = jnp.concatenate([residual[None], scores])
+    independent = count / jnp.asarray(np.append(1, 0.75 * reaches(n)[:kept]), residual.dtype)
+    spread_out = mean(scores**2, used) > 1.1 + 5 * jnp.sqrt(2 / independent)
+    return spread_out.any() | (jnp.max(scores**2) > 2 * jnp.log(count) + 9)
+
+
+def is_gross(residual: Float[Array, " n"], curve: Array) -> Array:
+    """Whether a misfit is beyond a few percent of the peaks."""
+    return jnp.max(jnp.abs(pyramid(residual, True, 2).smooth[1])) > 0.05 * jnp.max(curve)
+
+
+def unevenness(kernel: Kernel, theta: Array, covariance: Array) -> Array:
+    """The spread of the log importance weights of a normal about ``theta``, for each root of a peak.
+
+    A few fixed points of equal density stand in for draws, so no key is needed. Where the normal is the posterior,
+    their likelihoods are equal too.
+    """
+    errors = jnp.sqrt(jnp.maximum(diagonal(covariance), 0))
+    inverse = divide(1.0, errors)
+    factor = cholesky(covariance * inverse * inverse[:, None] + embed(jnp.where(errors > 0, 1e-4, 1)))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES // 2, len(theta)))
+    points = theta + errors * matmul(jnp.asarray(np.concatenate([signs, -signs]), theta.dtype), factor.T)
+    values = kernel.value_of(kernel.marginal.whiten(kernel.signal.y - lax.map(kernel.mean, points)))
+    return jnp.std(values) / jnp.sqrt(jnp.maximum(jnp.sum(errors > 0) / 4, 1))
+
+
+def is_outside(scene: Scene, fit: Fit) -> Array:
+    """Whether peaks are beyond what a residual can check: two that are one blur, or one as wide as the baseline."""
+    position, _, fwhm, _ = fit.table
+    pairs = fit.present & fit.present[:, None] & ~np.eye(len(fwhm), dtype=bool)
+    blurred = jnp.any(pairs & (jnp.abs(position - position[:, None]) < 0.35 * (fwhm + fwhm[:, None])))
+    return blurred | jnp.any(fit.present & (fwhm > scene.broadest))

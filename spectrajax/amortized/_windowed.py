@@ -1,0 +1,121 @@
+"""A guide that looks through a window, scaled to the most distinct peak that is left."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jax import Array, lax
+
+from spectrajax._core.arguments import whole_number
+from spectrajax._core.numerics import divide, mean
+from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax.amortized._guide import Guide
+from spectrajax.amortized._proposals import Correlated, to_peak
+from spectrajax.amortized._scene import Scene, between
+
+# Stored weights depend on every constant in this file.
+_EDGES = 0.66 * np.sinh(np.linspace(-2.72, 2.72, 41))  # of the window's cells, in FWHM: fine on the peak, out to five
+_CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
+_FACTS = 11
+_ROWS, _COLUMNS = np.tril_indices(4, -1)
+
+
+class _Layers(nnx.Module):
+    def __init__(self, outputs: int, width: int, depth: int, rngs: nnx.Rngs) -> None:
+        sizes = [len(_CENTRES) + _FACTS] + [width] * (depth - 1)
+        self.hidden = nnx.List(nnx.Linear(size, width, rngs=rngs) for size in sizes)
+        self.leave = nnx.Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
+
+    def __call__(self, features: Array) -> Array:
+        h = jax.nn.silu(self.hidden[0](lax.stop_gradient(jnp.clip(features, -8, 8))))
+        for layer in self.hidden[1:]:
+            h += jax.nn.silu(layer(h))
+        return self.leave(h)
+
+
+class Windowed(Guide):
+    """Serves any length, scale and peak width. Its two networks each have ``depth`` layers of ``width``.
+
+    The first sees the residual around its most distinct maximum, and guesses a peak. The second sees what that guess
+    misses, magnified, and gives a correction, a full covariance and the odds of stopping. The first learns from the
+    second's result, so neither needs a label.
+    """
+
+    kind = "windowed_guide"
+
+    def __init__(self, *, width: int = 128, depth: int = 3, rngs: nnx.Rngs) -> None:
+        super().__init__(width=width, depth=depth)
+        width, depth = whole_number("width", width, 1), whole_number("depth", depth, 1)
+        self.coarse, self.fine = _Layers(4, width, depth, rngs), _Layers(15, width, depth, rngs)
+
+    def _propose(self, scene: Scene, taken: Array) -> Correlated:
+        floor = scene.loose.smooth(scene.y - taken)
+        above = scene.y - taken - floor
+        start, score = _most_distinct(scene, above)
+
+        def features(values: Array, window: Array, fact: Array) -> Array:
+            position, height, fwhm, eta = to_peak(values)
+            near = jnp.arcsinh(between(taken, position + fwhm * jnp.array([-1.0, 0, 1])) / height) / 2
+            room = jnp.clip(jnp.stack([position - scene.ends[0], scene.ends[1] - position]) / fwhm, -1, 5)
+            sizes = [
+                jnp.log(_precision(scene, values)) / 2 + 2,
+                jnp.minimum(jnp.log(fwhm), 3.7) - 2.3,
+                jnp.log(score) / 2 - 1.5,
+            ]
+            others = jnp.stack([*sizes, 2 * eta - 1, fact, jnp.full_like(fact, scene.model.centred)])
+            return jnp.concatenate([jnp.arcsinh(window), near, 2 * jnp.exp(-room / 1.5), others])
+
+        height, fwhm = jnp.exp(start[1:3])
+        seen = features(start, 2 * _window(scene, above, floor, start) / height, jnp.zeros_like(score))
+        guess = start + jnp.array([1.5, 2, 2, 0.6]).at[0].multiply(fwhm) * jnp.tanh(self.coarse(seen) / 2)
+
+        fixed = lax.stop_gradient(guess)
+        height, fwhm, precision = *jnp.exp(fixed[1:3]), _precision(scene, fixed)
+        missed = _window(scene, above - scene.curve(to_peak(fixed)), floor, fixed) / height
+        size = jnp.sqrt(jnp.mean(missed[np.abs(_CENTRES) < 1] ** 2) + 4 * precision**2)
+        out = self.fine(features(fixed, missed / size, jnp.log(size / precision) - 1.5))
+
+        unit = jnp.ones_like(fixed).at[0].set(fwhm)
+        centre = fixed + 0.7 * unit * jnp.tanh(jnp.minimum(size, 0.3) * jnp.array([1.0, 2, 2, 6]) * out[:4] / 0.7)
+        scale = unit * jnp.minimum(precision * jnp.array([0.6, 1.0, 1.2, 4]), 0.2) * jnp.exp(3 * jnp.tanh(out[4:8] / 3))
+        factor = scale[:, None] * jnp.eye(4, dtype=out.dtype).at[_ROWS, _COLUMNS].set(out[8:14])
+        lag = jnp.sum(jnp.sqrt(((guess - lax.stop_gradient(centre)) / unit) ** 2 + 1e-4))
+        return Correlated(centre, factor, 4 * out[14] - 10 * jnp.log(score / 5.5), lag)
+
+
+def _precision(scene: Scene, values: Array) -> Array:
+    """About the relative error of a peak's parameters."""
+    return jnp.minimum(scene.noise_at(values) * jnp.exp(-values[1] - values[2] / 2), 0.5)
+
+
+def _most_distinct(scene: Scene, above: Array) -> tuple[Array, Array]:
+    """A rough peak, as in ``Correlated.mean``, and its contrast in units of the noise."""
+    n = len(above)
+    kept = max(int(np.sum(reaches(n) <= scene.broadest / 2)), 1)
+    contrast = pyramid(above, True, kept).contrast
+    response = jnp.asarray(white_response(n)[:kept], above.dtype)
+    scores = jnp.where(scene.screened.signal.valid, contrast / response[:, None] / scene.noise, 0)
+    best = jnp.max(scores, 0)
+    index = jnp.min(jnp.where(best == jnp.max(best), jnp.arange(n), n - 1))  # much faster than argmax on a CPU
+    level, score = jnp.argmax(scores[:, index]), jnp.maximum(best[index], 1)
+    height = 1.6 * score * response[level] * scene.noise[index]
+    return jnp.stack([index, jnp.log(height), (level + 1) * np.log(2).item(), 0.5]).astype(above.dtype), score
+
+
+def _window(scene: Scene, above: Array, floor: Array, values: Array) -> Array:
+    """The mean of ``above + floor`` in each cell; less a line through the outer cells, if the baseline is unknown.
+
+    Only ``above`` is summed along the axis: the sum of a high baseline would lose the noise in its rounding.
+    """
+    along, fwhm = jnp.asarray(_CENTRES, above.dtype), jnp.exp(values[2])
+    centres = values[0] + fwhm * along
+    half = jnp.maximum(fwhm * jnp.asarray(np.diff(_EDGES), above.dtype), 1) / 2
+    low, high = (jnp.clip(centres + side * half + 0.5, scene.ends[0], scene.ends[1] + 1) for side in (-1, 1))
+    passed, known = jnp.pad(jnp.cumsum(above), (1, 0)), (high - low) / (2 * half)
+    cells = (between(passed, high) - between(passed, low)) / jnp.maximum(high - low, 0.1)
+    if scene.model.centred:
+        cells += between(floor, (low + high - 1) / 2)
+        outer = known * jnp.where(jnp.abs(along) > 1.2, 1, 0.02)
+        cells, along = cells - mean(cells, outer), along - mean(along, outer)
+        cells -= along * divide(mean(along * cells, outer), mean(along**2, outer))
+    return cells * known
