@@ -83,7 +83,9 @@ def _consensus(own: _Parts, others: _Parts, noise: Array) -> _Consensus:
         return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
 
     median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
-    return _Consensus(median, at(count - 1), at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
+    # Where a map's make-up changes, the gain is small, and would hide a band that the neighbours do have.
+    unscaled = jnp.max(same_scale[:, None] * others.detail, 0, where=others.usable, initial=0)
+    return _Consensus(median, jnp.maximum(at(count - 1), unscaled), at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
 
 
 def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half: int) -> Array:
@@ -110,7 +112,7 @@ def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half
     spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & (excess > _CLEAR * sigma + _CONTRAST * band))
     ends = np.array([0, -1])  # there a filter's edge is a narrow rise too, but a gradual one
     spikes = spikes.at[ends].min(4 * excess[np.array([1, -2])] < excess[ends])
-    skirt = known & (excess > _SKIRT * sigma)
+    skirt = known & (excess > _SKIRT * sigma + allowance)
     return lax.fori_loop(0, 2 * half, lambda _, s: s | (skirt & (shifted(s, -1) | shifted(s, 1))), spikes)
 
 
@@ -132,7 +134,7 @@ def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: flo
         spikes = _rises(*lax.stop_gradient((residual, others)), known, floor, half)
         spikes |= lax.cond(compared.all(), lambda: jnp.zeros_like(spikes), lambda: find_spikes(fixed) & ~compared)
         kept = signal.valid & ~spikes
-        restored = median + bridge(signal.y - median, signal.x, kept)
+        restored = median + bridge(_running_mean(signal.y - median, kept, _BROAD * half), signal.x, kept)
         cleaned = jnp.where(spikes & compared, restored, bridge(signal.y, signal.x, kept))
         return (signal.frame.y_origin + signal.frame.y_unit * cleaned)[inputs.rank], spikes[inputs.rank]
 

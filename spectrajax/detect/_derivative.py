@@ -58,7 +58,7 @@ def _derivative(scene: Scene, *, min_snr: Array, half_window: int | None) -> Fin
     halves = tuple(np.unique(np.round(choices).astype(int)).tolist())
     smoothing, bending = jnp.asarray(_savitzky_golay(halves), y.dtype)
     reach, sizes = halves[-1], jnp.asarray(halves, y.dtype)
-    padded = jnp.pad(y, reach, mode="reflect", reflect_type="odd")
+    padded = _reflected(y, scene.signal.valid, reach)
     smooth = correlate(padded, smoothing)[:, reach:-reach]
     chosen = jnp.argmin(jnp.abs(_durbin_watson(y - smooth, scene.signal.valid) - 2))
     windows = jnp.stack([chosen, jnp.argmin(jnp.abs(sizes - 2 * sizes[chosen]))])
@@ -68,6 +68,13 @@ def _derivative(scene: Scene, *, min_snr: Array, half_window: int | None) -> Fin
     taken = jnp.cumsum(jnp.zeros(n, int).at[peaks.index[0].astype(int)].add(peaks.present[0].astype(int)))
     peaks = peaks._replace(present=peaks.present.at[1].min(taken[left[1]] == taken[right[1]]))
     return Findings(jax.tree.map(jnp.ravel, peaks))
+
+
+def _reflected(y: Array, used: Array, reach: int) -> Array:
+    """``y`` and ``reach`` more on each side, turned about its outermost used samples, so that a slope carries on."""
+    first, last, index = jnp.argmax(used), len(y) - 1 - jnp.argmax(used[::-1]), jnp.arange(-reach, len(y) + reach)
+    pivot = jnp.clip(index, first, last)
+    return 2 * y[pivot] - y[jnp.clip(2 * pivot - index, first, last)]
 
 
 def _at_zero(smooth: Array, curvature: Array, outside: Array, inwards: int) -> Array:

@@ -112,9 +112,10 @@ def run(
 
 
 def _with_shot_noise(seen: Glance, y: Array, samples: Sampling) -> Glance:
-    """Before any fit, the noise on a peak shows only as the spread of the residuals from the three-point mean."""
+    """Before any fit, the noise on a peak shows only as roughness."""
     n, spare = len(y), -len(y) % _BLOCK
-    terms = jnp.stack([jnp.sqrt(jnp.abs(samples.roughness(y))), samples.inner])
+    fourth = samples.roughness(samples.roughness(y)) * 6 / 70**0.5  # second differences hold a strong peak's own bend
+    terms = jnp.stack([jnp.sqrt(jnp.abs(fourth)), samples.inner])
     blocks = jnp.pad(terms, [(0, 0), (0, spare)]).reshape(2, -1, _BLOCK).sum(-1)
     roots, count = shifted(blocks, -1, 0) + blocks + shifted(blocks, 1, 0)
     nearby = jnp.repeat((roots / jnp.maximum(count, 1.5 * _BLOCK) / _MEAN_ROOT) ** 2, _BLOCK)[:n]

@@ -52,7 +52,7 @@ def test_result(detect):
 def test_forms_and_units(detect, y, x, y_unit, x_unit, x_origin):
     result, reference = detect(y, x), detect(plain())
     assert_allclose((positions(result) - x_origin) / x_unit, positions(reference), atol=0.04 if x_origin else 0.01)
-    assert result.height[0] / y_unit == pytest.approx(reference.height[0], rel=2e-3)
+    assert result.height[0] / y_unit == pytest.approx(float(reference.height[0]), rel=2e-3)
 
 
 def test_shuffled_axis(detect):
