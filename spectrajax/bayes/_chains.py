@@ -19,7 +19,9 @@ _MOST_DIVERGING = 0.01
 _CAREFUL = 0.98  # the acceptance that NUTS aims at once a posterior has proved hard
 _WARMUPS = 6  # at most
 _EASY = 0.45  # a tuned step that is this share of a standard normal's needs no better coordinates
-_THINNER = 3  # the factor on `thin` where the steps stay short
+_THINNER = 3  # the factor on `thin` where the steps stay short, and again each time that the chains disagree
+_THINNEST = 27
+_AGREED = 1.015  # R-hat
 
 # From a chain's key, its start, a log density and whether that has proved hard: its first state, and its step. A step
 # takes the state and its own number. It gives the state, the point, the chance of acceptance, whether it diverged, and
@@ -33,14 +35,24 @@ class _Stage(NamedTuple):
     z: Array  # of each chain
     states: Any
     visited: Array  # the real points of all warm-ups
-    hard: Array
+    thinner: Array
     last: Array  # the warm-up is over
+
+
+def _r_hat(chains: Array) -> Array:
+    """The largest of the parameters', from the halves of the chains."""
+    half = chains.shape[1] // 2
+    split = jnp.concatenate([chains[:, :half], chains[:, -half:]])
+    return jnp.sqrt(1 + jnp.max(split.mean(1).var(0) / (split.var(1).mean(0) + 1e-20), initial=0))
 
 
 def _run(
     key: Array, target: Target, tick: Tick, sampler: Sampler, draws: int, chains: int, warmup: int, thin: int
 ) -> Run:
-    """Warm up; while the steps come out short, fit an atlas to the points so far and warm up again; then draw."""
+    """Warm up; while the steps come out short, fit an atlas to the points so far and warm up again; then draw.
+
+    Where the steps stay short and the chains disagree, the draws are taken again, further apart.
+    """
     keys, kept, size = jax.random.split(key), draws // chains, len(target.low)
     first = pilot(keys[0], target)
     box, room = walls(target, first), max(kept, warmup)
@@ -55,7 +67,7 @@ def _run(
 
     def chain(stage: _Stage, number: Array, key: Array, z: Array, state: Any) -> tuple:
         fresh, step = begin(stage.atlas, stage.number > stage.last, key, z)
-        every = jnp.where(stage.last, jnp.where(stage.hard, _THINNER * thin, thin), 1)
+        every = jnp.where(stage.last, stage.thinner * thin, 1)
         length = jnp.where(stage.last, kept * every, warmup)
 
         def advance(index: Array, carry: tuple) -> tuple:
@@ -83,12 +95,14 @@ def _run(
 
         if enough:
             atlas, z = lax.cond(again, refit, lambda: (atlas, z))
-        return _Stage(stage.number + 1, atlas, z, states, visited, hard, ~again), stage.last, real, *rest
+        is_slow = (stage.thinner > 1) & (stage.thinner < _THINNEST) & (_r_hat(real[:, :kept]) > _AGREED + 2 / kept)
+        thinner = jnp.where(stage.last, _THINNER * stage.thinner, jnp.where(hard, _THINNER, 1))
+        return _Stage(stage.number + 1, atlas, z, states, visited, thinner, ~again), stage.last & ~is_slow, real, *rest
 
     (atlas, z), no = flat(box.unconstrain(first), chains), jnp.asarray(False)
     state = jax.eval_shape(lambda: begin(atlas, no, keys[1], z[0])[0])
     states = jax.tree.map(lambda leaf: jnp.zeros((chains, *leaf.shape), leaf.dtype), state)
-    stage = _Stage(jnp.asarray(0), atlas, z, states, jnp.zeros((_WARMUPS, chains, warmup, size)), no, no)
+    stage = _Stage(jnp.asarray(0), atlas, z, states, jnp.zeros((_WARMUPS, chains, warmup, size)), jnp.asarray(1), no)
     empty = jnp.zeros((chains, room, size)), jnp.zeros((chains, room)), jnp.zeros(chains)
     real, diverging, accepted = lax.while_loop(lambda carry: ~carry[1], one_stage, (stage, no, *empty))[2:]
     points, diverging = jax.vmap(box.constrain)(real[:, :kept].reshape(draws, size))[0], diverging[:, :kept].ravel()

@@ -43,7 +43,7 @@ def glance(signal: Signal) -> Glance:
     used, index = signal.valid & ~find_spikes(signal), jnp.arange(len(signal.y), dtype=signal.y.dtype)
     levels = pyramid(bridge(signal.y, signal.x, used), False)
     noise = white_noise(signal, used, sampling(signal, used), jnp.zeros_like(signal.y))
-    noise = with_colour(noise, levels.contrast, used)
+    noise = with_colour(noise, levels.contrast, used, final=True)
     # Beyond the fourth level, a raw signal's colour is mostly its peaks and baseline.
     noise = noise._replace(colour=jnp.minimum(noise.colour, noise.colour[:4][-1]))
     return Glance(used, noise, levels._replace(tilt=relief(levels, jnp.minimum(index, index[::-1]))))

@@ -22,7 +22,7 @@ _CLEAR, _SKIRT = 5.0, 2.5  # σ above the neighbours, of a spike's top and of th
 _BROAD = 4  # times a spike's reach: what is broader is background, which neighbours need not share
 _STRETCH = 32  # samples to each side, over which the noise is measured
 _MISMATCH = 0.5  # of a sharp line, by which it may differ between neighbours
-_CONTRAST = 3.0  # times the neighbours' band, by which the same band may be stronger in one spectrum of a map
+_BAND = 6.0  # times the noise of the mean spectrum: its height over an opening, which noise alone stays well under
 
 
 class _Parts(NamedTuple):
@@ -38,7 +38,6 @@ class _Consensus(NamedTuple):
     """Of the neighbours' details, each scaled to the spectrum."""
 
     median: Float[Array, " n"]
-    highest: Float[Array, " n"]
     spread: Float[Array, " n"]  # about 1.3σ, for any number of them
     compared: Bool[Array, " n"]  # where there is any
 
@@ -83,14 +82,18 @@ def _consensus(own: _Parts, others: _Parts, noise: Array) -> _Consensus:
         return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
 
     median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
-    # Where a map's make-up changes, the gain is small, and would hide a band that the neighbours do have.
-    unscaled = jnp.max(same_scale[:, None] * others.detail, 0, where=others.usable, initial=0)
-    return _Consensus(median, jnp.maximum(at(count - 1), unscaled), at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
+    return _Consensus(median, at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
 
 
-def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half: int) -> Array:
+def _on_band(detail: Array, bands: Array, half: int) -> Array:
+    """Where the other spectra have a band, from the sums of their parts."""
+    noise = robust_rms(jnp.diff(detail, 2) / 6**0.5, jnp.ones(len(detail) - 2, bool), 1e-6 * jnp.ptp(detail))
+    return bands - _opened(bands, _BROAD * half) > _BAND * noise
+
+
+def _rises(residual: Array, others: _Consensus, on_band: Array, known: Array, floor: Array, half: int) -> Array:
     """The spikes in a spectrum's ``residual`` from the median of its neighbours."""
-    median, highest, spread = others.median, _opened(others.highest, 1), others.spread
+    median, spread = others.median, others.spread
     base = -_opened(-_opened(residual, _BROAD * half), _BROAD * half)
     overall = jnp.maximum(robust_rms(jnp.diff(residual, prepend=residual[0]), known, floor), floor)
     excess = residual - base
@@ -106,10 +109,9 @@ def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half
     # A band may move by a sample between neighbours, and a sharp line may change its height.
     allowance = widened(median) - median + _MISMATCH * widened(median - _opened(median, half))
     # In a map, a band may be several times as strong as in the neighbours. On one, only what is sharper is a spike.
-    band = widened(highest - _opened(highest, _BROAD * half)) - 2 * sigma
     narrow, sharp = (residual - _opened(residual, k) for k in (half, 1))
     spikes = known & (excess > _CLEAR * sigma + allowance) & (excess >= widened(excess))
-    spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & (excess > _CLEAR * sigma + _CONTRAST * band))
+    spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & ~on_band)
     ends = np.array([0, -1])  # there a filter's edge is a narrow rise too, but a gradual one
     spikes = spikes.at[ends].min(4 * excess[np.array([1, -2])] < excess[ends])
     skirt = known & (excess > _SKIRT * sigma + allowance)
@@ -120,6 +122,7 @@ def _rises(residual: Array, others: _Consensus, known: Array, floor: Array, half
 def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: float) -> tuple[Array, Array]:
     half = math.ceil(max_fwhm / 2)
     parts = map_rows(lambda inputs: _parts(inputs.signal(least=1), half), rows, (math.prod(batch),))
+    detail, bands = (jnp.sum(part, 0, where=parts.usable) for part in (parts.detail, parts.bands))
 
     def one(row: tuple[Inputs, _Parts, Array]) -> tuple[Array, Array]:
         inputs, own, neighbours = row
@@ -131,7 +134,8 @@ def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: flo
         median, compared = others.median, others.compared
         known, floor = compared & own.usable, jnp.maximum(samples.floor, 0.5 * samples.quantum)
         residual = bridge(own.detail - median, signal.x, known)
-        spikes = _rises(*lax.stop_gradient((residual, others)), known, floor, half)
+        on_band = _on_band(detail, bands - jnp.where(own.usable, own.bands, 0), half)
+        spikes = _rises(*lax.stop_gradient((residual, others)), on_band, known, floor, half)
         spikes |= lax.cond(compared.all(), lambda: jnp.zeros_like(spikes), lambda: find_spikes(fixed) & ~compared)
         kept = signal.valid & ~spikes
         restored = median + bridge(_running_mean(signal.y - median, kept, _BROAD * half), signal.x, kept)

@@ -175,20 +175,28 @@ def _gain(squares: Array, variance: Array, slack: Array, peaks: Array, counts: A
     )
 
 
-def _quiet_level(scaled: Float[Array, "levels m"], used: Array) -> Float[Array, " levels"]:
+def _quiet_level(scaled: Float[Array, "levels m"], used: Array, final: bool) -> Float[Array, " levels"]:
     """The size of each row in its quieter stretches. Noise is everywhere, and peaks are not."""
     rank, count = jnp.cumsum(used) - 1, jnp.maximum(jnp.sum(used), 1)
     member = (used & (rank * _STRETCHES // count == jnp.arange(_STRETCHES)[:, None])).astype(scaled.dtype)
     power = divide(matmul(jnp.minimum(scaled**2, 1e20), member.T), member.sum(-1))
-    return robust_rms(scaled, used, jnp.ones(()), jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1)))
+    start = jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1))
+    if final:  # peaks in every stretch still leave quiet samples between them
+        start = jnp.minimum(start, jnp.maximum(robust_rms(scaled, used, jnp.ones(())), 1))
+    return robust_rms(scaled, used, jnp.ones(()), start)
 
 
-def with_colour(noise: Noise, contrast: Float[Array, "levels n"], used: Array, most: Array | float = np.inf) -> Noise:
-    """``noise`` with the colour that the pyramid of a signal or a residual shows."""
+def with_colour(
+    noise: Noise, contrast: Float[Array, "levels n"], used: Array, most: Array | float = np.inf, final: bool = False
+) -> Noise:
+    """``noise`` with the colour that the pyramid of a signal or a residual shows.
+
+    Peaks inflate it. ``final`` says that no fit will take them off for a second look, and so presses it harder.
+    """
     n, dtype = len(used), contrast.dtype
     stride, response = 2 if n >= 512 else 1, white_response(n)
     scaled = (contrast / noise.sigma)[:, ::stride] / jnp.asarray(response, dtype)[:, None]
-    measured = jnp.log(jnp.maximum(_quiet_level(scaled, used[::stride]), 0.1))
+    measured = jnp.log(jnp.maximum(_quiet_level(scaled, used[::stride], final), 0.1))
     independent = jnp.sum(used) / jnp.asarray(np.maximum(0.75 * reaches(n), stride), dtype)
     error = jnp.sqrt(0.8 / (independent + 1e-3))
     usable = (independent >= 10) & (jnp.sum(used) >= _BLOCK)

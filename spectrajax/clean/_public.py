@@ -37,7 +37,8 @@ def despike(
             ``"neighbours"`` is for repeats and maps, whose leading axes are their order or grid. A spike is a rise, at
             most ``max_fwhm`` wide, that the four nearest spectra along each axis lack at that sample. Their median,
             scaled to the spectrum, replaces it. This finds rays that are as wide as a band, and spares lines that are
-            as sharp as a ray. Where no neighbour has a signal, the rule is ``"abrupt"``.
+            as sharp as a ray. On a band that other spectra have, only a rise one or two samples wide is a spike. Where
+            no neighbour has a signal, the rule is ``"abrupt"``.
         max_fwhm: in samples; by default 2 for ``"qian"`` and 4 for ``"neighbours"`` (static).
     """
     arguments.choice("method", method, ("abrupt", "qian", "neighbours"))

@@ -40,8 +40,8 @@ def test_blanks():
 
 
 def test_too_many_peaks():
-    centres, heights = 20 + 9 * np.arange(140), np.where(np.arange(140) % 12 == 5, 3, 10)
-    y = gaussian(centres[:, None], heights[:, None], 3.5, np.arange(2002)).sum(0) + noise(0, 2002, 0.02)
+    centres, heights = 20 + 30 * np.arange(140), np.where(np.arange(140) % 12 == 5, 3, 10)
+    y = gaussian(centres[:, None], heights[:, None], 4, np.arange(4240)).sum(0) + noise(0, 4240, 0.02)
     result = sj.detect.cwt_lsnr(y)
     assert result.status == sj.Status.TOO_MANY_PEAKS
     assert_allclose(result.position, centres[heights == 10], atol=0.2)
