@@ -124,4 +124,5 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
         too_many=found.overflow,
     )
     doubtful = misfit | unsettled | found.overflow | ~(uneven < _trust.MOST_UNEVEN) | _trust.is_outside(scene, fit)
+    doubtful |= _trust.is_wavy(scene, floor) | (found.probability.max() < _trust.LEAST_SURE)
     return Finding(fit, verdict, found.probability, ~doubtful)

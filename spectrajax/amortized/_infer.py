@@ -25,7 +25,7 @@ from spectrajax.amortized._guide import Guide, parts
 from spectrajax.amortized._scene import resolve
 from spectrajax.training._network import rebuilt
 
-_DEFAULTS = Settings(*np.array([[1.0], [0.01]]), None, *np.array([[0.0], [0.0], [np.inf]]), np.array([True]))
+_DEFAULTS: Any = jax.tree.map(np.atleast_1d, Settings._make((1.0, 0.01, None, 0.0, 0.0, np.inf, True)))  # of analyze
 
 
 def infer(

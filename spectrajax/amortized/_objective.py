@@ -32,7 +32,8 @@ def _log_prior(scene: Scene, peaks: Float[Array, "peaks 4"]) -> Float[Array, " p
     on_axis = log_sigmoid(position - scene.ends[0] + 2) + log_sigmoid(scene.ends[1] + 2 - position)
     gain = jnp.sqrt(fwhm) / scene.noise_at(peaks)
     sizes = _log_uniform(height * gain, *_STRENGTHS) + jnp.log(gain) + _log_uniform(fwhm, _NARROWEST, scene.broadest)
-    return on_axis - math.log(_SPACING) + sizes
+    # A hump of the baseline fits so well as a peak that it needs a far steeper edge.
+    return on_axis - math.log(_SPACING) + sizes - 500 * jax.nn.relu(jnp.log(fwhm / scene.broadest))
 
 
 def _running(values: Array) -> Array:

@@ -64,7 +64,7 @@ class MeanField(NamedTuple):
     def draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
         for_normals, for_beta = jax.random.split(key)
         values = self.mean + self.deviation * jax.random.normal(for_normals, (3,), self.mean.dtype)
-        eta = jnp.clip(jax.random.beta(for_beta, *self.counts, dtype=self.mean.dtype), 1e-5, 1 - 1e-5)
+        eta = jnp.clip(jax.random.beta(for_beta, self.counts[0], self.counts[1], dtype=self.mean.dtype), 1e-5, 1 - 1e-5)
         direct, mirrored = (norm.logpdf(side * values, self.mean, self.deviation) for side in (1, -1))
         density = direct[0] + jnp.logaddexp(direct, mirrored)[1:].sum() + beta.logpdf(eta, *self.counts)
         return jnp.concatenate([values[:1], jnp.abs(values[1:]), eta[None]]), density

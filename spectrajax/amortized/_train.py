@@ -88,7 +88,10 @@ def train(
         groups = zip(models, batch, jax.random.split(key, len(models)), strict=True)
         return jnp.mean(jnp.stack([_mean_loss(guide, *group, most, sharpness) for group in groups]))
 
-    recipe = {"data": "the library's simulations" if data is None else "the user's", "batch_size": batch_size}
+    recipe: dict[str, Any] = {
+        "data": "the library's simulations" if data is None else "the user's",
+        "batch_size": batch_size,
+    }
     recipe |= {"max_peaks": most, "shape": shape, "inverse_temperature": sharpness}
     recipe |= {"optimizer": "the user's" if optimizer else "the default"} | (options.pop("recipe", None) or {})
     optimizer = optimizer or _optimizer(guide, steps)

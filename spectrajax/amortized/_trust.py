@@ -5,14 +5,19 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from spectrajax._core.maxima import threshold
 from spectrajax._core.numerics import divide, matmul, mean
 from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax._core.span import polynomials
 from spectrajax._inference.presentation import Fit
 from spectrajax._model.likelihood import Kernel
 from spectrajax._model.linear import cholesky, diagonal, embed
+from spectrajax._model.model import SMOOTH
 from spectrajax.amortized._scene import Scene
 
 MOST_UNEVEN = 3.0
+LEAST_SURE = 0.9  # the probability of the count
+_DOUBT = 0.03  # the chance that noise alone looks like a peak that was overlooked
 _PROBES = 4
 
 
@@ -24,7 +29,18 @@ def shows_structure(residual: Float[Array, " n"], used: Array) -> Array:
     scores = jnp.concatenate([residual[None], scores])
     independent = count / jnp.asarray(np.append(1, 0.75 * reaches(n)[:kept]), residual.dtype)
     spread_out = mean(scores**2, used) > 1.1 + 5 * jnp.sqrt(2 / independent)
-    return spread_out.any() | (jnp.max(scores**2) > 2 * jnp.log(count) + 9)
+    overlooked = jnp.max(scores[1:]) > threshold(count, jnp.asarray(_DOUBT))
+    return spread_out.any() | overlooked | (jnp.max(scores**2) > 2 * jnp.log(count) + 9)
+
+
+def is_wavy(scene: Scene, baseline: Float[Array, " n"]) -> Array:
+    """Whether a baseline has more bends than a few broad humps give. It may then have taken up broad bands."""
+    used = scene.screened.used
+    waves = baseline - polynomials(scene.screened.signal.x, used.astype(baseline.dtype), 7).smooth(baseline)
+    allowed = 0.2 * scene.noise + 0.01 * (
+        baseline.max(where=used, initial=-jnp.inf) - baseline.min(where=used, initial=jnp.inf)
+    )
+    return (mean((waves / allowed) ** 2, used) > 1) & (scene.model.kind == SMOOTH)
 
 
 def is_gross(residual: Float[Array, " n"], curve: Array) -> Array:

@@ -67,9 +67,9 @@ class Windowed(Guide):
 
         height, fwhm = jnp.exp(start[1:3])
         seen = features(start, 2 * _window(scene, above, floor, start) / height, jnp.zeros_like(score))
-        guess = start + jnp.array([1.5, 2, 2, 0.6]).at[0].multiply(fwhm) * jnp.tanh(self.coarse(seen) / 2)
+        guess = start + jnp.array([1.5, 2, 1.5, 0.6]).at[0].multiply(fwhm) * jnp.tanh(self.coarse(seen) / 2)
 
-        fixed = lax.stop_gradient(guess)
+        fixed = lax.stop_gradient(guess.at[2].min(np.log(scene.broadest).item()))
         height, fwhm, precision = *jnp.exp(fixed[1:3]), _precision(scene, fixed)
         missed = _window(scene, above - scene.curve(to_peak(fixed)), floor, fixed) / height
         size = jnp.sqrt(jnp.mean(missed[np.abs(_CENTRES) < 1] ** 2) + 4 * precision**2)

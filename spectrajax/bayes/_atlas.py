@@ -91,13 +91,13 @@ def bent(real: Array, weights: Array) -> tuple[Atlas, Array]:
         features = _features(z)
         means = matmul(weights, features)
         rows = (features - means).T * share
-        inverse = solver(
-            gram(rows) + embed(_RIDGE * jnp.asarray(np.arange(len(needs)) >= size, z.dtype)), needs < k, None
-        )
+        ridge = _RIDGE * jnp.asarray(np.arange(len(needs)) >= size, z.dtype)
+        inverse = solver(gram(rows) + embed(ridge), jnp.asarray(needs) < k, None)
         slopes = inverse(matmul(rows, along[:, k] * share))
         rest = along[:, k] - matmul(features - means, slopes)
         spread = jnp.sqrt(matmul(weights, rest**2)) + 1e-5
         return z.at[:, k].set(rest / spread), (slopes.at[k].set(spread), -jnp.sum(means * slopes))
 
-    z, (matrix, offset) = lax.scan(regress, jnp.zeros_like(real), jnp.arange(size))
+    z, fitted = lax.scan(regress, jnp.zeros_like(real), jnp.arange(size))
+    matrix, offset = fitted
     return Atlas(centre + scale * apply(axes, offset), scale[:, None] * matmul(axes, matrix)), z

@@ -100,7 +100,7 @@ def _site(site: str, plan: Plan, spectra: Spectrum, prior: Any, batch: tuple[int
     own = prior.shape() if sampled else arguments.numbers(f"priors[{site!r}]", prior).shape
     if not arguments.broadcasts(own, size):
         raise ValueError(f"priors[{site!r}] has shape {own}, and must broadcast to {size}")
-    whole = sampled and free.all() and shared.all() == shared.any()
+    whole = bool(sampled and free.all() and shared.all() == shared.any())
     if sampled:
         outer = len(size) - prior.event_dim
         prior = numpyro.sample(site if whole else f"{site}_free", prior.expand(size[:outer]).to_event(outer))

@@ -150,15 +150,16 @@ def pose(
     elif noise is None:
         profile = rows("y", estimate_noise(jnp.where(inputs.where, inputs.y, jnp.nan)).reshape(*batch, n), n)
         profile = jnp.where(profile > 0, profile, 1)
+    low, high = constraints.limits(bounds, resolved, count, batch)
+    stiffness: Any = np.full(1, default_lam(n)) if lam is None and model.kind == SMOOTH else lam
     setting = Setting(
         inputs._replace(noise=profile) if noise is None else inputs,
-        np.full(1, default_lam(n)) if lam is None and model.kind == SMOOTH else lam,
+        stiffness,
         rows("start", to_tables(peaks, resolved), len(resolved.names), count),
         rows("start", peaks.present, count) > 0,
         rows("position", position, count),
         rows("fwhm", starts.get("fwhm", 0), count),
-        *constraints.limits(bounds, resolved, count, batch),
-        *(extra, extra_error, misfit, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
+        *(low, high, extra, extra_error, misfit, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
     )
     return Posed(model, ties, plan, setting, batch, peaks)
 

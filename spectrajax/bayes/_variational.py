@@ -63,7 +63,7 @@ class MeanField:
         return real, (-(((real - mean) / scale) ** 2) / 2).at[:, self.etas].set(beta).sum(-1)
 
 
-FAMILIES = {"full_rank": FullRank, "mean_field": MeanField}
+FAMILIES: dict[str, type[FullRank] | type[MeanField]] = {"full_rank": FullRank, "mean_field": MeanField}
 
 
 def svi(key: Array, target: Target, tick: Tick, draws: int, name: str, steps: int) -> Run:

@@ -73,7 +73,7 @@ class Outline(NamedTuple):
 class Candidates(NamedTuple):
     """What a detector returns, in any order, in samples and in the units of its ``Signal``."""
 
-    index: Float[Array, " slots"]
+    index: Float[Array, " slots"]  # type: ignore[assignment]
     height: Float[Array, " slots"]
     fwhm: Float[Array, " slots"]
     score: Float[Array, " slots"]

@@ -105,6 +105,7 @@ def _recognise(scene: Scene, y: Array, curves: _Curves, scale: Array) -> tuple[A
 
     count = jnp.sum(tops < n)
     blank = jax.tree.map(lambda a: jnp.zeros(scene.slots, a.dtype), jax.eval_shape(judge, count))
+    judged: tuple[Outline, Array, Array]
     judged = lax.fori_loop(0, count, lambda k, all_: jax.tree.map(lambda a, b: a.at[k].set(b), all_, judge(k)), blank)
     return jnp.minimum(tops, n - 2), *judged
 

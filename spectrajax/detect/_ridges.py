@@ -33,7 +33,7 @@ class _Ridges(NamedTuple):
     latest: Array  # its strength at the last scale
     strength: Array  # at its best scale
     level: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
 
 
 def _descend(ridges: _Ridges, row: tuple[Array, Array, Array]) -> tuple[_Ridges, _Ridges]:
@@ -68,7 +68,7 @@ def _ridge_lines(scene: Scene, *, min_snr: Array, max_scale: float, min_length: 
     reach = math.ceil(6 * 2 ** (steps / _PER_OCTAVE))
     # Level past the ends, a peak that is cut off keeps its maximum. The trend goes first, or it would leave a corner.
     trend = extended(y, n, 1)[np.array([0, -1])]
-    level_ends = jnp.pad(y - jnp.linspace(*trend, n + 2)[1:-1], reach, mode="edge")
+    level_ends = jnp.pad(y - jnp.linspace(trend[0], trend[1], n + 2)[1:-1], reach, mode="edge")
     transform = correlate(level_ends, kernels(scales, "ricker", reach))[:, reach:-reach]
     heights = transform / (_RESPONSE * jnp.sqrt(scales)[:, None])
 

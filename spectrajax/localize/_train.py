@@ -71,7 +71,9 @@ def train(
             raise ValueError("validation must be a pair (y, position)")
         held, labels = _examples(*validation)
         validation = held, _labels(name, labels)
-    loop = {"batch_size": None if name == "paper" else _BATCH} | {k: options.pop(k) for k in _LOOP if k in options}
+    loop: dict[str, Any] = {"batch_size": None if name == "paper" else _BATCH} | {
+        k: options.pop(k) for k in _LOOP if k in options
+    }
     for_start, key = jax.random.split(key)
     if not isinstance(architecture, Localizer):
         architecture = _start(for_start, name, data, validation or data, options)
@@ -140,7 +142,9 @@ def _labels(name: str, position: np.ndarray) -> np.ndarray:
 
 def _start(key: Array, name: str, data: tuple, validation: tuple, options: dict[str, Any]) -> Localizer:
     y, position = data
-    allowed = [option for option in inspect.signature(_CLASSES[name].__init__).parameters if option not in _SET_HERE]
+    allowed = [
+        option for option in inspect.signature(vars(_CLASSES[name])["__init__"]).parameters if option not in _SET_HERE
+    ]
     for option in options:
         arguments.choice(f'an option of "{name}"', option, (*allowed, *_LOOP))
     if name == "attention":

@@ -105,7 +105,7 @@ def test_gradients_and_lowering():
 
     y, bump = jnp.asarray(spectrum()), 0.02 * sj.evaluate(PEAKS, X)[0]
     both = jax.jit(jax.value_and_grad(area))
-    assert both(y)[1] @ bump == pytest.approx((both(y + bump)[0] - both(y - bump)[0]) / 2, rel=0.02)
+    assert both(y)[1] @ bump == pytest.approx(float(both(y + bump)[0] - both(y - bump)[0]) / 2, rel=0.02)
     assert not both(y * jnp.nan)[1].any()
     assert "callback" not in jax.export.export(jax.jit(area), platforms=["cuda", "tpu"])(y).mlir_module()
 
