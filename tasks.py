@@ -1,4 +1,4 @@
-"""Set up and run, with only Python and pip: python tasks.py example | test | lint
+"""Set up and run, with only Python and pip: python tasks.py example | test | lint | docs
 
 Everything is installed into .venv, beside this file.
 """
@@ -15,6 +15,7 @@ TASKS = {
     "example": [["spectrajax", "analyze", "examples/simulated_raman.csv", "--plot", "example.png"]],
     "test": [["pytest", "-n", "2", "--dist", "loadfile"]],
     "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"]],
+    "docs": [["mkdocs", "build"]],
 }
 
 

@@ -19,7 +19,7 @@ FIELDS = ("position", "height", "fwhm", "eta")
 
 def train(options):
     guide = sj.amortized.train(
-        jax.random.key(0), steps=15_000, every=500, checkpoint=options.output / "guide.checkpoint"
+        jax.random.key(0), steps=20_000, every=500, checkpoint=options.output / "guide.checkpoint"
     )
     guide.save(Path(__file__).parents[1] / "spectrajax/amortized/guide.safetensors")
 

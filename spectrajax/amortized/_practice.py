@@ -24,9 +24,14 @@ def practice(key: Array, batch: int, with_baseline: bool) -> Array:
     room = _SAMPLES - 1 - gaps.sum(-1, keepdims=True)
     used = jnp.minimum(draw.log_uniform(0.1, 4), 1)
     shares = used * jnp.sort(jnp.where(present, draw.uniform(0, 1, MOST_PEAKS), 1)) + (1 - used) * draw.uniform(0, 1)
-    peaks = Peaks(
-        jnp.cumsum(gaps, -1) + room * shares, height, fwhm, present=present, eta=draw.uniform(0, 1, MOST_PEAKS)
-    )
+    position = jnp.cumsum(gaps, -1) + room * shares
+
+    # A peak that an end of the axis cuts is the hardest, so a third of the spectra have one.
+    first, last = position[:, :1], jnp.max(position, -1, where=present, initial=0, keepdims=True)
+    side, margin = draw.uniform(0, 6), draw.uniform(0, 1) * fwhm[:, :1]
+    position += jnp.where(side < 1, jnp.minimum(margin - first, 0), 0)
+    position += jnp.where(side > 5, jnp.maximum(_SAMPLES - 1 - margin - last, 0), 0)
+    peaks = Peaks(position, height, fwhm, present=present, eta=draw.uniform(0, 1, MOST_PEAKS))
     y = evaluate(peaks, x).sum(-2) + draw.normal(_SAMPLES)
     if not with_baseline:
         return y

@@ -85,7 +85,7 @@ def test_a_symmetric_peak_is_found_on_its_sample():
 def test_the_published_network_beats_the_wavelet_and_the_default_nears_the_limit():
     y, position, _ = task(1, psnr=12)
     width, errors = localize.best_width(y, position)
-    assert error(localize.wavelet(y, width), position) == pytest.approx(errors.min(), rel=1e-3)
+    assert error(localize.wavelet(y, width), position) == pytest.approx(float(errors.min()), rel=1e-3)
     assert error(trained("softmax")(y), position) < error(trained("paper")(y), position) < errors.min()
     assert error(trained("softmax")(y), position) < 1.15 * 0.326  # the Bayes limit
 

@@ -1,0 +1,66 @@
+"""A loss between two sets of peaks, which may differ in number and order."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+from optax.assignment import hungarian_algorithm
+
+from spectrajax._core import arguments
+from spectrajax._core.numerics import divide
+from spectrajax._results.peaks import Peaks
+
+_FIELDS = ("position", "height", "fwhm", "area")
+
+
+def matching(
+    found: Peaks, true: Peaks, *, fields: Any = ("position", "height", "fwhm"), unmatched: Any = 5.0
+) -> Float[Array, "..."]:
+    """The least total cost of pairing the peaks one to one. Their order, and what absent slots hold, do not matter.
+
+    A pair costs ``log(1 + error**2)`` for each field, where the error is a share of the true value, or for the position
+    of the true FWHM. That is the squared error near the truth, and still pulls from far away. The number of peaks has
+    no gradient.
+
+    Args:
+        found, true: ``[..., peaks]``, with any numbers of slots. Their leading axes broadcast.
+        fields: some of position, height, fwhm and area. Static.
+        unmatched: the cost of a peak without a partner. Two peaks are left apart if they cost more than twice this.
+    """
+    for name, peaks in (("found", found), ("true", true)):
+        if not isinstance(peaks, Peaks):
+            raise ValueError(f"{name} must be a Peaks, not {type(peaks).__name__}")
+    fields = tuple(arguments.choice("fields", f, _FIELDS) for f in ([fields] if isinstance(fields, str) else fields))
+    if not fields:
+        raise ValueError(f"fields must name at least one of {', '.join(_FIELDS)}")
+    unmatched = arguments.positive("unmatched", unmatched)
+    leading = found.position.shape[:-1], true.position.shape[:-1], unmatched.shape
+    try:
+        jnp.broadcast_shapes(*leading)
+    except ValueError as error:
+        raise ValueError(f"the leading axes of found, true and unmatched must broadcast, but are {leading}") from error
+    return _matching(found, true, unmatched, fields)
+
+
+@functools.partial(jax.jit, static_argnames="fields")
+def _matching(found: Peaks, true: Peaks, unmatched: Array, fields: tuple[str, ...]) -> Array:
+    def safe(peaks: Peaks, field: str) -> Array:
+        return jnp.where(peaks.present, getattr(peaks, field), 0)
+
+    def cost(field: str) -> Array:
+        error = safe(found, field)[..., None, :] - safe(true, field)[..., None]
+        return jnp.log1p(divide(error, safe(true, "fwhm" if field == "position" else field)[..., None]) ** 2)
+
+    total = jnp.vectorize(_assign, signature="(t,f),(t),(f),()->()")
+    return total(sum(map(cost, fields)), true.present, found.present, unmatched)
+
+
+def _assign(cost: Array, true: Array, found: Array, unmatched: Array) -> Array:
+    saving = jnp.where(true[:, None] & found & (cost < 2 * unmatched), cost - 2 * unmatched, 0)
+    rows, columns = hungarian_algorithm(jax.lax.stop_gradient(saving))
+    paired = saving[rows, columns] < 0
+    total = jnp.sum(cost[rows, columns], where=paired) + unmatched * (true.sum() + found.sum() - 2 * paired.sum())
+    return jnp.where(jnp.isnan(cost).any(), jnp.nan, total)  # a present peak that is NaN must not pass for a miss

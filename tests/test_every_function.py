@@ -1,0 +1,83 @@
+"""Each public numerical function under jit, vmap, both modes of differentiation, x64 and export."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from public_functions import CASES, NOT_NUMERICAL
+
+import spectrajax as sj
+
+STEP = 1e-6
+
+
+def public(module, prefix=""):
+    for name in module.__all__:
+        member = getattr(module, name)
+        if inspect.ismodule(member):
+            yield from public(member, f"{name}.")
+        elif not inspect.isclass(member):
+            yield prefix + name
+
+
+def test_no_function_is_left_out():
+    exempt = {name for names in NOT_NUMERICAL.values() for name in names}
+    assert {name for name in public(sj) if not {name, name.split(".")[0]} & exempt} == set(CASES)
+
+
+@pytest.fixture
+def traces():
+    """Grows whenever JAX traces a function."""
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("jaxpr_trace_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    jax.jit(lambda v: v)(0)
+    assert events
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.clear_caches()
+
+
+def close(found, wanted, share):
+    assert_allclose(found, wanted, rtol=0, atol=share * np.abs(wanted).max() + 1e-7)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_transformations(name, traces):
+    function, start, error, single = CASES[name]
+    rng = np.random.default_rng(0)
+    direction = rng.normal(size=start.shape)
+
+    direct = function(start)
+    assert direct.dtype == jnp.float32 or isinstance(direct, np.ndarray)
+    traced = len(traces)
+    function(start + 1e-3 * direction)
+    assert len(traces) == traced, "a second call with the same shapes traces again"
+
+    weights = rng.normal(size=np.shape(direct))
+
+    def derivatives(v):
+        value, forward = jax.linearize(function, v)
+        (gradient,) = jax.linear_transpose(forward, v)(jnp.asarray(weights, value.dtype))
+        return value, forward(jnp.asarray(direction, v.dtype)), gradient
+
+    lowered = jax.export.export(jax.jit(derivatives), platforms=["cuda", "tpu"])(jnp.asarray(start))
+    assert "callback" not in lowered.mlir_module()
+
+    with jax.enable_x64(True):
+        rows = start + STEP * np.outer([0, 1, -1], direction)
+        value, slope, gradient = map(np.asarray, jax.jit(jax.vmap(derivatives))(rows))
+    assert value.dtype == np.float64
+    assert all(np.isfinite(part).all() for part in (direct, value, slope, gradient))
+    if single is not None:
+        close(direct, value[0], single)
+    close(gradient[0] @ direction, np.sum(weights * slope[0]), 1e-5)
+    if error is not None:
+        close(slope[0], (value[1] - value[2]) / (2 * STEP), error)
