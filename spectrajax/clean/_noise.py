@@ -183,6 +183,8 @@ def _quiet_level(scaled: Float[Array, "levels m"], used: Array, final: bool) -> 
     start = jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1))
     if final:  # peaks in every stretch still leave quiet samples between them
         start = jnp.minimum(start, jnp.maximum(robust_rms(scaled, used, jnp.ones(())), 1))
+        finest = lax.fori_loop(0, 3, lambda _, size: robust_rms(scaled[:2], used, jnp.ones(()), size), start[:2])
+        start = start.at[:2].min(jnp.maximum(finest, 1))
     return robust_rms(scaled, used, jnp.ones(()), start)
 
 
