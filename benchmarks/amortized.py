@@ -86,7 +86,8 @@ def paper(options):
             axes[lower].loglog(
                 np.ravel(getattr(exact.stderr, field)), np.ravel(getattr(stderr, field)), ".", markersize=2
             )
-            axes[lower].axline((0.01, 0.01), (0.02, 0.02), color="0.5", linewidth=0.5)
+            axes[lower].plot(*[np.percentile(getattr(exact.stderr, field), [0, 100])] * 2, color="0.5", linewidth=0.5)
+            axes[lower].tick_params("x", which="both", labelrotation=45)
             axes[lower].set(title=f"Figure 7: {field}", xlabel="standard deviation by NUTS")
     figure.savefig(options.output / "amortized_paper.png", dpi=90)
 

@@ -71,6 +71,7 @@ STATED = {  # with these, no estimate is held constant
     "snip": {"max_half_window": 15},
     "opening": {"half_window": 15},
     "rubberband": {},
+    "wavelet": {"num_std": 0},
 }
 
 CASES = {
@@ -105,7 +106,7 @@ CASES = {
     "lineshapes.area": Case(lambda v: sj.lineshapes.area("emg", v[0], v[2], v[4], tail=v[5] / 10), SIX),
     **{
         f"lineshapes.{name}": Case(
-            lambda v, name=name: getattr(sj.lineshapes, name)(X + v[0], *v[1:]),
+            lambda v, name=name: getattr(sj.lineshapes, name)(jnp.arange(N) + v[0], *v[1:]),
             np.array([0.2, 70, 9, 8, *own]),
         )
         for name, own in {
@@ -139,7 +140,9 @@ CASES = {
         f"simulate.{name}": Case(simulated(name), np.ones(3), single=None)
         for name in ("standard", "chromatogram", "hansen", "qian", "raman", "schmidt")
     },
-    "simulate.recombined": Case(simulated("recombined", Y[None], LINE[None]), np.ones(3), single=None),
+    "simulate.recombined": Case(
+        lambda y: sj.simulate.recombined(jax.random.key(KEY), y[None], LINE[None])[0], Y, None, None
+    ),
 }
 
 NOT_NUMERICAL = {

@@ -32,7 +32,9 @@ CLAIMS = {
     "custom_loss_and_shape": lambda v: near(v["result"].peaks.power, 2, 0.1) and near(v["trained"].model[0], 0.6, 0.01),
     "end_to_end": lambda v: v["errors"]["trained"] < v["errors"]["untrained"] / 4,
     "map": lambda v: v["result"].trusted.mean() > 0.8,
-    "uncertainty": lambda v: near([v["laplace"].stderr.area[0], v["guided"].stderr.area[0]], v["nuts"].stderr.area, 0.3),
+    "uncertainty": lambda v: near(
+        [v["laplace"].stderr.area[0], v["guided"].stderr.area[0]], v["nuts"].stderr.area, 0.3
+    ),
 }
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
 

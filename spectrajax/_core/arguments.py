@@ -36,7 +36,8 @@ def numbers(name: str, value: Any) -> Numbers:
         return np.ma.filled(value.astype(np.float64), np.nan)
     if is_traced(array):
         return array.astype(float_type())
-    return np.asarray(array).astype(np.float64, copy=False)
+    # A view, as JAX remembers an array object's float32 copy, and would use that after a switch to x64.
+    return np.asarray(array).astype(np.float64, copy=False).view()
 
 
 def require(name: str, value: Numbers, holds: Callable[[Any], Any], allowed: str) -> Numbers:

@@ -49,6 +49,16 @@ def cell_widths(x: Array) -> Array:
     return jnp.maximum(jnp.asarray(jnp.gradient(x)), 1e-3)  # positive even where x repeats; the mean step is 1
 
 
+def bend_weights(x: Array) -> Array:
+    """``cell_widths``, as a factor of the variance of a smooth curve's bends.
+
+    A stiffness is per sample, so stretching the whole axis leaves the curve alone. The kernels' unit of ``x`` is a
+    constant to the derivative, which therefore has to be told so here.
+    """
+    span = x[-1] - x[0]
+    return cell_widths(x) * (lax.stop_gradient(span) / span) ** 3
+
+
 def running_integral(y: Array, x: Array) -> Array:
     """The trapezoid integral along the last axis, from the first sample to each."""
     pieces = 0.5 * (y[..., 1:] + y[..., :-1]) * jnp.diff(x)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import cell_widths, divide, geometric_mean, spread
+from spectrajax._core.numerics import bend_weights, cell_widths, divide, geometric_mean, spread
 from spectrajax._core.pyramid import Pyramid, pyramid, reaches, relief
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
@@ -74,7 +74,7 @@ def following(data: Data, signal: Signal, lam: Array | None) -> Data:
     def moving(value: Array) -> Array:
         return value / lax.stop_gradient(value)
 
-    weights, compliance = data.weights, data.compliance * moving(cell_widths(signal.x))
+    weights, compliance = data.weights, data.compliance * moving(bend_weights(signal.x))
     if signal.noise is not None:
         weights /= 1 + weights * (signal.noise**2 - lax.stop_gradient(signal.noise**2))
         compliance *= moving(geometric_mean(signal.noise, data.weights > 0)) ** 2

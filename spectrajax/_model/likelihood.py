@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows
-from spectrajax._core.numerics import cell_widths, divide, geometric_mean, running_integral
+from spectrajax._core.numerics import bend_weights, divide, geometric_mean, running_integral
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._model import model as models
 from spectrajax._model.model import SHIRLEY, Data, Marginal, Model, pack
@@ -131,7 +131,7 @@ def prepare(model: Model, inputs: Inputs, lam: Array | None, sound: Array) -> Ke
 def weighted(signal: Signal, lam: Array) -> Data:
     """What the likelihood makes of a signal's noise and a stiffness."""
     assert signal.noise is not None
-    compliance = cell_widths(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / lam
+    compliance = bend_weights(signal.x) * geometric_mean(signal.noise, signal.valid) ** 2 / lam
     return Data(signal.x, signal.y, jnp.where(signal.valid, signal.noise**-2, 0), compliance)
 
 

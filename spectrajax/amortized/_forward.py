@@ -1,5 +1,6 @@
 """One spectrum through a guide: the forward pass, and the steps that refine it."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from spectrajax.clean._noise import white_noise
 
 _NEGLIGIBLE = -9.0  # the log probability of going on, below which the pass ends
 _SETTLED = 0.5  # a step that promises a smaller fall in χ² is the last
+_SIGNIFICANT = 4.0  # standard errors of a height
 
 
 class Pass(NamedTuple):
@@ -72,6 +74,13 @@ def _limits(scene: Scene, table: Array, present: Array) -> tuple[Array, Array]:
     return jnp.where(present, jnp.minimum(low, table), table), jnp.where(present, jnp.maximum(high, table), table)
 
 
+def _patches(table: Array, stderr: Array) -> Array:
+    """Small peaks on a tall one's flank, which made up for the guide's error there and are now within their own."""
+    position, height, fwhm, _ = table
+    on_flank = (height > 6 * height[:, None]) & (jnp.abs(position - position[:, None]) < 2 * fwhm)
+    return on_flank.any(-1) & (height < _SIGNIFICANT * stderr[1])
+
+
 def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) -> Finding:
     scene = look(model, signal)
     found, screened = _pass(guide, scene, slots), scene.screened
@@ -83,10 +92,10 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
     scene = scene._replace(noise=noise.sigma)
     lam = scene.stiffness(found.peaks, present, found.curve)
     kernel, data = kernel_for(model, scene.signal(), lam), weighted(scene.signal(), lam)
-    limits, nothing, ones = _limits(scene, table, present), model.first_extra(), jnp.ones_like(signal.y)
+    nothing, ones = model.first_extra(), jnp.ones_like(signal.y)
 
-    def finish(size: int) -> tuple[Array, ...]:
-        theta, low, high = narrowed(size, nothing, table, limits)
+    def finish(table: Array, present: Array, size: int) -> tuple[Array, ...]:
+        theta, low, high = narrowed(size, nothing, table, _limits(scene, table, present))
         remaining = jnp.zeros_like(lam)
         if refine:
             theta, curvature, remaining = descend(model, data, kernel.marginal, (theta, low, high), _SETTLED, refine)
@@ -107,7 +116,20 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
             uneven,
         )
 
-    table, stderr, curve, remaining, uneven = at_size(finish, count, slots, (2, 4, 8))
+    def attempt(state: tuple) -> tuple:
+        tries, table, present, _, _ = state
+        order = jnp.argsort(~present, stable=True)
+        table, present = table.at[1].multiply(present)[:, order], present[order]
+        table, *rest = at_size(functools.partial(finish, table, present), present.sum(), slots, (2, 4, 8))
+        patches = present & _patches(table, rest[0]) & (tries == 0) & (refine > 0)
+        return tries + 1, table, present & ~patches, patches.any(), rest
+
+    zero = jnp.zeros_like(lam)
+    start = (0, table, present, True, [jnp.zeros((5, slots), zero.dtype), 0 * ones, zero, zero])
+    _, table, present, _, (stderr, curve, remaining, uneven) = lax.while_loop(lambda state: state[3], attempt, start)
+    fewer = jnp.maximum(jnp.arange(slots + 1) - (count - present.sum()), 0)
+    probability, count = jnp.zeros_like(found.probability).at[fewer].add(found.probability), present.sum()
+    limits = _limits(scene, table, present)
     floor = kernel.marginal.smooth(signal.y - curve)
     residual = jnp.where(screened.used, (signal.y - curve - floor) / noise.sigma, 0)
     misfit, unsettled = _trust.shows_structure(residual, screened.used), ~(remaining < count + 1)
@@ -124,5 +146,5 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
         too_many=found.overflow,
     )
     doubtful = misfit | unsettled | found.overflow | ~(uneven < _trust.MOST_UNEVEN) | _trust.is_outside(scene, fit)
-    doubtful |= _trust.is_wavy(scene, floor) | (found.probability.max() < _trust.LEAST_SURE)
-    return Finding(fit, verdict, found.probability, ~doubtful)
+    doubtful |= _trust.is_wavy(scene, floor) | (probability.max() < _trust.LEAST_SURE)
+    return Finding(fit, verdict, probability, ~doubtful)

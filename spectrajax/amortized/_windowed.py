@@ -17,7 +17,7 @@ from spectrajax.amortized._scene import Scene, between
 _EDGES = 0.66 * np.sinh(np.linspace(-2.72, 2.72, 41))  # of the window's cells, in FWHM: fine on the peak, out to five
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _FACTS = 11
-_ROWS, _COLUMNS = np.tril_indices(4, -1)
+_ROWS, _COLUMNS = np.array(np.tril_indices(4, -1), np.int32)
 
 
 class _Layers(nnx.Module):

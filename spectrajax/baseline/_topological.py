@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from spectrajax._core import arguments
 from spectrajax._core.compiling import one_kernel
-from spectrajax._core.numerics import cell_widths
+from spectrajax._core.numerics import bend_weights
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
 from spectrajax._results.baseline import Baseline
@@ -57,7 +57,7 @@ def _ctm(
     significance = significance * used
     if curve == "spline":
         lam = jnp.maximum(0.6 * _LAST_RATE * radius * len(y) / nodes, width) ** 4 if lam is None else lam
-        fitted = smoother(signal.x, significance + 1e-9 * used, cell_widths(signal.x) / lam).smooth(signal.y)
+        fitted = smoother(signal.x, significance + 1e-9 * used, bend_weights(signal.x) / lam).smooth(signal.y)
         return Curve(fitted, significance, lam=lam)
     outermost = jnp.stack([jnp.argmax(used), len(y) - 1 - jnp.argmax(used[::-1])])
     ends = jnp.stack([signal.x[outermost], y[outermost]], 1)

@@ -34,6 +34,13 @@ def test_the_papers_task_in_one_pass():
     assert_allclose(result.count_probability.sum(-1), 1, atol=1e-4)
 
 
+def test_refinement_drops_peaks_that_only_patch_a_neighbour():
+    task = sj.simulate.hansen(KEY, 5000)
+    alone, refined = (infer(task.y, refine=steps, **PAPER) for steps in (0, 6))
+    assert np.sum(counts(refined.peaks) != counts(task.peaks)) < np.sum(counts(alone.peaks) != counts(task.peaks)) / 2
+    assert_array_equal(refined.count_probability.argmax(-1), counts(refined.peaks))
+
+
 def test_the_standard_task():
     task = sj.simulate.standard(KEY, 500)
     result = infer(task.y, X)

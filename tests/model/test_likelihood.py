@@ -70,3 +70,12 @@ def test_batches_absent_peaks_and_statuses():
     assert jax.jit(lambda sigma: sj.log_likelihood(PEAKS, plain(), noise=sigma))(-1.0) == -np.inf
     with pytest.raises(ValueError, match="noise"):
         sj.log_likelihood(PEAKS, plain(), noise=None)
+
+
+def test_stretching_the_axis_with_its_peaks_changes_nothing():
+    def value(stretch):
+        peaks = sj.Peaks(250.3 * stretch, 10, 12 * stretch, shape="gaussian")
+        return sj.log_likelihood(peaks, plain() + np.sin(X / 20), stretch * X, noise=0.1, lam=1e6)
+
+    assert value(2.0) == pytest.approx(float(value(1.0)), rel=1e-4)
+    assert abs(jax.grad(value)(1.0)) < 1e-3 * abs(value(1.0))
