@@ -1,9 +1,18 @@
 import os
+import tempfile
 
 import pytest
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its waiting threads would spin against the other test process
 os.environ.setdefault("MPLBACKEND", "agg")
+
+# Modules share compiled programs through the disk. Each process has its own folder, so none reads a half-written file.
+_PROGRAMS = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("SPECTRAJAX_TEST_CACHE", _PROGRAMS.name)
+
+
+def pytest_unconfigure():
+    _PROGRAMS.cleanup()
 
 
 @pytest.fixture(autouse=True, scope="module")

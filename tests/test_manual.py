@@ -39,7 +39,7 @@ CLAIMS = {
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
 
 
-@pytest.mark.parametrize("path", filter(cells, PAGES), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", [path for path in PAGES if cells(path)], ids=lambda path: path.name)
 def test_examples(path, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "notebooks").mkdir()

@@ -37,3 +37,14 @@ def test_conversions():
     assert sj.convert.raman_shift(547.15, 532) == pytest.approx(520.5, abs=0.1)
     with pytest.raises(ValueError, match="laser must be positive"):
         sj.convert.raman_shift(X + 1, 0)
+
+
+def test_stray_coordinates_are_dots_and_leave_the_grid_alone():
+    across, up = np.c_[np.mgrid[:10, :10].reshape(2, -1), [2.5, 3], [6.4, 7]]
+    table = pandas.DataFrame(
+        {"spectrum": np.arange(102), "position": 100.0, "fwhm": 5.0, "height": 1.0, "area": across}
+    )
+    figure = sj.plot.bands(table, sj.Spectrum(X, np.zeros((102, 500)), coords={"X": across, "Y": up}))
+    pixels, dots = figure.axes[0].collections
+    assert_array_equal(pixels.get_array(), np.tile(np.arange(10), (10, 1)))
+    assert_array_equal(dots.get_offsets(), [[2.5, 3], [6.4, 7]])

@@ -36,15 +36,26 @@ def _places(spectrum: Spectrum) -> dict[str, np.ndarray]:
     return dict(list(varying.items())[:1]) or {"spectrum": np.arange(math.prod(spectrum.y.shape[:-1]))}
 
 
+def _strays(values: np.ndarray) -> np.ndarray:
+    """The spectra that alone have their value of a coordinate, in a map whose lines are long."""
+    level = np.unique(values, return_inverse=True)[1]
+    company = np.bincount(level)[level]
+    return (company == 1) & (np.median(company) >= 8)
+
+
 def _image(ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label: str) -> None:
-    (across, column), (up, row) = map(_levels, places.values())
+    """Spectra on a grid are pixels, and the others dots."""
+    x, y = places.values()
     low, high = np.nanquantile(values, [0.01, 0.99])
+    dots = _strays(x) | _strays(y)
+    (across, column), (up, row) = _levels(x[~dots]), _levels(y[~dots])
     if len(across) * len(up) <= 4 * len(values):
         grid = np.full((len(up), len(across)), np.nan)
-        grid[row, column] = values
-        drawn: Any = ax.pcolormesh(across, up, grid, vmin=low, vmax=high, rasterized=True)
+        grid[row, column] = values[~dots]
+        ax.pcolormesh(across, up, grid, vmin=low, vmax=high, rasterized=True)
     else:
-        drawn = ax.scatter(across[column], up[row], c=values, vmin=low, vmax=high)
+        dots[:] = True
+    drawn = ax.scatter(x[dots], y[dots], c=values[dots], vmin=low, vmax=high)
     ax.set(facecolor="0.85", aspect="equal")
     ax.locator_params(nbins=4)
     ax.set_ylabel(list(places)[1], parse_math=False)
@@ -91,5 +102,6 @@ def bands(
             panel.errorbar(along, values, errors, fmt=".", elinewidth=0.5, ecolor="0.6")
             panel.set_ylabel(field, parse_math=False)
         panel.set_xlabel(name, parse_math=False)
-        panel.set_title(f"{centre:.5g} {spectrum.x_unit}, in {len(members)} of {len(along)}", parse_math=False)
+        place = f"{centre:.5g} {spectrum.x_unit}".strip()
+        panel.set_title(f"{place}, in {len(members)} of {len(along)}", parse_math=False)
     return figure if ax is None else ax.figure
