@@ -1,0 +1,50 @@
+"""What a user waits for: the command's first and later runs, and the gradient of analyze against its value."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+from timing import in_turns
+
+import spectrajax as sj
+
+
+def command():
+    example = Path(__file__).parents[1] / "examples" / "simulated_raman.csv"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def python(*arguments):
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache}
+            return lambda: subprocess.run(
+                [sys.executable, *arguments], env=environment, check=True, capture_output=True
+            )
+
+        seconds, first, _ = in_turns(
+            analyze=python("-m", "spectrajax", "analyze", example),
+            help=python("-m", "spectrajax", "--help"),
+            jax=python("-c", "import jax; jax.numpy.zeros(1)"),
+        )
+    print(f"first run {first['analyze']:.0f} s; --help {seconds['help']:.2f} s")
+    print(f"later runs {seconds['analyze']:.1f} s, {seconds['analyze'] / seconds['jax']:.1f} times the start of JAX")
+
+
+def gradient():
+    task = sj.simulate.standard(jax.random.key(0), 128)
+
+    def area(y):
+        return sj.analyze(y, task.x).peaks.area.sum()
+
+    value, slope = jax.jit(area), jax.jit(jax.grad(area))
+    seconds, first, _ = in_turns(value=lambda: value(task.y), slope=lambda: slope(task.y))
+    print(
+        f"under jit: {1e3 * seconds['value'] / 128:.1f} ms a spectrum, after {first['value']:.0f} s for the first call"
+    )
+    print(f"gradient: {seconds['slope'] / seconds['value']:.1f} times as long, after {first['slope']:.0f} s")
+
+
+if __name__ == "__main__":
+    command()
+    gradient()
