@@ -115,15 +115,13 @@ def differentiable(
     free &= strength > 0
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, strength, 1)), 0)
     gauss_newton = solver(matrix * scale[..., None] * scale[..., None, :], free, shared)
-
-    def moved(by: Array) -> Array:
-        return jnp.where((theta > low) & (theta < high), theta, bound) + scale * pool(by, shared)
+    base = jnp.where((theta > low) & (theta < high), theta, bound)
 
     def idle(by: Array) -> Array:  # the directions that move nothing, kept at zero
         return by - jnp.where(free, pool(by, shared), 0)
 
     def stationarity(by: Array) -> Array:
-        return jax.grad(lambda by: cost(moved(by)) / 2)(by) + idle(by)
+        return jax.grad(lambda by: cost(base + scale * pool(by, shared)) / 2)(by) + idle(by)
 
     def solve(hessian: Callable[[Array], Array], right: Array) -> Array:
         tolerance = 1e-5 if theta.dtype == jnp.float32 else 1e-11
@@ -133,4 +131,14 @@ def differentiable(
 
         return lax.custom_linear_solve(hessian, right, iterate, symmetric=True)  # cg alone cannot be transposed here
 
-    return moved(lax.custom_root(stationarity, jnp.zeros_like(theta), lambda _, rest: rest, solve))
+    root = lax.custom_root(stationarity, jnp.zeros_like(theta), lambda _, rest: rest, solve)
+    return base + _slope_only(scale * pool(root, shared))
+
+
+@jax.custom_jvp
+def _slope_only(zeros: Array) -> Array:
+    """The compiler cannot know that these are zeros, and would compute all that they depend on."""
+    return jnp.zeros_like(zeros)
+
+
+_slope_only.defjvp(lambda values, slopes: (_slope_only(*values), *slopes))

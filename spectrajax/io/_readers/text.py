@@ -21,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _END, _BLOCK = 2**14, 2**18  # bytes at each end of a large file, and in each block between
-_GROUP = 48  # blocks that pandas gets at once
+_GROUP = 24  # blocks that pandas gets at once, and one more for each 16 columns, as it pays for each in every call
 _SMALL = 2**22  # if its ends are not enough, a file up to this size is gone through line by line
 
 
@@ -102,15 +102,28 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
     if not middle or table.labels or not table.lines[0] < middle[0] < ends[1] <= table.lines[-1]:
         return None
 
+    # Fresh memory costs as much as parsing, so rows go straight to their place in the whole, if lines are rows.
+    width, above = table.values.shape[1], int(np.searchsorted(table.lines, middle[0]))
+    count, following = len(table.values) + ends[1] - middle[0], dict(zip(middle, [*middle[1:], ends[1]], strict=True))
+    values = np.empty((count if count * width <= len(content) else 0, width), order="F")
+
     def parse(starts: list[int]) -> dict[int, np.ndarray | None]:
         whole = _quickly(b"".join(blocks[start] for start in starts), table)
+        place = values[above + starts[0] - middle[0] : above + following[starts[-1]] - middle[0]]
+        if whole is not None and place.shape == whole.shape:
+            place[:] = whole
+            return {starts[0]: place}
         if whole is not None or len(starts) == 1:
             return {starts[0]: whole}
         return parse(starts[: len(starts) // 2]) | parse(starts[len(starts) // 2 :])
 
+    group = _GROUP + width // 16
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # pandas' parser lets other threads run
-        groups = pool.map(parse, [middle[k : k + _GROUP] for k in range(0, len(middle), _GROUP)])
-        parts = {start: part for group in groups for start, part in group.items()}
+        parsed = pool.map(parse, [middle[k : k + group] for k in range(0, len(middle), group)])
+        parts = {start: part for some in parsed for start, part in some.items()}
+    if all(part is not None and part.base is values for part in parts.values()):
+        values[:above], values[above + ends[1] - middle[0] :] = np.split(table.values, [above])
+        return table._replace(values=values)
     if odd := [start for start, part in parts.items() if part is None]:
         table, mark = slowly([*ends, *odd]), table.mark
         if table.mark != mark:
