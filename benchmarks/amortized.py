@@ -186,6 +186,8 @@ def speed(_):
         print(
             f"{seconds['peer'] / seconds['ours']:.0f} times as fast as {peer} ({1e3 * seconds['peer'] / count:.1f} ms)"
         )
+    alone = in_turns(one=lambda: sj.amortized.infer(y, x, refine=0))[0]["one"]
+    print(f"standard task, not refined: {1e3 * alone / len(y):.3f} ms a spectrum")
     print(f"one spectrum: {1e3 * in_turns(50, one=lambda: sj.amortized.infer(y[0], x))[0]['one']:.1f} ms")
 
 

@@ -3,7 +3,7 @@
 Both get one spectrum at a time and the same rough positions. Warm-up is included, and for ``nuts`` the least squares.
 """
 
-import time
+import functools
 
 import arviz
 import jax
@@ -12,10 +12,11 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
 from scipy.interpolate import BSpline
+from timing import timed
 
 import spectrajax as sj
 
-KEY, SPECTRA, PEAKS, SPLINES = jax.random.key(0), 3, 3, 12
+KEY, SPECTRA, PEAKS, SPLINES = jax.random.key(0), 10, 3, 12
 FIELDS = ("position", "height", "fwhm", "eta")
 
 
@@ -32,12 +33,6 @@ def plain(y, x, basis, guess):
     )
 
 
-def timed(function, *arguments):
-    start, cpu = time.perf_counter(), time.process_time()
-    result = jax.block_until_ready(function(*arguments))
-    return time.perf_counter() - start, time.process_time() - cpu, result
-
-
 def main():
     task = sj.simulate.standard(KEY, 64)
     x, chosen = np.asarray(task.x), np.flatnonzero(task.peaks.present.sum(-1) == PEAKS)[:SPECTRA]
@@ -49,23 +44,27 @@ def main():
         mcmc.run(KEY, y, x, basis, guess)
         return {name: mcmc.get_samples(True)[name] for name in FIELDS}
 
-    def ours(y, guess):
-        samples = sj.bayes.nuts(KEY, y, x, position=guess).samples
+    def ours(y, guess, **options):
+        samples = sj.bayes.nuts(KEY, y, x, position=guess, **options).samples
         return {name: getattr(samples, name).reshape(4, -1, PEAKS) for name in FIELDS}
 
-    compiling, _, program = timed(lambda: jax.jit(peer).lower(*spectra[0]).compile())
-    first = timed(ours, *spectra[0])[0] - timed(ours, *spectra[0])[0]
+    compiling, program = timed(lambda: jax.jit(peer).lower(*spectra[0]).compile())
+    first = timed(lambda: ours(*spectra[0]))[0] - timed(lambda: ours(*spectra[0]))[0]
     print(f"compilation: nuts {first:.0f} s, plain {compiling:.0f} s")
-    ratios = []
+    brief = functools.partial(ours, thin=1, warmup=50, target_accept=0.8)
+    brief(*spectra[0])
+    samplers, runs = {"plain": program, "nuts": ours, "nuts, not thinned": brief}, []
     for spectrum in spectra:
-        rates = []
-        for name, function in (("nuts", ours), ("plain", program)):  # in turn, so that both meet the same load
-            seconds, cpu, draws = timed(function, *spectrum)
-            least = float(arviz.ess(jax.tree.map(np.asarray, draws)).to_array().min())
-            rates.append(least / np.array([seconds, cpu]))
-            print(f"{name}: least ESS {least:.0f} in {seconds:.1f} s ({cpu:.1f} s of CPU)", flush=True)
-        ratios.append(rates[0] / rates[1])
-    print("ratios by the clock and by CPU time:", np.round(ratios, 1).T, "medians", np.median(ratios, 0).round(1))
+        for name, function in samplers.items():  # in turn, so that all meet the same load
+            seconds, draws = timed(functools.partial(function, *spectrum))
+            runs.append((float(arviz.ess(jax.tree.map(np.asarray, draws)).to_array().min()), seconds))
+            print(f"{name}: least ESS {runs[-1][0]:.0f} in {seconds:.1f} s", flush=True)
+    effective, seconds = np.reshape(runs, (len(spectra), len(samplers), 2)).T
+    rates, overall = effective / seconds, effective.sum(-1) / seconds.sum(-1)
+    for k, name in list(enumerate(samplers))[1:]:
+        least, median, most = np.quantile(rates[k] / rates[0], [0, 0.5, 1])
+        print(f"{name}: {overall[k] / overall[0]:.1f} times plain's in all, and for one spectrum", end=" ")
+        print(f"{median:.1f} at the median ({least:.1f} to {most:.0f})")
 
 
 if __name__ == "__main__":
