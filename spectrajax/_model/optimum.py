@@ -141,4 +141,4 @@ def _slope_only(zeros: Array) -> Array:
     return jnp.zeros_like(zeros)
 
 
-_slope_only.defjvp(lambda values, slopes: (_slope_only(*values), *slopes))
+_slope_only.defjvp(lambda values, slopes: (_slope_only(*values), slopes[0]))
