@@ -21,10 +21,21 @@ def apart(ours, other):
 
 @pytest.mark.parametrize(("name", "limit"), [("asls", 1e-3), ("airpls", 1e-3), ("arpls", 1e-3), ("aspls", 1e-2)])
 def test_penalized(name, limit):
+    # asPLS is chaotic, so rounding decides when it stops. Its curves compare only at equal iterations.
+    late = {"tol": 0, "max_iter": 25} if name == "aspls" else {}
     for lam in 10.0 ** np.arange(3, 10):
-        for options in ({}, {"tol": 0, "max_iter": 3}):
+        for options in (late, {"tol": 0, "max_iter": 3}):
             ours = getattr(sj.baseline, name)(Y, X, lam=lam, **options).baseline
             assert apart(ours, theirs(name, lam=lam, **options)) < limit, (lam, options)
+
+
+def test_aspls_stops_about_where_theirs_does():
+    gaps = [
+        int(ours) - len(pybaselines.Baseline(X).aspls(y, lam=lam)[1]["tol_history"])
+        for lam in 10.0 ** np.arange(3, 10)
+        for y, ours in zip(Y, sj.baseline.aspls(Y, X, lam=lam).iterations, strict=True)
+    ]
+    assert np.median(np.abs(gaps)) <= 2
 
 
 def test_one_solve_with_x64():
