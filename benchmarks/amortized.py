@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import jax
+import jobs
 import numpy as np
 import peers
 import scoring
@@ -192,14 +193,5 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (train, scratch, paper, standard, trust, measured, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="+", choices=jobs)
-    parser.add_argument("--data", type=Path, help="a measured map")
-    parser.add_argument("--output", type=Path, default=Path("build"), help="the folder for figures and the checkpoint")
-    given = parser.parse_args()
-    if "measured" in given.jobs and given.data is None:
-        parser.error("measured needs --data")
-    given.output.mkdir(parents=True, exist_ok=True)
-    for job in given.jobs:
-        jobs[job](given)
+    jobs.run(parser, "a measured map", train, scratch, paper, standard, trust, measured, speed)

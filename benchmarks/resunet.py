@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import jobs
 import numpy as np
 import optax
 from flax import nnx
@@ -138,15 +139,6 @@ def measured(options):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (train, accuracy, ablations, table, speed, measured)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("jobs", nargs="+", choices=jobs)
     parser.add_argument("--steps", type=int, help="of each training")
-    parser.add_argument("--data", type=Path, help="the folder of measured signals")
-    parser.add_argument("--output", type=Path, default=Path("build"), help="the folder for figures and the checkpoint")
-    given = parser.parse_args()
-    if "measured" in given.jobs and given.data is None:
-        parser.error("measured needs --data")
-    given.output.mkdir(parents=True, exist_ok=True)
-    for job in given.jobs:
-        jobs[job](given)
+    jobs.run(parser, "the folder of measured signals", train, accuracy, ablations, table, speed, measured)
