@@ -19,10 +19,19 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,  # waking a thread takes longer than these matrix products
     "xla_cpu_experimental_ynn_fusion_type": "",  # the same for reductions
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # kernels this simple gain nothing from more, and take a third longer to build
+    "xla_llvm_disable_expensive_passes": True,
+    # The first takes seconds over nested loops. The second makes three kernels of each sum, which vectorises without.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
 }
 
 # The command line sets this, to keep programs between its runs: `keeper(description, build)` gives a program.
 KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper", default=None)
+
+
+def on_cpu() -> bool:
+    """Whether kernels take the form that suits a CPU. Every form is right on every device."""
+    return jax.default_backend() == "cpu"
 
 
 @functools.cache
@@ -36,7 +45,7 @@ def cpu_options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
+    return {name: value for name, value in _CPU_OPTIONS.items() if on_cpu() and known(name)}
 
 
 def is_staged(arguments: Any) -> bool:
@@ -80,6 +89,6 @@ def one_kernel(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array
     By itself it does so only for very small loops, and runs the others an operation at a time, twenty times slower.
     """
     result = jax.jit(function)(*arguments)
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spectrajax._core.compiling import on_cpu
 from spectrajax._core.numerics import choose
 
 Step = Callable[[Any, Any, Array], tuple[Any, Array]]
@@ -83,7 +84,7 @@ def _through_lanes(step: Step, most: int, given: Any, start: Any) -> Run:
 
     if count == 1:
         return jax.tree.map(lambda a: a[None], alone(*jax.tree.map(lambda a: a[0], (given, start))))
-    if count <= _CPU_LANES or jax.default_backend() != "cpu":
+    if count <= _CPU_LANES or not on_cpu():
         return jax.vmap(alone)(given, start)
 
     waiting = _begin(start, (count,))

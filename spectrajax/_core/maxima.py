@@ -54,10 +54,10 @@ def maxima(
     reach = jnp.asarray(reaches(len(x)), x.dtype)
     contrast, drop = sign * levels.contrast, sign * levels.contrast - jnp.abs(levels.tilt)
     score = (contrast - limit) / jnp.sqrt(reach)[:, None]
-    finer, coarser = shifted(score.T, -1, -jnp.inf).T, shifted(score.T, 1, jnp.inf).T
+    finer, coarser = shifted(score, -1, -jnp.inf, 0), shifted(score, 1, jnp.inf, 0)
     crest = (contrast >= shifted(contrast, -1)) & (contrast > shifted(contrast, 1, -jnp.inf))
     needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # the overshoot at a filter's edge is a small part of the edge
-    two_sided = (drop > needed) | shifted((drop > needed).T, -1).T
+    two_sided = (drop > needed) | shifted(drop > needed, -1, axis=0)
     eligible = (
         allowed & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
     )

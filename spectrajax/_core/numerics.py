@@ -7,6 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from spectrajax._core.compiling import on_cpu
+
+_FEW_ROWS = 32
+_FEW_VALUES = 256
+
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The quotient, or 0 where the denominator is 0."""
@@ -36,7 +41,29 @@ def matmul(left: Array, right: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """The inner products of all pairs of rows."""
-    return matmul(rows, rows.T)
+    return products(rows, rows)
+
+
+def products(left: Array, right: Array) -> Array:
+    """``left @ right.T``. On a CPU, XLA hands even a small one to another thread, but not its rows one by one."""
+    if on_cpu() and len(left) <= _FEW_ROWS:
+        return lax.map(lambda row: matmul(right, row), left)
+    return matmul(left, right.T)
+
+
+def stored(values: Any) -> Any:
+    """``values``, computed once. XLA would compute them anew in each kernel that pads or gathers them, unvectorised."""
+    return lax.optimization_barrier(values)
+
+
+def ascending(values: Array) -> Array:
+    """A stable ``argsort`` along the last axis. Up to a few hundred values, comparing all pairs is faster."""
+    if values.shape[-1] > _FEW_VALUES:
+        return jnp.argsort(values)
+    index, values = jnp.arange(values.shape[-1]), stored(jnp.where(jnp.isnan(values), jnp.inf, values))
+    own, other = values[..., None], values[..., None, :]
+    rank = jnp.sum((other < own) | ((other == own) & (index < index[:, None])), -1)
+    return jnp.sum(jnp.where(rank[..., None, :] == index[:, None], index, 0), -1)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
@@ -62,24 +89,43 @@ def bend_weights(x: Array) -> Array:
 def running_integral(y: Array, x: Array) -> Array:
     """The trapezoid integral along the last axis, from the first sample to each."""
     pieces = 0.5 * (y[..., 1:] + y[..., :-1]) * jnp.diff(x)
-    return jnp.pad(jnp.cumsum(pieces, -1), [(0, 0)] * (y.ndim - 1) + [(1, 0)])
+    return jnp.pad(jnp.cumsum(stored(pieces), -1), [(0, 0)] * (y.ndim - 1) + [(1, 0)])
 
 
-def shifted(values: Array, by: int, fill: ArrayLike | None = None) -> Array:
+def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -1) -> Array:
     """``values[..., i + by]`` at each ``i``. Past the ends it is ``fill``, or else the end's value."""
-    n, pads = values.shape[-1], [(0, 0)] * (values.ndim - 1) + [(max(-by, 0), max(by, 0))]
-    padded = jnp.pad(values, pads, mode="edge") if fill is None else jnp.pad(values, pads, constant_values=fill)
-    return padded[..., max(by, 0) : max(by, 0) + n]
+    if by == 0:
+        return values
+    axis, n = axis % values.ndim, values.shape[axis]
+    margin = 8 * -(-abs(by) // 8) if axis == values.ndim - 1 else abs(by)  # so that several shifts share one copy
+    ends = (lax.index_in_dim(values, end, axis) if fill is None else fill for end in (0, -1))
+    shape = (*values.shape[:axis], margin, *values.shape[axis + 1 :])
+    before, after = (jnp.full(shape, end, values.dtype) for end in ends)
+    padded = stored(jnp.concatenate([before, values, after], axis))
+    return lax.slice_in_dim(padded, margin + by, margin + by + n, axis=axis)
+
+
+def nearest_known(known: Array) -> tuple[Array, Array]:
+    """The last known sample up to each one, or -1, and the first from it on, or ``n``."""
+    n, index = len(known), jnp.arange(len(known))
+
+    def sweep() -> tuple[Array, Array]:
+        return lax.cummax(jnp.where(known, index, -1)), lax.cummin(jnp.where(known, index, n), reverse=True)
+
+    return lax.cond(known.all(), lambda: (index, index), sweep)
+
+
+def outermost(known: Array) -> tuple[Array, Array]:
+    """The first and the last known sample, or the ends if there is none."""
+    return jnp.argmax(known), len(known) - 1 - jnp.argmax(known[::-1])
 
 
 def bridge(y: Array, x: Array, known: Array) -> Array:
     """``y`` with straight lines across its unknown samples, and level beyond the outermost known ones."""
-    n = len(y)
-    index = jnp.arange(n)
-    before = lax.cummax(jnp.where(known, index, -1))
-    after = lax.cummin(jnp.where(known, index, n), reverse=True)
-    before, after = jnp.where(before < 0, after, before) % n, jnp.where(after == n, before, after) % n
-    return y[before] + (y[after] - y[before]) * divide(x - x[before], x[after] - x[before])
+    n, (before, after) = len(y), nearest_known(known)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
+    (y0, y1), (x0, x1) = ([v.at[at].get(mode="clip") for at in (before, after)] for v in stored((y, x)))
+    return y0 + (y1 - y0) * divide(x - x0, x1 - x0)
 
 
 def spread(values: Array, x: Array, length: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core import arguments
 from spectrajax._core.arguments import Numbers, is_traced, numbers, rows
+from spectrajax._core.numerics import stored
 
 LEAST_SAMPLES = 5  # a line and a peak have five parameters
 
@@ -50,8 +51,8 @@ class Inputs(NamedTuple):
 
     def signal(self, *, centre: bool = True, invalid: Array | bool = False, least: int = LEAST_SAMPLES) -> Signal:
         """One row as a ``Signal``. ``centre`` is False where the level of ``y`` matters."""
-        y, x = self.y[self.order], self.x[self.order]
-        valid = self.where[self.order] & jnp.isfinite(y)
+        y, x, where = stored((self.y[self.order], self.x[self.order], self.where[self.order]))
+        valid = where & jnp.isfinite(y)
         span = x[-1] - x[0]
         has_axis = jnp.all(jnp.isfinite(x)) & (span > 0)
         invalid = invalid | ~has_axis

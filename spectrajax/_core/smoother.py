@@ -6,6 +6,8 @@ of ``z`` at sample ``i``. On an even axis that is the second difference, and ``c
 Factorising ``W + λDᵀD`` loses every digit of float32 near λ = 1e6. The recursion here adds only terms of one sign, so
 it has no cancellation at any λ. Its innovations are also the residuals whitened under the prior that the smoother
 implies, which is what the likelihood needs.
+
+On a CPU the recursions go sample by sample. On other devices they are associative scans of the same steps.
 """
 
 from collections.abc import Callable
@@ -16,8 +18,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.compiling import one_kernel
+from spectrajax._core.compiling import on_cpu, one_kernel
 from spectrajax._core.numerics import divide, root
+from spectrajax._core.recurrence import linear_scan, running_products
 
 # XLA's CPU backend compiles a loop into one native kernel only while its body is small. Wider is several times slower.
 _LANES = 16
@@ -57,12 +60,38 @@ class Smoother(NamedTuple):
             state, kept, innovation = _advance(state, *sample)
             return state, kept if for_smoothing else innovation
 
-        return lax.scan(advance, (jnp.zeros_like(y[0]),) * 2, (y, self))
+        return _along(advance, (jnp.zeros_like(y[0]),) * 2, y, self)
 
     def _both_ways(self, y: Array) -> tuple[Array, Array]:
         last, kept = self._forward(y, for_smoothing=True)
-        samples = (kept, self.step, self.level_pull, self.slope_pull)
-        return lax.scan(lambda state, sample: _retreat(state, *sample), last, samples, reverse=True)[1]
+        given = (self.step, self.level_pull, self.slope_pull)
+        return _along(lambda state, sample: _retreat(state, sample[0], *sample[1]), last, kept, given, True)[1]
+
+
+def _along(step: Callable, start: tuple[Array, ...], signal: Array, given: Any, reverse: bool = False) -> tuple:
+    if on_cpu():
+        return lax.scan(step, start, (signal, given), reverse=reverse)
+    return linear_scan(step, start, signal, given, reverse)
+
+
+def _information(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
+    """What ``_inform`` has gathered before each sample."""
+    if on_cpu():
+        start = (jnp.zeros_like(w[0]),) * 4
+        return lax.scan(lambda state, sample: (_inform(state, *sample), state), start, (w, q, h))[1]
+    # Up to a common factor, (1, a, -b, c, det) changes linearly. In units of the length over which the curve bends, all
+    # five are of one size.
+    length = lax.stop_gradient(jnp.clip(jnp.mean(q) ** -0.25, 1, len(w)))
+    w, q, h, one, zero = w / length, q * length**3, h / length, jnp.ones_like(w), jnp.zeros_like(w)
+    kept = jnp.stack([one, zero, zero, q, zero], -1)
+    a = jnp.stack([w, one, zero, w * q, q], -1)
+    b = jnp.stack([zero, zero, one, zero, zero], -1)
+    c = jnp.stack([zero, zero, zero, one, zero], -1)
+    det = jnp.stack([zero, zero, zero, w, one], -1)
+    h = h[:, None]
+    state = running_products(jnp.stack([kept, a, b + h * a, c + h * (h * a + 2 * b), det], 1))[:-1, :, 0]
+    a, b, c, det = jnp.pad(state[:, 1:] / state[:, :1], ((1, 0), (0, 0))).T
+    return a * length, -b * length**2, c * length**3, det * length**4
 
 
 def _inform(information: tuple, w: Array, q: Array, h: Array | float) -> tuple:
@@ -105,7 +134,7 @@ def _in_lanes(function: Callable[[Array], tuple[Array, ...]], y: Array) -> tuple
     if y.ndim == 1:
         return function(y)
     rows, n = y.shape
-    if rows <= _LANES:
+    if rows <= _LANES or not on_cpu():
         return tuple(part.T for part in function(y.T))
     blocks = jnp.pad(y, ((0, -rows % _LANES), (0, 0))).reshape(-1, _LANES, n)
     parts = lax.map(lambda block: tuple(part.T for part in function(block.T)), blocks)
@@ -117,13 +146,14 @@ def smoother(x: Float[Array, " n"], weights: Float[Array, " n"], compliance: Flo
     """The smoother for an ascending ``x``. ``compliance`` is the prior variance of the bend at each sample."""
     unit = _unit(weights)
     samples = (weights / unit, compliance * unit, jnp.diff(x, append=x[-1]))
-    start = (jnp.zeros_like(samples[0][0]),) * 4
-    gains = _gains(lax.scan(lambda state, sample: (_inform(state, *sample), state), start, samples)[1], *samples)
+    gains = _gains(_information(*samples), *samples)
     return gains._replace(precision=weights * gains.precision, compliance=compliance)
 
 
 def smooth_once(y: Float[Array, " n"], weights: Float[Array, " n"], lam: Array) -> Float[Array, " n"]:
     """The smooth curve on an even axis, where the weights serve one signal only. It keeps no gains, which is faster."""
+    if not on_cpu():
+        return smoother(jnp.arange(len(y), dtype=y.dtype), weights, jnp.full_like(y, 1 / lam)).smooth(y)
 
     def both_ways(y: Array, weights: Array, unit: Array, q: Array) -> Array:
         def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:

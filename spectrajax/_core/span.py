@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.numerics import divide, matmul, root
@@ -33,14 +33,17 @@ class Span(NamedTuple):
 def polynomials(x: Array, weights: Array, terms: int) -> Span:
     """Powers of ``x``, orthonormalised as they are made: stable at any degree and any weights."""
     along = 2 * (x - x[0]) / (x[-1] - x[0]) - 1
-    basis, log_volume = jnp.zeros((terms, len(weights)), weights.dtype), jnp.zeros((), weights.dtype)
-    curve, log_lead = jnp.ones_like(weights), log_volume
-    for term in range(terms):
+    basis, zero = jnp.zeros((terms, len(weights)), weights.dtype), jnp.zeros((), weights.dtype)
+    if not terms:
+        return Span(weights, basis, zero)
+
+    def add(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+        basis, curve = state
         for _ in range(2):
-            curve -= matmul(matmul(curve * weights, basis[:term].T), basis[:term])
+            curve -= matmul(matmul(basis, curve * weights), basis)
         norm = root(jnp.sum(weights * curve**2))
-        basis = basis.at[term].set(divide(curve, norm))
-        log_lead += jnp.log(jnp.where(norm > 0, norm, 1))
-        log_volume += log_lead
-        curve = along * basis[term]
-    return Span(weights, basis, log_volume)
+        curve = divide(curve, norm)
+        return (basis.at[term].set(curve), along * curve), jnp.log(jnp.where(norm > 0, norm, 1))
+
+    (basis, _), log_norms = lax.scan(add, (basis, jnp.ones_like(along * weights)), jnp.arange(terms))
+    return Span(weights, basis, jnp.sum(jnp.cumsum(log_norms)))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spectrajax._core.numerics import ascending
 from spectrajax._core.signal import Signal
 from spectrajax._inference.refit import narrowed
 from spectrajax._inference.sizes import at_size, widen
@@ -46,7 +47,7 @@ def presented(
     wanted &= (fwhm >= settings.least_fwhm) & (fwhm <= settings.most_fwhm)
     verdict = verdict._replace(too_many=verdict.too_many | (wanted.sum() > max_peaks))
     if max_peaks < slots:
-        wanted &= jnp.argsort(jnp.argsort(jnp.where(wanted, -size_of, 0))) < max_peaks
+        wanted &= ascending(ascending(jnp.where(wanted, -size_of, 0))) < max_peaks
     data = conditions.following(fit.data, signal, settings.lam)
 
     @jax.checkpoint  # or the reverse pass would keep the largest size's arrays, for every spectrum
@@ -68,7 +69,7 @@ def presented(
     table, extra, traces = attach(data)
     correlation = jax.tree_util.Partial(_correlation, *lax.stop_gradient((model, fit)))
     result = report(model, signal.frame, rank, data, pack(table, extra), wanted, traces, verdict, correlation)
-    order = jnp.argsort(jnp.where(wanted, fit.table[POSITION], jnp.inf))[:max_peaks]
+    order = ascending(jnp.where(wanted, fit.table[POSITION], jnp.inf))[:max_peaks]
     shown = result.peaks.present[order]
     return select(result, order, shown, lax.stop_gradient(signal.frame.x_origin))
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.maxima import Maxima
-from spectrajax._core.numerics import cell_widths
+from spectrajax._core.numerics import ascending, cell_widths
 from spectrajax._core.pyramid import Pyramid
 from spectrajax._model.screening import Screened
 from spectrajax._model.survey import typical_width
@@ -56,7 +56,7 @@ class Roster(NamedTuple):
         return self.plain * self.origin[FWHM]
 
     def sorted(self) -> "Roster":
-        order = jnp.argsort(jnp.where(self.present, self.table[POSITION], jnp.inf))
+        order = ascending(jnp.where(self.present, self.table[POSITION], jnp.inf))
         moved = jax.tree.map(lambda field: field[..., order], self)
         return moved._replace(table=moved.table.at[HEIGHT].multiply(moved.present))
 
@@ -92,7 +92,7 @@ def demote(roster: Roster) -> Roster:
 
 
 def samples(roster: Roster, x: Array) -> Array:
-    return jnp.minimum(jnp.searchsorted(x, roster.table[POSITION], method="scan_unrolled"), len(x) - 1)
+    return jnp.minimum(jnp.searchsorted(x, roster.table[POSITION]), len(x) - 1)
 
 
 def promote(roster: Roster, x: Array, widest: Array, raw: Pyramid, limit: Float[Array, "levels n"]) -> Roster:

@@ -78,7 +78,11 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
 
     again = now.imperfect & jnp.isin(state.round, jnp.array(_SECOND_LOOKS))
     raw = choose(first, levels, state.raw)
-    roster = rosters.promote(roster, x, 3 * state.survey.typical, raw, now.noise.at_levels(z - 0.5))
+    roster = lax.cond(
+        jnp.any(roster.present & ~roster.plain),
+        lambda: rosters.promote(roster, x, 3 * state.survey.typical, raw, now.noise.at_levels(z - 0.5)),
+        lambda: roster,
+    )
     found = newcomers(screened, settings, state, now, choose(again, raw, levels), z, again, freed, slots - roster.count)
     roster = rosters.admit(roster, model.shape, found)
     hump = first & (roster.table[FWHM] > rosters.broadest(roster, screened, settings.asked_width))

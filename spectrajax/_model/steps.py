@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import shifted, spread
+from spectrajax._core.numerics import shifted, spread, stored
 from spectrajax._core.pyramid import Pyramid
 from spectrajax._model.conditions import Conditions
 from spectrajax._model.screening import Screened
@@ -20,7 +20,7 @@ def _find(raw: Pyramid, noise: Noise, inside: Array, typical: Array) -> Float[Ar
     level = jnp.clip(jnp.log2(typical).astype(int) - 1, 0, levels - 1)
     stride = jnp.clip(typical.astype(int), 1, n // _LASTING)
     y = raw.smooth[level]
-    padded = jnp.pad(y, n, mode="edge")
+    padded = stored(jnp.pad(y, n, mode="edge"))
     ahead = [lax.dynamic_slice(padded, (n + k * stride,), (n,)) - y for k in range(1, _LASTING + 1)]
     behind = [y - lax.dynamic_slice(padded, (n - k * stride,), (n,)) for k in range(1, _LASTING + 1)]
     half = [(up + down) / 2 for up, down in zip(ahead, behind, strict=True)]

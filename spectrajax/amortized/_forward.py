@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import gram
+from spectrajax._core.numerics import ascending, gram
 from spectrajax._core.signal import Signal
 from spectrajax._inference.presentation import Fit
 from spectrajax._inference.refit import descend, narrowed
@@ -118,7 +118,7 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
 
     def attempt(state: tuple) -> tuple:
         tries, table, present, _, _ = state
-        order = jnp.argsort(~present, stable=True)
+        order = ascending(~present)
         table, present = table.at[1].multiply(present)[:, order], present[order]
         table, *rest = at_size(functools.partial(finish, table, present), present.sum(), slots, (2, 4, 8))
         patches = present & _patches(table, rest[0]) & (tries == 0) & (refine > 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core import arguments
-from spectrajax._core.numerics import bridge, cell_widths, geometric_mean
+from spectrajax._core.numerics import bridge, cell_widths, geometric_mean, outermost
 from spectrajax._core.signal import Signal
 from spectrajax._model import model as models
 from spectrajax._model.conditions import least_lam, likeliest_lam
@@ -88,6 +88,6 @@ def look(model: Model, signal: Signal) -> Scene:
     used = screened.used
     noise = white_noise(signal, used, screened.samples, jnp.zeros_like(signal.y)).sigma
     loose = model.marginal(weighted(signal._replace(valid=used, noise=noise), one * max(n / 48, 16) ** 4))
-    ends = jnp.stack([jnp.argmax(used), n - 1 - jnp.argmax(used[::-1])]).astype(one.dtype)
+    ends = jnp.stack(outermost(used)).astype(one.dtype)
     y = bridge(signal.y, signal.x, signal.valid & ~screened.spikes)
     return Scene(model, screened, y, noise, cell_widths(signal.x), ends, loose)

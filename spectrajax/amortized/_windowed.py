@@ -7,7 +7,7 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean
+from spectrajax._core.numerics import divide, mean, stored
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._proposals import Correlated, to_peak
@@ -111,7 +111,7 @@ def _window(scene: Scene, above: Array, floor: Array, values: Array) -> Array:
     centres = values[0] + fwhm * along
     half = jnp.maximum(fwhm * jnp.asarray(np.diff(_EDGES), above.dtype), 1) / 2
     low, high = (jnp.clip(centres + side * half + 0.5, scene.ends[0], scene.ends[1] + 1) for side in (-1, 1))
-    passed, known = jnp.pad(jnp.cumsum(above), (1, 0)), (high - low) / (2 * half)
+    passed, known = jnp.pad(jnp.cumsum(stored(above)), (1, 0)), (high - low) / (2 * half)
     cells = (between(passed, high) - between(passed, low)) / jnp.maximum(high - low, 0.1)
     if scene.model.centred:
         cells += between(floor, (low + high - 1) / 2)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from spectrajax._core import arguments
 from spectrajax._core.compiling import one_kernel
-from spectrajax._core.numerics import bend_weights
+from spectrajax._core.numerics import bend_weights, outermost
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
 from spectrajax._results.baseline import Baseline
@@ -59,8 +59,8 @@ def _ctm(
         lam = jnp.maximum(0.6 * _LAST_RATE * radius * len(y) / nodes, width) ** 4 if lam is None else lam
         fitted = smoother(signal.x, significance + 1e-9 * used, bend_weights(signal.x) / lam).smooth(signal.y)
         return Curve(fitted, significance, lam=lam)
-    outermost = jnp.stack([jnp.argmax(used), len(y) - 1 - jnp.argmax(used[::-1])])
-    ends = jnp.stack([signal.x[outermost], y[outermost]], 1)
+    outer = jnp.stack(outermost(used))
+    ends = jnp.stack([signal.x[outer], y[outer]], 1)
     knots = _map(jnp.stack([signal.x, signal.y], 1), significance, ends, nodes, radius, passes)
     return Curve(jnp.interp(signal.x, knots[0], knots[1]), significance, passes)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import divide, geometric_mean, matmul, mean, shifted
+from spectrajax._core.numerics import ascending, divide, geometric_mean, mean, nearest_known, products, shifted, stored
 from spectrajax._core.pyramid import reaches, white_response
 from spectrajax._core.signal import Signal
 
@@ -83,22 +83,23 @@ class Sampling(NamedTuple):
 
     def roughness(self, y: Array) -> Array:
         """Second differences, scaled to the standard deviation of white noise."""
+        y = stored(y)
         return jnp.where(self.inner, y[self.before] - 2 * y + y[self.after], 0) / np.sqrt(6).item()
 
 
 def sampling(signal: Signal, used: Array) -> Sampling:
-    n, index = len(used), jnp.arange(len(used))
-    before = shifted(lax.cummax(jnp.where(used, index, -1)), -1, -1)
-    after = shifted(lax.cummin(jnp.where(used, index, n), reverse=True), 1, n)
+    n, (before, after) = len(used), nearest_known(used)
+    before, after = shifted(before, -1, -1), shifted(after, 1, n)
     inner = used & (before >= 0) & (after < n)
-    step = jnp.abs(signal.y - signal.y[before % n])
+    before, after = stored((jnp.where(before < 0, n - 1, before), jnp.where(after < n, after, 0)))
+    step = jnp.abs(signal.y - signal.y[before])
     quantum = jnp.min(step, where=inner & (step > 8 * signal.resolution), initial=jnp.inf)
     multiple = step / quantum
     small = inner & (multiple > 0.5) & (multiple < 8.5)
     whole = (mean(jnp.abs(multiple - jnp.round(multiple)), small) < 0.1) & (jnp.sum(small) >= 6)
     quantum = jnp.where(whole & (quantum < 0.1), quantum, 0)  # fewer than ten steps are the signal's own
     floor = jnp.maximum(quantum / np.sqrt(12).item(), jnp.maximum(8 * signal.resolution, 1e-10))
-    return Sampling(before % n, after % n, inner, quantum, floor)
+    return Sampling(before, after, inner, quantum, floor)
 
 
 def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) -> Noise:
@@ -130,7 +131,9 @@ def _background(rough: Array, samples: Sampling) -> tuple[Array, Array]:
     n = len(rough)
     blocks = int(np.clip(n // _BLOCK, 1, _MOST_BLOCKS))
     size = -(-n // blocks)
-    values, valid = (jnp.pad(a, (0, blocks * size - n)).reshape(blocks, size) for a in (rough, samples.inner))
+    values, valid = stored(
+        [jnp.pad(a, (0, blocks * size - n)).reshape(blocks, size) for a in stored((rough, samples.inner))]
+    )
     count = jnp.sum(valid, -1, dtype=rough.dtype)
     logs = jnp.log(jnp.maximum(robust_rms(values, valid, samples.floor), samples.floor))
     information = count / (0.5 * _OVERLAP * 1.9)  # of each log; cutting outliers costs a factor of 1.9
@@ -179,8 +182,8 @@ def _quiet_level(scaled: Float[Array, "levels m"], used: Array, final: bool) -> 
     """The size of each row in its quieter stretches. Noise is everywhere, and peaks are not."""
     rank, count = jnp.cumsum(used) - 1, jnp.maximum(jnp.sum(used), 1)
     member = (used & (rank * _STRETCHES // count == jnp.arange(_STRETCHES)[:, None])).astype(scaled.dtype)
-    power = divide(matmul(jnp.minimum(scaled**2, 1e20), member.T), member.sum(-1))
-    start = jnp.sqrt(jnp.maximum(jnp.sort(power)[:, 2], 1))
+    power = divide(products(jnp.minimum(scaled**2, 1e20), member), member.sum(-1))
+    start = jnp.sqrt(jnp.maximum(jnp.take_along_axis(power, ascending(power)[:, 2:3], -1)[:, 0], 1))
     if final:  # peaks in every stretch still leave quiet samples between them
         start = jnp.minimum(start, jnp.maximum(robust_rms(scaled, used, jnp.ones(())), 1))
         finest = lax.fori_loop(0, 3, lambda _, size: robust_rms(scaled[:2], used, jnp.ones(()), size), start[:2])

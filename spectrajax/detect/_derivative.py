@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean
+from spectrajax._core.numerics import divide, mean, outermost
 from spectrajax._core.wavelets import correlate
 from spectrajax._results.detections import Detections
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Scene, run
@@ -72,7 +72,7 @@ def _derivative(scene: Scene, *, min_snr: Array, half_window: int | None) -> Fin
 
 def _reflected(y: Array, used: Array, reach: int) -> Array:
     """``y`` and ``reach`` more on each side, turned about its outermost used samples, so that a slope carries on."""
-    first, last, index = jnp.argmax(used), len(y) - 1 - jnp.argmax(used[::-1]), jnp.arange(-reach, len(y) + reach)
+    (first, last), index = outermost(used), jnp.arange(-reach, len(y) + reach)
     pivot = jnp.clip(index, first, last)
     return 2 * y[pivot] - y[jnp.clip(2 * pivot - index, first, last)]
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core import arguments
 from spectrajax._core.dispatch import map_spectra
-from spectrajax._core.numerics import bridge, divide, mean, shifted
+from spectrajax._core.numerics import bridge, divide, mean, outermost, shifted
 from spectrajax._core.pyramid import reaches
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._core.windows import three_point_mean
@@ -211,7 +211,7 @@ def _one(
     signal = signal._replace(y=bridge(signal.y, signal.x, seen.used), valid=seen.used)
     fixed = lax.stop_gradient(raw)
     samples = sampling(fixed, seen.used)
-    ends = jnp.argmax(seen.used), n - 1 - jnp.argmax(seen.used[::-1])
+    ends = outermost(seen.used)
     margin = jnp.maximum(jnp.minimum(jnp.arange(n) - ends[0], ends[1] - jnp.arange(n)), 0)
     scene = Scene(signal, _with_shot_noise(seen, lax.stop_gradient(signal.y), samples), margin, n // 3 + 1)
     options = {name: lax.stop_gradient(jnp.where(sound, value, 0.5)) for name, value in options.items()}

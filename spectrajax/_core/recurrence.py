@@ -1,0 +1,52 @@
+"""Recurrences along a signal at a depth of log n, for devices on which a step for each sample is slow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+State = tuple[Array, ...]
+
+
+def _times(left: Array, right: Array) -> Array:
+    """Products of small matrices. Written as sums, they keep their precision on any device."""
+    return jnp.sum(left[..., None] * right[..., None, :, :], -2)
+
+
+def linear_scan(step: Callable, start: State, signal: Array, given: Any, reverse: bool = False) -> tuple[State, Any]:
+    """As ``lax.scan`` over ``(signal, given)``, for a ``step`` that is linear in its state and the signal together.
+
+    ``signal`` is ``[n]`` or ``[n, lanes]``, and each part of the state is like one of its rows.
+    """
+    if reverse:
+        last, outputs = linear_scan(step, start, *jax.tree.map(lambda a: a[::-1], (signal, given)))
+        return last, jax.tree.map(lambda a: a[::-1], outputs)
+    size, zero = len(start), jnp.zeros((), signal.dtype)
+
+    def moved(state: Array, value: Array, given: Any) -> Array:
+        return jnp.stack(step(tuple(state), (value, given))[0])
+
+    matrices = jax.vmap(lambda given: moved(jnp.eye(size, dtype=zero.dtype), jnp.full(size, zero), given))(given)
+    first = jnp.stack(start)
+    offsets = jax.vmap(moved, (None, 0, 0))(jnp.zeros_like(first), signal, given).reshape(len(signal), size, -1)
+    offsets = offsets.at[0].add(_times(matrices[0], first.reshape(size, -1)))
+
+    def then(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return _times(later[0], earlier[0]), _times(later[0], earlier[1]) + later[1]
+
+    after = lax.associative_scan(then, (matrices, offsets))[1].reshape(len(signal), *first.shape)
+    before = jnp.concatenate([first[None], after[:-1]])
+    return tuple(after[-1]), jax.vmap(lambda state, *sample: step(tuple(state), sample)[1])(before, signal, given)
+
+
+def running_products(matrices: Float[Array, "n k k"]) -> Float[Array, "n k k"]:
+    """The product of each matrix with those before it, on its right, up to a factor. No entry may be negative."""
+
+    def then(earlier: Array, later: Array) -> Array:
+        product = _times(later, earlier)
+        return product / lax.stop_gradient(jnp.max(product, (-2, -1), keepdims=True))
+
+    return lax.associative_scan(then, matrices)
