@@ -1,5 +1,6 @@
 """Markov chains, in the coordinates of the Laplace approximation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -65,7 +66,7 @@ def _run(
 
         return sampler(key, z, log_density, hard)
 
-    def chain(stage: _Stage, number: Array, key: Array, z: Array, state: Any) -> tuple:
+    def chain(stage: _Stage, key: Array, z: Array, state: Any) -> tuple:
         fresh, step = begin(stage.atlas, stage.number > stage.last, key, z)
         every = jnp.where(stage.last, stage.thinner * thin, 1)
         length = jnp.where(stage.last, kept * every, warmup)
@@ -73,7 +74,7 @@ def _run(
         def advance(index: Array, carry: tuple) -> tuple:
             state, _, _, points, diverging, accepted = carry
             state, z, acceptance, diverged, stride = step(state, index + stage.last * warmup)
-            tick(stage.last * (number * length + index), chains * length)
+            tick(stage.last * index, length)
             points, diverging = points.at[index // every].set(z), diverging.at[index // every].add(diverged / every)
             return state, z, stride, points, diverging, accepted + acceptance / length
 
@@ -82,8 +83,8 @@ def _run(
 
     def one_stage(carry: tuple) -> tuple:
         stage = carry[0]
-        rows = jnp.arange(chains), jax.random.split(jax.random.fold_in(keys[1], stage.number), chains)
-        states, z, stride, points, *rest = lax.map(lambda row: chain(stage, *row), (*rows, stage.z, stage.states))
+        own = jax.random.split(jax.random.fold_in(keys[1], stage.number), chains)
+        states, z, stride, points, *rest = jax.vmap(functools.partial(chain, stage))(own, stage.z, stage.states)
         real, hard = jax.vmap(jax.vmap(stage.atlas.real))(points), jnp.log(stride).mean() < jnp.log(_EASY)
         again = hard & ~stage.last & (stage.number + 1 < (_WARMUPS if enough else 2))
         visited, atlas = stage.visited.at[stage.number].set(real[:, :warmup], mode="drop"), stage.atlas
@@ -109,20 +110,35 @@ def _run(
     return Run(points, diverging > 0, accepted.mean(), jnp.zeros(()), diverging.mean() > _MOST_DIVERGING)
 
 
+def _refreshed(key: Array, state: Any, log_density: Callable) -> Any:
+    """A Metropolis step to a point of the standard normal.
+
+    A trajectory keeps its energy, so NUTS alone changes its distance from the centre slowly.
+    """
+    normal = jax.random.normal(key, (len(state.z) + 2,))
+    z, threshold = normal[2:], -jnp.sum(normal[:2] ** 2) / 2  # the log of a uniform variable
+    value, slope = jax.value_and_grad(log_density)(z)
+    odds = value + state.potential_energy + jnp.sum(z**2 - state.z**2) / 2
+    taken = (odds > threshold) & jnp.all(jnp.isfinite(slope))
+    new = {"z": z, "z_grad": -slope, "potential_energy": -value}
+    return state._replace(**{name: jnp.where(taken, new[name], getattr(state, name)) for name in new})
+
+
 def nuts(
     key: Array, target: Target, tick: Tick, draws: int, chains: int, warmup: int, thin: int, accept: float, depth: int
 ) -> Run:
     def sampler(key: Array, start: Array, log_density: Callable, hard: Array) -> tuple[Any, Callable]:
+        keys = jax.random.split(key)
         begin, move = hmc(lambda z: -log_density(z), algo="NUTS")
 
-        def step(state: Any, _: Array) -> tuple:
-            state = move(state)
+        def step(state: Any, index: Array) -> tuple:
+            state = _refreshed(jax.random.fold_in(keys[1], index), move(state), log_density)
             stride = state.adapt_state.step_size * len(start) ** 0.25 / 1.2
             return state, state.z, state.accept_prob, state.diverging, stride
 
         wanted = jnp.where(hard, max(accept, _CAREFUL), accept)
         tuning = {"step_size": 0.5, "target_accept_prob": wanted, "max_tree_depth": depth, "adapt_mass_matrix": False}
-        return begin(start, warmup, trajectory_length=None, rng_key=key, **tuning), step
+        return begin(start, warmup, trajectory_length=None, rng_key=keys[0], **tuning), step
 
     return _run(key, target, tick, sampler, draws, chains, warmup, thin)
 

@@ -65,7 +65,7 @@ class Shape:
             return self.curves(x, table).sum(0)
         # Other shapes derive constants from their own parameters, which must not be done for each sample.
         rows = len(table) if self.kinds[0].endswith("pseudo_voigt") else len(COMMON)
-        wide = matmul(table[:rows].reshape(-1, 1), jnp.ones((1, len(x)), table.dtype)).reshape(rows, -1, len(x))
+        wide = [matmul(row[:, None], jnp.ones((1, len(x)), table.dtype)) for row in table[:rows]]
         values: Any = [*wide, *table[rows:, :, None]]
         return self._profile(0, x, values).sum(0)
 
