@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import scoring
+from report import table
 
 import spectrajax as sj
 
@@ -16,14 +17,16 @@ def main():
         return y + np.lib.stride_tricks.sliding_window_view(white, 5, -1).mean(-1)
 
     kinds = {
-        "white": lambda y: y + rng.normal(size=y.shape),
-        "white, then smoothed over five samples": smoothed,
+        "White": lambda y: y + rng.normal(size=y.shape),
+        "Smoothed over five samples": smoothed,
         "Poisson, 200 counts a unit above -60": lambda y: rng.poisson(200 * (y + 60)) / 200,
     }
+    rows = []
     for name, noisy in kinds.items():
         found = scoring.tables(sj.analyze(noisy(clean), task.x))
         alarms = sj.analyze(noisy(np.asarray(task.baseline, float)), task.x).peaks.present.any(-1).mean()
-        print(f"{name}: {scoring.describe(found, task.peaks)}; a peak in {alarms:.1%} of blanks")
+        rows.append([name, *scoring.cells(found, task.peaks), f"{alarms:.1%}"])
+    table(["Noise", *scoring.HEADER, "Blanks with a peak"], rows)
 
 
 if __name__ == "__main__":

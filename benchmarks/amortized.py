@@ -9,6 +9,7 @@ import jobs
 import numpy as np
 import peers
 import scoring
+from report import each, say, table
 from timing import in_turns
 
 import spectrajax as sj
@@ -29,21 +30,26 @@ def counts(peaks):
     return np.asarray(peaks.present).sum(-1)
 
 
-def on_paper_task(name, task, **options):
+def on_paper_task(task, **options):
     result = sj.amortized.infer(task.y, **PAPER | options)
     likelihood = np.asarray(sj.log_likelihood(result.peaks, task.y, baseline=None, noise=0.01))
-    right, failed = np.mean(counts(result.peaks) == counts(task.peaks)), np.mean(likelihood < FAILED)
-    print(
-        f"{name}: {right:.2%} of counts right, {failed:.2%} failed, median log-likelihood {np.median(likelihood):.1f}"
-    )
     return result, likelihood
+
+
+def rates(task, result, likelihood):
+    """Of right counts and of failed fits."""
+    return f"{np.mean(counts(result.peaks) == counts(task.peaks)):.2%}", f"{np.mean(likelihood < FAILED):.2%}"
 
 
 def scratch(_):
     start = time.perf_counter()
     guide = sj.amortized.train(jax.random.key(0), sj.simulate.hansen, steps=5000, progress=False, **PAPER)
-    name = f"trained from nothing in {time.perf_counter() - start:.0f} s, compilation included; not refined"
-    on_paper_task(name, sj.simulate.hansen(jax.random.key(1), 2000), guide=guide, refine=0)
+    seconds, task = time.perf_counter() - start, sj.simulate.hansen(jax.random.key(1), 2000)
+    right, failed = rates(task, *on_paper_task(task, guide=guide, refine=0))
+    say(
+        f"Trained from nothing in {seconds:.0f} s, compilation included, a guide alone counts {right} of the paper's",
+        f"task rightly, and {failed} of its fits fail.",
+    )
 
 
 def paper(options):
@@ -51,9 +57,8 @@ def paper(options):
     from matplotlib import pyplot
 
     task, key = sj.simulate.hansen(jax.random.key(1), 2000), jax.random.key(2)
-    results = {"guide": on_paper_task("guide alone", task, refine=0), "refined": on_paper_task("refined", task)}
-    on_paper_task("refined, with the default shape", task, shape="pseudo_voigt")
-    rows = np.flatnonzero(np.all([counts(p) == 2 for p in (task.peaks, results["guide"][0].peaks)], 0))[:256]
+    results = {"guide alone": on_paper_task(task, refine=0), "refined": on_paper_task(task)}
+    rows = np.flatnonzero(np.all([counts(p) == 2 for p in (task.peaks, results["guide alone"][0].peaks)], 0))[:256]
     truth, y = jax.tree.map(lambda a: np.asarray(a)[rows, :2], task.peaks), np.asarray(task.y)[rows]
     found = {n: jax.tree.map(lambda a: np.asarray(a)[rows, :2], (r.peaks, r.stderr)) for n, (r, _) in results.items()}
     exact = sj.bayes.nuts(key, y, position=truth.position, progress=False, **PAPER)
@@ -69,17 +74,17 @@ def paper(options):
         )
     axes["A"].set(title="Figure 4: the fit", xlabel="log-likelihood; failures at the left end")
     axes["A"].legend(loc="upper left")
-    confusion = np.histogram2d(counts(task.peaks), counts(results["guide"][0].peaks), (np.arange(6), np.arange(7)))[0]
+    confusion = np.histogram2d(
+        counts(task.peaks), counts(results["guide alone"][0].peaks), (np.arange(6), np.arange(7))
+    )[0]
     axes["B"].imshow(confusion, cmap="Blues", vmax=2 * confusion.max())
     for (true, got), number in np.ndenumerate(confusion):
         axes["B"].text(got, true, f"{number:.0f}", ha="center", va="center")
     axes["B"].set(title="Figure 5: the count", xlabel="found", ylabel="true")
+    lines = []
     for name, (peaks, stderr) in found.items():
-        ratios = {field: np.ravel(getattr(stderr, field) / getattr(exact.stderr, field)) for field in FIELDS}
-        print(
-            f"{name}, median deviation over that of NUTS:",
-            ", ".join(f"{f} {np.median(r):.2f}" for f, r in ratios.items()),
-        )
+        ratios = [np.median(getattr(stderr, field) / getattr(exact.stderr, field)) for field in FIELDS]
+        lines.append([name, *(rates(task, *results[name]) if name in results else ("", "")), each(".2f", ratios)])
         for field, upper, lower in zip(FIELDS, "CDEF", "GHIJ", strict=True):
             error = np.abs(getattr(peaks, field) - getattr(truth, field)).ravel()
             axes[upper].hist(np.log10(np.maximum(error, 1e-5)), np.linspace(-5, 1, 37), histtype="step")
@@ -91,14 +96,17 @@ def paper(options):
             axes[lower].tick_params("x", which="both", labelrotation=45)
             axes[lower].set(title=f"Figure 7: {field}", xlabel="standard deviation by NUTS")
     figure.savefig(options.output / "amortized_paper.png", dpi=90)
+    table(["The paper's task", "Right count", "Failed fits", "Deviations over those of `nuts`"], lines)
 
 
 def standard(_):
     task, blanks = (sj.simulate.standard(jax.random.key(3), 1000, blank=blank) for blank in (False, True))
-    for name, options in (("guide alone", {"refine": 0}), ("refined", {})):
-        result = sj.amortized.infer(task.y, task.x, **options)
-        print(f"{name}: {scoring.describe(scoring.tables(result), task.peaks)}; {result.trusted.mean():.1%} trusted")
-    print(f"blanks with a peak: {sj.amortized.infer(blanks.y, blanks.x).peaks.present.any(-1).mean():.1%}")
+    rows = []
+    for name, options in (("guide alone, `refine=0`", {"refine": 0}), ("refined, the default", {})):
+        result, empty = (sj.amortized.infer(one.y, one.x, **options) for one in (task, blanks))
+        shares = f"{result.trusted.mean():.1%}", f"{empty.peaks.present.any(-1).mean():.1%}"
+        rows.append([name, *scoring.cells(scoring.tables(result), task.peaks), *shares])
+    table(["The standard task", *scoring.HEADER, "Trusted", "Blanks with a peak"], rows)
 
 
 def strangers(count=300):
@@ -130,14 +138,13 @@ def trust(_):
     """A fit is bad where, over 15 samples, it misses the noiseless signal by more than twice the noise."""
     from scipy.ndimage import uniform_filter1d
 
-    flagged = []
+    trusted = {}
     for name, x, y, baseline, curve in strangers():
         result = sj.amortized.infer(y, x)
         bad = uniform_filter1d((np.asarray(result.fitted) - baseline - curve) ** 2, 15).max(-1) > 4
-        trusted = np.asarray(result.trusted)
-        flagged += list(~trusted[bad])
-        print(f"{name}: {trusted.mean():.0%} trusted; {bad.sum()} bad fits, of which {trusted[bad].sum()} are trusted")
-    print(f"{np.mean(flagged):.1%} of {len(flagged)} bad fits are not trusted")
+        trusted[name] = np.asarray(result.trusted)[bad]
+    every = np.concatenate(list(trusted.values()))
+    say(f"Of {len(every):,} bad fits to unfamiliar peaks ({', '.join(trusted)}), {every.sum()} are trusted.")
 
 
 def measured(options):
@@ -151,12 +158,16 @@ def measured(options):
     trusted, has_band = np.asarray(fast.trusted), np.asarray(exact.peaks.present).any(-1)
     fast, exact = (result.match(band, width / 2) for result in (fast, exact))
     both = trusted & has_band & np.asarray(fast.peaks.present)[:, 0]
-    print(f"{trusted.mean():.1%} of {len(y)} trusted; analyze finds a band in {np.sum(trusted & has_band)} of those,")
-    print(f"and the guide has the tallest one in {both.sum()}")
-    for field in ("position", "height", "fwhm", "area"):
+    agreeing = []
+    for field in scoring.FIELDS:
         apart = np.abs(getattr(fast.peaks, field) - getattr(exact.peaks, field))[both, 0]
         apart /= np.hypot(getattr(fast.stderr, field), getattr(exact.stderr, field))[both, 0]
-        print(f"{field}: {np.median(apart):.2f} errors apart at the median, {np.mean(apart < 2):.1%} within two")
+        agreeing.append(np.mean(apart < 2))
+    say(
+        f"Of a measured map's {len(y):,} spectra, {trusted.mean():.0%} are trusted. `analyze` finds a band in",
+        f"{np.sum(trusted & has_band)} of those, and the guide has the tallest in {both.sum()}. There,",
+        f"{each('.0%', agreeing)} agree within two errors in position / height / FWHM / area.",
+    )
 
 
 def speed(_):
@@ -164,32 +175,29 @@ def speed(_):
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
     settings = peers.tune(np.asarray(other.y, float), x, counts(other.peaks))
     pairs, key = jax.device_get(sj.simulate.hansen(jax.random.key(0), 256, count=2)), jax.random.key(1)
-    for count, peer, functions in (
-        (
-            512,
-            "curve_fit",
-            (lambda: sj.amortized.infer(y, x), lambda: peers.pipeline(y, x, settings, peers.with_curve_fit)),
+
+    def row(name, count, ours, peer):
+        seconds, first, _ = in_turns(ours=ours, peer=peer)
+        ratio, cost = seconds["peer"] / seconds["ours"], 1e3 / count
+        return name, *(f"{cost * seconds[k]:.2f}" for k in seconds), f"{ratio:.1f}", f"{first['ours']:.0f}"
+
+    rows = [
+        row(
+            "The standard task, against the peers with `curve_fit`",
+            len(y),
+            lambda: sj.amortized.infer(y, x),
+            lambda: peers.pipeline(y, x, settings, peers.with_curve_fit),
         ),
-        (
-            256,
-            "svi",
-            (
-                lambda: sj.amortized.infer(pairs.y, **PAPER),
-                lambda: sj.bayes.svi(key, pairs.y, position=pairs.peaks.position[:, :2], progress=False, **PAPER),
-            ),
+        row(
+            "Two peaks of the paper's task, against `svi`",
+            len(pairs.y),
+            lambda: sj.amortized.infer(pairs.y, **PAPER),
+            lambda: sj.bayes.svi(key, pairs.y, position=pairs.peaks.position[:, :2], progress=False, **PAPER),
         ),
-    ):
-        seconds, first, _ = in_turns(ours=functions[0], peer=functions[1])
-        print(
-            f"{1e3 * seconds['ours'] / count:.3f} ms a spectrum, after {first['ours']:.0f} s for the first call:",
-            end=" ",
-        )
-        print(
-            f"{seconds['peer'] / seconds['ours']:.0f} times as fast as {peer} ({1e3 * seconds['peer'] / count:.1f} ms)"
-        )
-    alone = in_turns(one=lambda: sj.amortized.infer(y, x, refine=0))[0]["one"]
-    print(f"standard task, not refined: {1e3 * alone / len(y):.3f} ms a spectrum")
-    print(f"one spectrum: {1e3 * in_turns(50, one=lambda: sj.amortized.infer(y[0], x))[0]['one']:.1f} ms")
+    ]
+    table(["A batch", "ms a spectrum", "The other's", "Ratio", "First call, s"], rows)
+    alone = in_turns(50, one=lambda: sj.amortized.infer(y[0], x))[0]["one"]
+    say(f"One spectrum alone takes {1e3 * alone:.1f} ms.")
 
 
 if __name__ == "__main__":

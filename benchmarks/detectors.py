@@ -1,23 +1,16 @@
 """The detectors on the standard task: false alarms on blanks, peaks found, and speed against find_peaks_cwt."""
 
-import time
-
 import jax
 import numpy as np
+from report import each, say, table
 from scipy.signal import find_peaks_cwt
+from timing import in_turns
 
 import spectrajax as sj
 
-BLANKS, BATCH, PEER_BATCH, TURNS = 5000, 1024, 32, 3
+BLANKS, BATCH, PEER_BATCH = 5000, 1024, 32
 DETECTORS = ("cwt_lsnr", "matched_filter", "ridge_lines", "derivative")
 WIDTHS = np.arange(1, 20)
-
-
-def timed(function, *arguments):
-    """Seconds on the clock and on the cores, and the result."""
-    start = np.array([time.perf_counter(), time.process_time()])
-    result = jax.block_until_ready(function(*arguments))
-    return np.array([time.perf_counter(), time.process_time()]) - start, result
 
 
 def peer(y):
@@ -28,36 +21,29 @@ def accuracy(result, truth):
     distance = np.abs(np.asarray(result.position)[:, None] - np.asarray(truth.position)[..., None])
     near = (distance < np.asarray(truth.fwhm)[..., None] / 2) & np.asarray(result.present)[:, None]
     found = near.any(-1) & np.asarray(truth.present)
-    height = np.take_along_axis(np.asarray(result.height), near.argmax(-1), -1)[found] / np.asarray(truth.height)[found]
     false = (np.sum(result.present) - found.sum()) / len(found)
-    return (
-        f"finds {found.sum() / np.sum(truth.present):.1%}, with {false:.3f} false peaks a spectrum; median error "
-        f"{np.median(np.where(near, distance, np.inf).min(-1)[found]):.2f} in position, "
-        f"{np.median(np.abs(height - 1)):.0%} in height"
-    )
+    return f"{found.sum() / np.sum(truth.present):.1%}", f"{false:.3f}"
 
 
 def main():
     task = sj.simulate.standard(jax.random.key(10), BATCH)
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
     blanks = np.asarray(sj.simulate.standard(jax.random.key(11), BLANKS, blank=True).y, float)
-    print(f"find_peaks_cwt: {np.mean([len(p) for p in peer(blanks[:PEER_BATCH])]):.0f} peaks on the mean blank")
-    for name in DETECTORS:
+
+    def row(name):
         detector = getattr(sj.detect, name)
-        compilation = timed(detector, y[0], x)[0][1]
-        ours, theirs = [], []
-        for _ in range(TURNS):  # in turn, so that both meet the same load
-            seconds, result = timed(detector, y, x)
-            ours.append(seconds / BATCH)
-            theirs.append(timed(peer, y[:PEER_BATCH])[0] / PEER_BATCH)
-        (clock, cores), ratio = 1e3 * np.median(ours, 0), np.median(np.divide(theirs, ours), 0)
-        print(f"{name}: {accuracy(result, task.peaks)}")
-        print(f"    a peak on {np.mean(detector(blanks, x).present.any(-1)):.2%} of {BLANKS} blanks")
-        print(f"    {clock:.2f} ms a spectrum, {ratio[0]:.0f} times as fast as find_peaks_cwt")
-        print(f"    {cores:.2f} ms of one core, {ratio[1]:.0f} times as fast; {compilation:.0f} s to compile")
-    for rate in (0.001, 0.1):
-        share = np.mean(sj.detect.matched_filter(blanks, x, false_alarm=rate).present.any(-1))
-        print(f"matched_filter at false_alarm={rate}: a peak on {share:.2%} of blanks")
+        seconds, first, results = in_turns(ours=lambda: detector(y, x), theirs=lambda: peer(y[:PEER_BATCH]))
+        cost, alarms = seconds["ours"] / BATCH, np.mean(detector(blanks, x).present.any(-1))
+        times = f"{1e3 * cost:.2f}", f"{seconds['theirs'] / PEER_BATCH / cost:.0f}", f"{first['ours']:.0f}"
+        return f"`{name}`", *accuracy(results["ours"], task.peaks), f"{alarms:.1%}", *times
+
+    quality = "Peaks found", "False peaks a spectrum", "Blanks with a peak"
+    table(["Detector", *quality, "ms a spectrum", "Times as fast as SciPy", "First call, s"], map(row, DETECTORS))
+    shares = [np.mean(sj.detect.matched_filter(blanks, x, false_alarm=rate).present.any(-1)) for rate in (0.001, 0.1)]
+    say(
+        f"SciPy reports {np.mean([len(p) for p in peer(blanks[:PEER_BATCH])]):.0f} peaks on the mean blank. With a",
+        f"`false_alarm` of 0.1% / 10%, `matched_filter` finds a peak on {each('.2%', shares)} of blanks.",
+    )
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from report import say, table
 
 
 def write_spectra(path, count):
@@ -29,7 +30,7 @@ def write_spectra(path, count):
 
 
 def through(command, counts):
-    costs = []
+    rows = []
     for count in (2000, *counts):  # the first run fills the cache of compiled programs
         with tempfile.TemporaryDirectory() as folder:
             writer = multiprocessing.get_context("spawn").Process(
@@ -40,13 +41,9 @@ def through(command, counts):
             start, line = time.perf_counter(), [sys.executable, "-m", "spectrajax", *command, "y.npy", "-o", "out.zarr"]
             _, status, usage = os.wait4(subprocess.Popen(line, cwd=folder, stdout=subprocess.DEVNULL).pid, 0)
             assert status == 0
-            costs.append(np.array([time.perf_counter() - start, usage.ru_utime + usage.ru_stime]) / count)
-        wall, work = 1e3 * costs[-1]
-        print(
-            f"{command[0]}, {count:,}: {wall:.3f} ms each ({work:.3f} of CPU), {usage.ru_maxrss / 1e6:.2f} GB",
-            flush=True,
-        )
-    print("    ten times the spectra: {:.2f} times the time for each, {:.2f} the CPU".format(*costs[2] / costs[1]))
+            each = 1e3 * (time.perf_counter() - start) / count
+        rows.append([f"`{' '.join(command)}`", f"{count:,}", f"{each:.2f}", f"{usage.ru_maxrss / 1e6:.2f}"])
+    table(["Command", "Spectra", "ms a spectrum, start included", "Peak memory, GB"], rows[1:])
 
 
 def read():
@@ -62,22 +59,23 @@ def read():
         np.c_[grid[:3000].repeat(1000, 0), np.tile(x, 3000), y[:3000].ravel()], columns=["X", "Y", "Wave", "Intensity"]
     )
     with tempfile.TemporaryDirectory() as folder:
-        for name, table, count in (("a spectrum a row", wide, 11000), ("a sample a row", long, 3000)):
+        for name, frame, count in (("a spectrum a row", wide, 11000), ("a sample a row", long, 3000)):
             path = Path(folder, "map.txt")
-            np.savetxt(path, table, "%.3f", "\t", header="\t".join(map(str, table)), comments="")
+            np.savetxt(path, frame, "%.3f", "\t", header="\t".join(map(str, frame)), comments="")
             seconds, _, results = in_turns(
                 ours=lambda p=path: sj.read(p), theirs=lambda p=path: pandas.read_csv(p, sep="\t")
             )
             np.testing.assert_allclose(results["ours"].y, y[:count], atol=1e-3)
             ratio = seconds["ours"] / seconds["theirs"]
-            print(f"{name}, {path.stat().st_size / 1e6:.0f} MB: {seconds['ours']:.2f} s, {ratio:.2f} times read_csv's")
+            size = path.stat().st_size / 1e6
+            say(f"A text map of {size:.0f} MB with {name} takes {ratio:.1f} times as long to read as with pandas.")
 
 
 if __name__ == "__main__":
     parts = {
-        "read": read,
         "arpls": lambda: through(["baseline", "--lam", "1e6"], (100_000, 1_000_000)),
         "analyze": lambda: through(["analyze"], (10_000, 100_000)),
+        "read": read,
     }
     for part in sys.argv[1:] or parts:
         parts[part]()

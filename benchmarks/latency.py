@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import jax
+from report import say
 from timing import in_turns
 
 import spectrajax as sj
@@ -27,8 +28,11 @@ def command():
             help=python("-m", "spectrajax", "--help"),
             jax=python("-c", "import jax; jax.numpy.zeros(1)"),
         )
-    print(f"first run {first['analyze']:.0f} s; --help {seconds['help']:.2f} s")
-    print(f"later runs {seconds['analyze']:.1f} s, {seconds['analyze'] / seconds['jax']:.1f} times the start of JAX")
+    say(
+        f"The command's first run takes {first['analyze']:.0f} s. A later one takes {seconds['analyze']:.1f} s,",
+        f"which is {seconds['analyze'] / seconds['jax']:.1f} times as long as starting JAX.",
+        f"`--help` takes {seconds['help']:.1f} s.",
+    )
 
 
 def gradient():
@@ -39,10 +43,11 @@ def gradient():
 
     value, slope = jax.jit(area), jax.jit(jax.grad(area))
     seconds, first, _ = in_turns(value=lambda: value(task.y), slope=lambda: slope(task.y))
-    print(
-        f"under jit: {1e3 * seconds['value'] / 128:.1f} ms a spectrum, after {first['value']:.0f} s for the first call"
+    say(
+        f"Inside a user's `jit`, `analyze` takes {1e3 * seconds['value'] / 128:.1f} ms a spectrum on one core, after",
+        f"{first['value']:.0f} s for the first call. Its gradient takes {seconds['slope'] / seconds['value']:.1f}",
+        f"times as long, after {first['slope']:.0f} s.",
     )
-    print(f"gradient: {seconds['slope'] / seconds['value']:.1f} times as long, after {first['slope']:.0f} s")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib import pyplot
+from report import say, table
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax, voigt_profile
 
@@ -65,8 +66,6 @@ def study(psnr, reruns):
 
     curve = [np.mean([smaller(size, run) for run in range(reruns)]) for size in SIZES[:-1]]
     curve.append(errors["published network"])
-    print(f"{psnr} dB, width {width:g}:", ", ".join(f"{name} {value:.3f}" for name, value in errors.items()))
-    print("  learning curve", np.round(curve, 3), flush=True)
     return {
         "width": width,
         "by_width": by_width,
@@ -112,18 +111,30 @@ def figures(studies, folder):
     finish("4b", ax, "training spectra (dotted: the wavelet)")
 
 
+def by_psnr(rows):
+    table(["PSNR, dB", *PSNRS], [[name, *(f"{value:#.3g}" for value in values)] for name, values in rows.items()])
+
+
+def published(reruns, folder):
+    studies = {psnr: study(psnr, reruns) for psnr in PSNRS}
+    figures(studies, folder)
+    rows = {name.capitalize(): [one["errors"][name] for one in studies.values()] for name in studies[0]["errors"]}
+    by_psnr(rows | {f"Published network, trained on {SIZES[1]}": [one["curve"][1] for one in studies.values()]})
+
+
 def default():
+    pairs = []
     for psnr in PSNRS:
         (y, _, position), (test, _, truth) = draw(1, psnr=psnr), draw(3, 4, psnr=psnr)
-        ours, limit = error(localize.train(KEY, y, position)(test), truth), error(bayes_limit(test, psnr), truth)
-        print(f"{psnr} dB: default {ours:.3f}, Bayes limit {limit:.3f}, ratio {ours / limit:.3f}", flush=True)
+        pairs.append((error(localize.train(KEY, y, position)(test), truth), error(bayes_limit(test, psnr), truth)))
+    ours, limit = np.transpose(pairs)
+    by_psnr({'**`"softmax"`**, the default': ours, "Bayes limit": limit, "Ratio": ours / limit})
 
 
 def several_kernels():
     (y, _, position), (test, _, truth) = (draw(seed, size, psnr=12, fwhm=(1.5, 20)) for seed, size in ((4, 1), (5, 4)))
-    for kernels in (1, 4):
-        found = localize.train(KEY, y, position, kernels=kernels)(test)
-        print(f"FWHM 1.5 to 20 at 12 dB, {kernels} kernels: {error(found, truth):.3f}", flush=True)
+    one, four = (error(localize.train(KEY, y, position, kernels=kernels)(test), truth) for kernels in (1, 4))
+    say(f"With FWHM from 1.5 to 20 at 12 dB, it errs by {one:.2f} with one kernel and by {four:.2f} with four.")
 
 
 def attention():
@@ -135,10 +146,11 @@ def attention():
         matches = zip(*linear_sum_assignment(np.minimum(miss, 10)), strict=True)
         pairs += [(miss[i, j], spread[i]) for i, j in matches if miss[i, j] <= 1.5]
     miss, spread = np.transpose(pairs)
-    print(
-        f"attention: F1 {2 * len(miss) / (found.present.sum() + np.isfinite(truth).sum()):.4f}, right count "
-        f"{np.mean(found.present.sum(1) == np.isfinite(truth).sum(1)):.4f}, mean error {miss.mean():.3f}, "
-        f"within 1.96 spreads {np.mean(miss < 1.96 * spread):.3f}"
+    say(
+        'On 10,000 spectra of 0 to 4 peaks (FWHM 2 to 11, twice their mean FWHM apart or more) at 18 dB, `"attention"`',
+        f"has an F1 of {2 * len(miss) / (found.present.sum() + np.isfinite(truth).sum()):.4f} within 1.5 samples, and",
+        f"the right count in {np.mean(found.present.sum(1) == np.isfinite(truth).sum(1)):.1%}. Its mean error is",
+        f"{miss.mean():.2f}, and {np.mean(miss < 1.96 * spread):.1%} of its errors lie within 1.96 times `spread`.",
     )
 
 
@@ -150,7 +162,7 @@ def main():
     options = parser.parse_args()
     options.figures.mkdir(parents=True, exist_ok=True)
     if options.only != "beyond":
-        figures({psnr: study(psnr, options.reruns) for psnr in PSNRS}, options.figures)
+        published(options.reruns, options.figures)
     if options.only != "paper":
         default()
         several_kernels()

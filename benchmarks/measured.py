@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from report import each, table
 
 import spectrajax as sj
 
@@ -24,37 +25,35 @@ def linearity():
         result = sj.analyze(*load(f"cal_adenosine_{name}mM_chromeleon6"), shape="emg")
         near = np.abs(np.asarray(result.peaks.position) - times[:, None]) < 0.3
         tallest = np.where(near, result.peaks.height, 0).argmax(-1)
-        areas.append([result.peaks.area[tallest], result.integrated_area[tallest]])
-        print(f"{name} mM: {result.peaks.present.sum()} peaks, {sj.Status(int(result.status))!r}, areas {areas[-1][0]}")
-    for kind, values in zip(("area", "integrated area"), np.transpose(areas, (1, 2, 0)), strict=True):
-        squares = [np.corrcoef(list(STANDARDS.values()), one)[0, 1] ** 2 for one in values]
-        print(f"R² of {kind} at {times} min: {np.round(squares, 5)}")
+        areas.append(result.peaks.area[tallest])
+    least = min(np.corrcoef(list(STANDARDS.values()), one)[0, 1] ** 2 for one in np.transpose(areas))
+    return f"The areas of three peaks against concentration have R² of {least:.4f} or more."
 
 
 def repeats(name):
     y, x = load(name)
-    result = sj.analyze(y, x)
-    main = result.match([x[y.mean(0).argmax()]], 5)
-    for method, band in (("analyze", main), ("fit", sj.fit(y, x, position=[x[y.mean(0).argmax()]]))):
-        ratios = []
-        for field in ("position", "fwhm"):
-            scatter = np.diff(getattr(band.peaks, field)[:, 0]).std() / np.sqrt(2)
-            ratios.append(f"{field} {np.median(getattr(band.stderr, field)) / scatter:.2f} (scatter {scatter:.3g})")
-        print(f"{name}, {method}: band found in {band.peaks.present.sum()}; stated error over scatter:", *ratios)
+    band = sj.analyze(y, x).match([x[y.mean(0).argmax()]], 5)
+    ratios = [
+        np.median(getattr(band.stderr, field)) / (np.diff(getattr(band.peaks, field)[:, 0]).std() / np.sqrt(2))
+        for field in ("position", "fwhm")
+    ]
+    return f"The stated error over the real scatter is {each('.2f', ratios)} for position / FWHM."
 
 
 def doublet():
     tie = {("area", 1): lambda peaks: 0.75 * peaks.area[0]}
     result = sj.fit(*load("xps_au4f"), position=[92.3, 88.6], baseline="shirley", tie=tie)
     spacing, error = result.propagate(lambda peaks: peaks.position[0] - peaks.position[1])
-    print(f"Au 4f: {sj.Status(int(result.status))!r}, R² {result.goodness.r_squared:.4f}")
-    print(f"    spacing {spacing:.3f} ± {error:.3f} eV")
+    return f"The doublet is {spacing:.3f} ± {error:.3f} eV apart."
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    linearity()
-    repeats("raman_silicon_100reps_witec")
-    repeats("raman_100reps_horiba")
-    doublet()
+    results = {
+        "Three adenosine standards": linearity(),
+        "100 repeats of silicon (WITec)": repeats("raman_silicon_100reps_witec"),
+        "100 repeats (Horiba)": repeats("raman_100reps_horiba"),
+        "Gold 4f, by `fit` on a Shirley background with the areas tied": doublet(),
+    }
+    table(["Measured signals", "Result"], results.items())

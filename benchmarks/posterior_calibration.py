@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import scipy.stats
+from report import each, say, table
 from scoring import FIELDS
 
 import spectrajax as sj
@@ -43,15 +44,14 @@ def ranks():
                 counts = np.bincount(rank * BINS // (DRAWS + 1), minlength=BINS)
                 chances[f"{field}[{k}]"] = scipy.stats.chisquare(counts).pvalue
         verdict = "passes" if min(chances.values()) > 0.05 / len(chances) else "FAILS"
-        print(
-            f"{name} {verdict}; p of uniform ranks:", ", ".join(f"{k} {p:.3f}" for k, p in chances.items()), flush=True
-        )
+        say(f"`{name}` {verdict} on {RUNS} runs: the least p of uniform ranks is {min(chances.values()):.3f}.")
 
 
 def coverage():
     task = sj.simulate.standard(KEY, 160)
     start = sj.analyze(task.y, task.x, max_peaks=6)
     short = {"nuts": {"chains": 2, "thin": 1, "warmup": 60}, "gibbs": {"chains": 2, "thin": 4, "warmup": 60}}
+    rows = []
     for name in ("laplace", "svi", "nuts", "gibbs"):
         result = getattr(sj.bayes, name)(KEY, task.y, task.x, start=start, draws=400, **short.get(name, {}))
         distance = np.abs(task.peaks.position[..., None] - result.peaks.position[:, None])
@@ -61,14 +61,10 @@ def coverage():
         for field in FIELDS:
             low, high = (np.take_along_axis(getattr(end, field), slot, -1) for end in (result.lower, result.upper))
             true = getattr(task.peaks, field)
-            held.append(f"{field} {np.mean(((low < true) & (true < high))[matched]):.1%}")
+            held.append(100 * np.mean(((low < true) & (true < high))[matched]))
         flagged = np.mean(result.status & sj.Status.NOT_CONVERGED > 0)
-        print(
-            f"{name}: {matched.sum()} of {task.peaks.present.sum()} peaks;",
-            *held,
-            f"; flagged {flagged:.1%}",
-            flush=True,
-        )
+        rows.append([f"`{name}`", 4 * matched.sum(), each(".1f", held), f"{np.mean(held):.1f}", f"{flagged:.0%}"])
+    table(["Method, with 400 draws", "Intervals", "Coverage, %", "Of all", "Flagged as not converged"], rows)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import optax
+from report import say
 
 import spectrajax as sj
 from spectrajax.lineshapes._hansen import fwhm_over_gamma
@@ -59,14 +60,11 @@ def from_random(task, spectra, steps):
 
 def main(spectra=100, steps=10_000):
     task = hansen(jax.random.key(1), 1000)
-    for name, find in (("svi", from_least_squares), ("random start", lambda task: from_random(task, spectra, steps))):
-        values = np.asarray(find(task))
-        failed, counts = ~(values >= FAILED), np.sum(task.peaks.present, -1)[: len(values)]
-        by_count = ", ".join(f"{count}: {failed[counts == count].mean():.0%}" for count in range(5))
-        print(
-            f"{name}: {failed.sum()} of {len(values)} fail (by count, {by_count}); median {np.median(values):.0f}",
-            flush=True,
-        )
+    ours, theirs = (np.sum(~(v >= FAILED)) for v in (from_least_squares(task), from_random(task, spectra, steps)))
+    say(
+        f"`svi` fails on {ours} of {len(task.y):,} spectra. From the paper's random start, with {steps:,} of its",
+        f"100,000 steps, it fails on {theirs} of {spectra:,}.",
+    )
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
+from report import say, table
 from scipy.interpolate import BSpline
 from timing import timed
 
@@ -44,27 +45,31 @@ def main():
         mcmc.run(KEY, y, x, basis, guess)
         return {name: mcmc.get_samples(True)[name] for name in FIELDS}
 
-    def ours(y, guess, **options):
-        samples = sj.bayes.nuts(KEY, y, x, position=guess, **options).samples
+    def ours(y, guess):
+        samples = sj.bayes.nuts(KEY, y, x, position=guess).samples
         return {name: getattr(samples, name).reshape(4, -1, PEAKS) for name in FIELDS}
 
     compiling, program = timed(lambda: jax.jit(peer).lower(*spectra[0]).compile())
     first = timed(lambda: ours(*spectra[0]))[0] - timed(lambda: ours(*spectra[0]))[0]
-    print(f"compilation: nuts {first:.0f} s, plain {compiling:.0f} s")
-    brief = functools.partial(ours, thin=1, warmup=50, target_accept=0.8)
-    brief(*spectra[0])
-    samplers, runs = {"plain": program, "nuts": ours, "nuts, not thinned": brief}, []
+    runs = []
     for spectrum in spectra:
-        for name, function in samplers.items():  # in turn, so that all meet the same load
+        for function in (program, ours):  # in turn, so that both meet the same load
             seconds, draws = timed(functools.partial(function, *spectrum))
             runs.append((float(arviz.ess(jax.tree.map(np.asarray, draws)).to_array().min()), seconds))
-            print(f"{name}: least ESS {runs[-1][0]:.0f} in {seconds:.1f} s", flush=True)
-    effective, seconds = np.reshape(runs, (len(spectra), len(samplers), 2)).T
+    effective, seconds = np.reshape(runs, (len(spectra), 2, 2)).T
     rates, overall = effective / seconds, effective.sum(-1) / seconds.sum(-1)
-    for k, name in list(enumerate(samplers))[1:]:
-        least, median, most = np.quantile(rates[k] / rates[0], [0, 0.5, 1])
-        print(f"{name}: {overall[k] / overall[0]:.1f} times plain's in all, and for one spectrum", end=" ")
-        print(f"{median:.1f} at the median ({least:.1f} to {most:.0f})")
+    table(
+        ["", "Effective samples", "Seconds", "Samples a second", "Compilation, s"],
+        [
+            [name, f"{effective[k].sum():.0f}", f"{seconds[k].sum():.1f}", f"{overall[k]:.0f}", f"{wait:.0f}"]
+            for k, (name, wait) in enumerate({"Plain": compiling, "`nuts`": first}.items())
+        ],
+    )
+    least, median, most = np.quantile(rates[1] / rates[0], [0, 0.5, 1])
+    say(
+        f"The ratio is {overall[1] / overall[0]:.1f} for all ten together. For one spectrum it is {median:.1f} at the",
+        f"median, from {least:.1f} to {most:.0f}.",
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from report import table
 
 import spectrajax as sj
 from spectrajax.plot._detections import detections
@@ -53,6 +54,20 @@ def draw(scores, folder):
         figure.savefig(folder / f"qian_figure_{number}.png", dpi=100)
 
 
+def summary(rows):
+    cells = {}
+    for snr, runs in RUNS.items():
+        error = rows[SNRS.index(snr)][0]
+        label = f"All six peaks found at {snr} dB, of {runs} runs, and their error"
+        cells[label] = f"{np.isfinite(error).all(-1).mean():.1%}, {np.nanmean(error):.2f}"
+    for title, group in GROUPS.items():
+        label = f"{title.capitalize()} peaks found, and their error"
+        cells[label] = "{:.1%}, {:.2f} ± {:.2f}".format(*curves(rows, group).mean(-1))
+    fooled = [snr for snr, (_, _, spikes) in zip(SNRS, rows, strict=True) if spikes.any()]
+    cells["False peaks a run"] = f"{np.mean([false.mean() for _, false, _ in rows]):.3f}"
+    return cells | {"Spikes taken for peaks": f"Up to {max(fooled)} dB" if fooled else "None"}
+
+
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     scores = {name: [] for name in METHODS}
@@ -65,20 +80,8 @@ def main(folder):
     detections(sj.detect.cwt_lsnr(example.y, example.x), example.y, example.x, title="13 dB", ax=figure.add_subplot())
     figure.savefig(folder / "qian_figure_3.png", dpi=100)
 
-    for name, rows in scores.items():
-        print(name)
-        for snr, runs in RUNS.items():
-            error, false, spikes = rows[SNRS.index(snr)]
-            single, six = np.isfinite(error[:, :3]).all(-1).mean(), np.isfinite(error).all(-1).mean()
-            print(
-                f"    {snr} dB, {runs} runs: the three single peaks in {single:.1%}, all six in {six:.1%}, mean error "
-                f"{np.nanmean(error):.2f}, {false.mean():.3f} false peaks a run, {spikes.sum()} spikes reported"
-            )
-        for title, group in GROUPS.items():
-            found, mean, spread = curves(rows, group).mean(-1)
-            print(f"    mean over SNRs, {title}: {found:.1%} found, error {mean:.2f}, standard deviation {spread:.2f}")
-        reported = {snr: int(spikes.sum()) for snr, (_, _, spikes) in zip(SNRS, rows, strict=True) if spikes.any()}
-        print(f"    {np.mean([false.mean() for _, false, _ in rows]):.3f} false peaks a run; spikes by SNR: {reported}")
+    columns = [summary(rows) for rows in scores.values()]
+    table(["", *(f"`{name}`" for name in scores)], [[key, *(one[key] for one in columns)] for key in columns[0]])
 
 
 if __name__ == "__main__":

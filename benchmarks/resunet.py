@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import jobs
 import numpy as np
 import optax
+import report
 from flax import nnx
 from timing import in_turns
 
 import spectrajax as sj
 
 ROOT = Path(__file__).parents[1]
-CLASSICAL = ("asls", "airpls", "arpls", "aspls")
+CLASSICAL = ("AsLS", "airPLS", "arPLS", "asPLS")
 SPECTRA = 256
 
 
@@ -65,37 +66,38 @@ def errors(result, baseline):
     return np.sqrt(np.mean(miss**2, -1)), np.mean(np.abs(miss), -1)
 
 
-def row(name, by_task):
-    cells = (f"{values.mean():.3f} ± {values.std():.3f}" for pair in by_task for values in pair)
-    print(f"| {name} | {' | '.join(cells)} |", flush=True)
+def tabulate(rows):
+    """Each row has the errors on each task."""
+
+    def cell(pair):
+        return "; ".join(f"{values.mean():.2f} ± {values.std():.2f}" for values in pair)
+
+    report.table(["Method", *map(str.capitalize, tasks())], [[name, *map(cell, row)] for name, row in rows.items()])
 
 
-def network_row(name, model):
-    by_task = [errors(sj.baseline.resunet(y, model=model), baseline) for y, baseline in tasks().values()]
-    row(name, by_task)
-    return [pair[0].mean() for pair in by_task]
+def of_network(model):
+    return [errors(sj.baseline.resunet(y, model=model), baseline) for y, baseline in tasks().values()]
 
 
 def accuracy(options):
     """Each classical method has its best λ for each test set."""
-    print("| Method |", " | ".join(f"{task}: {kind}" for task in tasks() for kind in ("RMSE", "MAE")), "|")
-    best = []
+    rows = {}
     for name in CLASSICAL:
-        method, lams = getattr(sj.baseline, name), 10 ** np.arange(3, 10.1, 0.5)
+        method, lams = getattr(sj.baseline, name.lower()), 10 ** np.arange(3, 10.1, 0.5)
         tried = [[errors(method(y, lam=lam), baseline) for lam in lams] for y, baseline in tasks().values()]
-        chosen = [min(pairs, key=lambda pair: pair[0].mean()) for pairs in tried]
-        row(name, chosen)
-        best.append([pair[0].mean() for pair in chosen])
-    print("RMSE over the best classical:", np.round(network_row("shipped ResUNet", None) / np.min(best, 0), 2))
+        rows[name] = [min(pairs, key=lambda pair: pair[0].mean()) for pairs in tried]
+    tabulate(rows | {"**The shipped ResUNet**": of_network(None)})
 
 
 def ablations(options):
     """The same steps, data and rule for each."""
-    for variant, beta in (("resunet", 1.5), ("unet", 1.5), ("resnet", 1.5), ("resunet", 1.0), ("resunet", 2.0)):
-        start = sj.baseline.ResUNet(variant=variant, beta=beta, rngs=nnx.Rngs(0))
+    rows = {}
+    for variant, beta in (("ResUNet", 1.5), ("UNet", 1.5), ("ResNet", 1.5), ("ResUNet", 1.0), ("ResUNet", 2.0)):
+        start = sj.baseline.ResUNet(variant=variant.lower(), beta=beta, rngs=nnx.Rngs(0))
         model = trained(options.steps or 500, start, progress=False).model
         size = sum(leaf.size for leaf in jax.tree.leaves(nnx.state(model)))
-        network_row(f"{variant}, β {beta:g}, {size:,} parameters, validation {model.recipe['validation']:.3f}", model)
+        rows[f"{variant}, β = {beta:g}, {size:,} parameters"] = of_network(model)
+    tabulate(rows)
 
 
 def table(options):
@@ -110,8 +112,10 @@ def speed(options):
     seconds, first, _ = in_turns(
         resunet=lambda: sj.baseline.resunet(y).baseline, aspls=lambda: [fitter.aspls(one, lam=1e7)[0] for one in y]
     )
-    print({name: f"{1e6 * taken / len(y):.0f} µs" for name, taken in seconds.items()})
-    print(f"ratio {seconds['aspls'] / seconds['resunet']:.1f}, after {first['resunet']:.1f} s for the first call")
+    report.say(
+        f"A spectrum takes {1e6 * seconds['resunet'] / len(y):.0f} µs, after {first['resunet']:.0f} s for the first",
+        f"call. That is {seconds['aspls'] / seconds['resunet']:.1f} times as fast as pybaselines' asPLS.",
+    )
 
 
 def measured(options):
@@ -127,15 +131,19 @@ def measured(options):
     padded_y = [np.pad(y.astype(float), (0, n - len(y)), constant_values=np.nan) for _, y in signals]
     curves = np.asarray(sj.baseline.resunet(padded_y, padded_x).baseline)
     figure, panels = pyplot.subplots(-(-len(names) // 4), 4, figsize=(20, 14), layout="constrained")
+    gaps = []
     for name, (x, y), curve, ax in zip(names, signals, curves, panels.flat, strict=False):
         case, curve = cases[name], curve[: len(x)]
-        gaps = [np.median((y - curve)[(x > a) & (x < b)]) / case["tallest"] for a, b in case.get("quiet", [])]
-        print(name, " ".join(f"{gap:+.1%}" for gap in gaps))
+        gaps += [np.median((y - curve)[(x > a) & (x < b)]) / case["tallest"] for a, b in case.get("quiet", [])]
         ax.plot(x, y, color="0.5", linewidth=0.6)
         ax.plot(x, curve, color="C3", linewidth=1)
         ax.set_title(name, fontsize="small")
         ax.set_ylim(top=min(ax.get_ylim()[1], curve.max() + 0.4 * case.get("tallest", np.inf)))
     figure.savefig(options.output / "resunet_measured.png", dpi=95)
+    report.say(
+        f"In all {len(gaps)} stretches of the measured Raman spectra that are model-labelled as quiet, the baseline is",
+        f"within {np.abs(gaps).max():.1%} of the tallest band from the signal.",
+    )
 
 
 if __name__ == "__main__":

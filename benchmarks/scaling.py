@@ -6,6 +6,7 @@ import sys
 import time
 
 import numpy as np
+from report import table
 
 
 def chromatogram(n):
@@ -25,24 +26,16 @@ def measure(source):
     seconds = []
     for _ in range(4):
         start = time.perf_counter()
-        result = jax.block_until_ready(sj.analyze(y, x, shape="emg"))
+        jax.block_until_ready(sj.analyze(y, x, shape="emg"))
         seconds.append(time.perf_counter() - start)
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     run = np.median(seconds[1:])
-    print(
-        f"{len(y)} samples, {result.peaks.present.sum()} peaks, {sj.Status(int(result.status))!r}: {run:.2f} s, "
-        f"after {seconds[0] - run:.0f} s of compilation; the process peaked at {process:.2f} GB",
-        flush=True,
-    )
-    program = jax.jit(lambda y: sj.analyze(y, x, shape="emg")).lower(y).compile() if isinstance(source, int) else None
-    return run, process, program.memory_analysis().temp_size_in_bytes if program else np.nan
+    program = jax.jit(lambda y: sj.analyze(y, x, shape="emg")).lower(y).compile()
+    working = program.memory_analysis().temp_size_in_bytes / 1e6
+    return f"{len(y):,}", f"{run:.2f}", f"{seconds[0] - run:.0f}", f"{working:.0f}", f"{process:.2f}"
 
 
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        small, large, *_ = pool.map(measure, [2600, 26000, *sys.argv[1:]], 1)  # and any .npz files with x and y
-    print(
-        "ten times the samples: {:.1f} times the time, {:.1f} the process's memory, {:.1f} the working memory".format(
-            *np.divide(large, small)
-        )
-    )
+        rows = pool.map(measure, [2600, 26000, *sys.argv[1:]], 1)  # and any .npz files with x and y
+    table(["Samples of one chromatogram", "Seconds", "Compilation, s", "Working memory, MB", "The process, GB"], rows)

@@ -1,8 +1,10 @@
 """Counts and coverage of peak tables against a simulation's truth."""
 
 import numpy as np
+from report import each
 
 FIELDS = ("position", "height", "fwhm", "area")
+HEADER = ("Right count", "Coverage, %")
 
 
 def rows(peaks):
@@ -27,6 +29,7 @@ def score(found, truth):
     return np.mean(right), np.mean(held, 0)
 
 
-def describe(found, truth):
+def cells(found, truth):
+    """Of the columns HEADER."""
     right, held = score(found, truth)
-    return f"right count {right:.1%}; intervals hold " + ", ".join(map("{} {:.1%}".format, FIELDS, held))
+    return f"{right:.1%}", each(".1f", 100 * held)

@@ -4,32 +4,34 @@ import jax
 import numpy as np
 import peers
 import scoring
-from timing import timed
+from report import table
+from timing import in_turns, timed
 
 import spectrajax as sj
 
-BATCH, TURNS = 512, 3
+BATCH, FEW = 512, 128
 
 
 def main():
     task, training = (sj.simulate.standard(jax.random.key(seed), size) for seed, size in ((0, BATCH), (1, 100)))
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
     settings = peers.tune(np.asarray(training.y, float), x, np.asarray(training.peaks.present).sum(-1))
-    print(f"peers tuned on 100 other spectra: {settings}")
+    seconds, first, found = in_turns(
+        ours=lambda: sj.analyze(y, x), scipy=lambda: peers.pipeline(y, x, settings, peers.with_curve_fit), turns=5
+    )
+    slow, by_lmfit = timed(lambda: peers.pipeline(y[:FEW], x, settings, peers.with_lmfit))
 
-    first, result = timed(lambda: sj.analyze(y, x))
-    ours, scipy = [], []
-    for _ in range(TURNS):  # in turn, so that both meet the same load
-        ours.append(timed(lambda: sj.analyze(y, x))[0])
-        scipy.append(timed(lambda: peers.pipeline(y, x, settings, peers.with_curve_fit)))
-    own = np.median(ours)
-    print(f"analyze: {1e3 * own / BATCH:.2f} ms a spectrum, after {first - own:.0f} s of compilation")
-    print("   ", scoring.describe(scoring.tables(result), task.peaks))
+    def row(name, taken, tables):
+        truth, cost = jax.tree.map(lambda a: a[: len(tables)], task.peaks), taken / len(tables)
+        return name, f"{1e3 * cost:.2f}", f"{cost * BATCH / seconds['ours']:.1f}", *scoring.cells(tables, truth)
 
-    lmfit = timed(lambda: peers.pipeline(y, x, settings, peers.with_lmfit))
-    for name, (seconds, found) in (("curve_fit", (np.median([s for s, _ in scipy]), scipy[0][1])), ("lmfit", lmfit)):
-        print(f"arPLS + find_peaks + {name}: {1e3 * seconds / BATCH:.1f} ms, {seconds / own:.1f} times as long")
-        print("   ", scoring.describe(found, task.peaks))
+    own = f"`analyze`, after {first['ours'] - seconds['ours']:.0f} s of compilation"
+    rows = [
+        row(own, seconds["ours"], scoring.tables(found["ours"])),
+        row("The peers, with `curve_fit`", seconds["scipy"], found["scipy"]),
+        row(f"The peers, with lmfit, on {FEW}", slow, by_lmfit),
+    ]
+    table(["Pipeline", "ms a spectrum", "Ratio", *scoring.HEADER], rows)
 
 
 if __name__ == "__main__":

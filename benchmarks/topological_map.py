@@ -1,8 +1,11 @@
 """Topological mapping on simulated chromatograms: against other methods, and the paper's own comparisons."""
 
+import sys
+
 import jax
 import numpy as np
 from baselines import rmse
+from report import table
 
 import spectrajax as sj
 from spectrajax.baseline._significance import FUSIONS
@@ -31,15 +34,26 @@ def areas(task, baseline):
 
 def main():
     training, task = (sj.simulate.chromatogram(jax.random.key(seed), size) for seed, size in ((0, 200), (2, 64)))
-    print("fitted:", sj.baseline.fit_memberships(training.y, on_baseline(training)))
+    print("fitted:", sj.baseline.fit_memberships(training.y, on_baseline(training)), file=sys.stderr)
     lams = 10.0 ** np.arange(3, 11, 0.5)
-    print(f"arPLS at its best lam: {min(rmse(sj.baseline.arpls(task.y, lam=lam), task) for lam in lams):.2f}")
-    print(f"robust smoother at its best: {min(rmse(robust_smoother(task.y, lam), task) for lam in lams[:10]):.2f}")
+    others = {
+        "arPLS": (sj.baseline.arpls(task.y, lam=lam) for lam in lams),
+        "A symmetric robust smoother": (robust_smoother(task.y, lam) for lam in lams[:10]),
+    }
+    rows = [
+        [f"{name}, at its best λ", f"{min(rmse(r, task) for r in tried):.2f}", ""] for name, tried in others.items()
+    ]
     for fusion in FUSIONS:
         result = sj.baseline.ctm(task.y, fusion=fusion)
         cost = np.mean((result.weights - on_baseline(task)) ** 2) / 2
-        print(f"{fusion}: cost {cost:.4f}, RMSE {rmse(result, task):.2f}")
+        rows.append([f'`ctm`, `fusion="{fusion}"`', f"{rmse(result, task):.2f}", f"{cost:.3f}"])
+    table(["Method", "RMSE", "The paper's cost"], rows)
+    robustness(task)
 
+
+def robustness(task):
+    """How far the area that moves most does so, in the median run, if one significance is inverted."""
+    rows = []
     right = np.asarray(sj.baseline.ctm(task.y).weights)
     flipped = np.arange(2000) == np.random.default_rng(0).integers(2000, size=(64, 1))
     tip = np.abs(task.y - task.baseline).argmax(-1)[:, None] == np.arange(2000)
@@ -48,12 +62,14 @@ def main():
             sj.baseline.ctm(task.y, curve=curve, significance=np.where(wrong, 1 - right, right))
             for wrong in (False, flipped, tip)
         ]
-        print(f"{curve}: RMSE {rmse(results[0], task):.2f}; the most that an area moves, in the median run, if")
-        for name, result in zip(("one significance anywhere", "that of the tallest tip"), results[1:], strict=True):
+        rows.append([f'`"{curve}"`', f"{rmse(results[0], task):.2f}"])
+        for result in results[1:]:
             moved = np.zeros(task.peaks.present.shape)
             change = areas(task, result.baseline) - areas(task, results[0].baseline)
             moved[np.asarray(task.peaks.present)] = np.abs(change / task.peaks.area[task.peaks.present])
-            print(f"    {name} is inverted: {np.median(moved.max(-1)):.3%}")
+            rows[-1].append(f"{np.median(moved.max(-1)):.2%}")
+    moves = "The largest change of an area, in the median run, if a random significance is inverted"
+    table(["`curve`", "RMSE", moves, "If that of the tallest tip is"], rows)
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ def _run(
 
     def chain(stage: _Stage, key: Array, z: Array, state: Any) -> tuple:
         fresh, step = begin(stage.atlas, stage.number > stage.last, key, z)
-        every = jnp.where(stage.last, stage.thinner * thin, 1)
+        every = jnp.where(stage.last, jnp.where(stage.thinner > 1, stage.thinner * max(thin, 2), thin), 1)
         length = jnp.where(stage.last, kept * every, warmup)
 
         def advance(index: Array, carry: tuple) -> tuple:

@@ -90,7 +90,7 @@ def nuts(
     progress: bool | None = None,
     chains: int | None = None,
     warmup: int = 100,
-    thin: int = 2,
+    thin: int = 1,
     target_accept: float = 0.85,
     max_depth: int = 8,
     **options: Any,
@@ -99,7 +99,7 @@ def nuts(
 
     Where the tuned steps come out short, as for overlapping peaks, the warm-up is repeated up to five times, with a
     ``target_accept`` of 0.98, in coordinates that are bent along the points so far. If they stay short, ``thin`` is
-    tripled.
+    tripled, to 6 at least. Each step is followed by a Metropolis jump to a draw of the approximation.
 
     Args:
         chains: which share the draws. By default 4, or fewer where that does not divide ``draws``.
