@@ -6,9 +6,12 @@ import pytest
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its waiting threads would spin against the other test process
 os.environ.setdefault("MPLBACKEND", "agg")
 
-# Modules share compiled programs through the disk. Each process has its own folder, so none reads a half-written file.
+# Modules and processes share compiled programs through the disk. With a greatest size, JAX locks the folder.
 _PROGRAMS = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("SPECTRAJAX_TEST_CACHE", _PROGRAMS.name)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.setdefault("SPECTRAJAX_TEST_CACHE", _PROGRAMS.name)
+os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**10)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "1"
 
 
 def pytest_unconfigure():
@@ -16,9 +19,10 @@ def pytest_unconfigure():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_programs():
-    """Each compiled program holds thousands of memory maps, and a process may have only so many."""
-    yield
+def _programs(request):
+    """Most tests run a program once, so that compiling it is nearly all of their time."""
     import jax
 
-    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+    yield
+    jax.clear_caches()  # each program holds thousands of memory maps, and a process may have only so many

@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
+pytestmark = pytest.mark.optimised
+
 ROOT = Path(__file__).parents[1]
 
 

@@ -13,13 +13,14 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from spectrajax._core.arguments import is_traced
 
+_LEVEL = "xla_backend_optimization_level"
 # XLA's CPU defaults suit large arrays. These hold for one computation only, and leave JAX's configuration alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # they take three times the memory to compile with
     "xla_cpu_multi_thread_eigen": False,  # waking a thread takes longer than these matrix products
     "xla_cpu_experimental_ynn_fusion_type": "",  # the same for reductions
     "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,  # kernels this simple gain nothing from more, and take a third longer to build
+    _LEVEL: 1,  # kernels this simple gain nothing from more, and take a third longer to build
     "xla_llvm_disable_expensive_passes": True,
     # The first takes seconds over nested loops. The second makes three kernels of each sum, which vectorises without.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
@@ -34,8 +35,17 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-@functools.cache
+def _is_hasty() -> bool:
+    """Whether the user prefers a short compilation to a fast program."""
+    return bool(jax.config.values.get("jax_disable_most_optimizations"))
+
+
 def cpu_options() -> dict[str, Any]:
+    return {name: 0 if name == _LEVEL and _is_hasty() else value for name, value in _known_options().items()}
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
     """Those that this version of XLA knows."""
 
     def known(name: str) -> bool:
@@ -57,10 +67,13 @@ class _Compiled:
     def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
         self._function, self._static = function, static
         self._nested = jax.jit(function, static_argnames=static)
+        self._direct: dict[bool, Any] = {}
 
-    @functools.cached_property
+    @property
     def _tuned(self) -> Any:
-        return jax.jit(self._function, static_argnames=self._static, compiler_options=cpu_options())
+        if (hasty := _is_hasty()) not in self._direct:
+            self._direct[hasty] = jax.jit(self._function, static_argnames=self._static, compiler_options=cpu_options())
+        return self._direct[hasty]
 
     def __call__(self, *arguments: Any) -> Any:
         """Inside a user's own ``jit`` or other transformation, the user's settings hold."""
@@ -76,7 +89,7 @@ class _Compiled:
             return build()
         named = dict(zip(inspect.signature(self._function).parameters, arguments, strict=True))
         constants = re.sub(r" at 0x\w+", "", repr([named.pop(name) for name in self._static]))
-        return keeper(repr((constants, jax.tree.flatten(jax.tree.map(jax.typeof, named)))), build)
+        return keeper(repr((constants, _is_hasty(), jax.tree.flatten(jax.tree.map(jax.typeof, named)))), build)
 
 
 def compiled(*static: str) -> Callable[[Callable], _Compiled]:

@@ -14,6 +14,8 @@ from spectrajax.amortized._objective import log_counts, log_likelihoods
 from spectrajax.amortized._proposals import Correlated, MeanField
 from spectrajax.amortized._scene import look, resolve
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(3)
 KNOWN = {"baseline": None, "noise": 0.02}
 

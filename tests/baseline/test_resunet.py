@@ -13,6 +13,8 @@ from spectrajax.baseline import ResUNet, resunet, shipped_resunet, train_resunet
 from spectrajax.simulate._raman import raman
 from spectrajax.simulate._recombined import recombined
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(5)
 DATA = Path(__file__).parents[3] / "shared" / "data"
 

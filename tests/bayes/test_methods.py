@@ -12,6 +12,8 @@ from signals import X
 import spectrajax as sj
 from spectrajax.plot._posterior import posterior as draw
 
+pytestmark = pytest.mark.optimised
+
 with warnings.catch_warnings(action="ignore", category=FutureWarning):
     import arviz
 

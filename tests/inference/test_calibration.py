@@ -7,6 +7,8 @@ from signals import AREA, FIELDS, LINE, X, coverage, gaussian, noise
 
 import spectrajax as sj
 
+pytestmark = pytest.mark.optimised
+
 MANY = (1000, 500)
 MIXED_AREA = 0.6 * AREA + 24 * np.pi
 

@@ -6,6 +6,8 @@ from signals import AREA, GAUSSIAN_AREA, LINE, X, found, gaussian, noise, plain
 
 import spectrajax as sj
 
+pytestmark = pytest.mark.optimised
+
 SEEDS = range(10)
 
 

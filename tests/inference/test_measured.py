@@ -6,6 +6,8 @@ from signals import expected, found, measured, needs_data
 
 import spectrajax as sj
 
+pytestmark = pytest.mark.optimised
+
 pytestmark = needs_data
 
 

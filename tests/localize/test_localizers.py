@@ -12,6 +12,8 @@ from spectrajax import Status, localize
 from spectrajax.localize._signal import slide
 from spectrajax.simulate._schmidt import schmidt
 
+pytestmark = pytest.mark.optimised
+
 KEY = jax.random.key(0)
 X = np.arange(200)
 SEVERAL = {"psnr": 18, "peaks": (0, 4), "fwhm": (2, 11)}

@@ -19,7 +19,7 @@ def as_on_an_accelerator():
     with contextlib.ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             if name.startswith("spectrajax.") and "on_cpu" in vars(module):
-                stack.enter_context(mock.patch.object(module, "on_cpu", lambda: False))
+                stack.enter_context(mock.patch.object(module, "on_cpu", return_value=False))
         stack.callback(jax.clear_caches)
         jax.clear_caches()
         yield

@@ -9,6 +9,8 @@ from signals import expected, measured, needs_data
 
 import spectrajax as sj
 
+pytestmark = pytest.mark.optimised
+
 FWHM_PER_B = np.sqrt(np.log(16))
 STARTS = {
     "nist_gauss1": [97, 0.009, 100, 65, 20, 70, 178, 16.5],
