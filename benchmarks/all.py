@@ -4,6 +4,7 @@ The page names each command in a comment, and that command's output replaces all
 """
 
 import argparse
+import os
 import platform
 import re
 import subprocess
@@ -31,9 +32,9 @@ def rerun(page, command, data):
     """Whether it ran through. If not, its figures stay as they were."""
     script, *words = command.split()
     words = [word.replace("DATA", str(data)) for word in words]
-    done = subprocess.run(
-        [sys.executable, "-X", "utf8", FOLDER / script, *words], stdout=subprocess.PIPE, encoding="utf-8"
-    )
+    cold = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
+    line = [sys.executable, "-X", "utf8", FOLDER / script, *words]
+    done = subprocess.run(line, stdout=subprocess.PIPE, encoding="utf-8", env=cold)
     if done.returncode == 0:
         caption = f"<sub>`{command}`, on {machine()}, with JAX {jax.__version__}</sub>"
         new = f"<!-- {command} -->\n\n{done.stdout.strip()}\n\n{caption}\n<!-- end -->"

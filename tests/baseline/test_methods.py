@@ -7,6 +7,8 @@ from signals import LINE, gaussian, noise, plain
 import spectrajax as sj
 from spectrajax.baseline._significance import DEFAULT, FUSIONS
 
+pytestmark = pytest.mark.optimised
+
 
 def rmse(result, task):
     return np.sqrt(np.mean((result.baseline - task.baseline) ** 2, -1)).mean()

@@ -22,6 +22,8 @@ import spectrajax as sj
 Y = np.stack([plain(seed) for seed in range(42)]).astype(np.float32)
 JOB = """
 import sys, jax, numpy as np, spectrajax as sj
+
+pytestmark = pytest.mark.optimised
 if len(sys.argv) > 1:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(

@@ -9,6 +9,8 @@ from signals import expected, gaussian, measured, needs_data, noise
 import spectrajax as sj
 from spectrajax.simulate._qian import qian
 
+pytestmark = pytest.mark.optimised
+
 POSITION, HEIGHT, FWHM = np.array([[645, 1090, 1535, 2130, 2200, 2270], [3, 6, 9, 6, 6, 6], [25, 30, 35, 40, 45, 50]])
 SPIKES = np.array([400, 800, 1200, 2000, 2400])
 
