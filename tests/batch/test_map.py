@@ -19,11 +19,10 @@ from signals import plain
 
 import spectrajax as sj
 
+pytestmark = pytest.mark.optimised
 Y = np.stack([plain(seed) for seed in range(42)]).astype(np.float32)
 JOB = """
 import sys, jax, numpy as np, spectrajax as sj
-
-pytestmark = pytest.mark.optimised
 if len(sys.argv) > 1:
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(

@@ -6,9 +6,7 @@ from signals import expected, found, measured, needs_data
 
 import spectrajax as sj
 
-pytestmark = pytest.mark.optimised
-
-pytestmark = needs_data
+pytestmark = [needs_data, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize(
