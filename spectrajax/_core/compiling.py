@@ -23,7 +23,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     _LEVEL: 1,  # kernels this simple gain nothing from more, and take a third longer to build
     "xla_llvm_disable_expensive_passes": True,
     # The first takes seconds over nested loops. The second makes three kernels of each sum, which vectorises without.
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter",
+    # The third shares kernels between threads, which have spectra of their own.
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 
 # The command line sets this, to keep programs between its runs: `keeper(description, build)` gives a program.
@@ -96,12 +97,12 @@ def compiled(*static: str) -> Callable[[Callable], _Compiled]:
     return lambda function: _Compiled(function, static)
 
 
-def one_kernel(function: Callable[..., jax.Array], *arguments: Any) -> jax.Array:
+def one_kernel(function: Callable, *arguments: Any) -> Any:
     """Call loops of elementwise operations, and ask XLA's CPU backend to compile them as one native kernel.
 
     By itself it does so only for very small loops, and runs the others an operation at a time, twenty times slower.
+    ``function`` must use each array that it takes or closes over, or the compiler aborts.
     """
-    result = jax.jit(function)(*arguments)
     if not on_cpu():
-        return result
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+        return function(*arguments)
+    return set_xla_metadata(jax.jit(function)(*arguments), xla_cpu_small_call="true", inlineable="false")

@@ -18,7 +18,6 @@ from jax import Array, lax
 from spectrajax._core.arguments import has_x64
 from spectrajax._core.batching import has_functions, map_rows
 from spectrajax._core.compiling import compiled, is_staged, on_cpu
-from spectrajax._core.numerics import stored
 
 _PIECE = 16  # spectra that go one by one: enough to hide the cost of a call
 
@@ -65,12 +64,12 @@ def _whole(one: Callable, static: tuple, batch: tuple[int, ...], chunk: int | No
 @compiled("one", "static")
 def _some(one: Callable, static: tuple, shared: Any, rows: Any, count: Array) -> Any:
     """The first ``count`` rows of a piece."""
-    at = jax.jit(lambda shared, rows, k: one(shared, stored(jax.tree.map(lambda a: a[k], rows)), *static))
+    at = jax.jit(lambda shared, rows, k: one(shared, jax.tree.map(lambda a: a[k], rows), *static))
     blank = jax.tree.map(lambda a: jnp.zeros((_PIECE, *a.shape), a.dtype), at.eval_shape(shared, rows, count))
 
     place = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
     def fill(k: Array, results: Any) -> Any:
-        return jax.tree.map(lambda whole, a: place(whole, a, k, 0), results, stored(at(shared, rows, k)))
+        return jax.tree.map(lambda whole, a: place(whole, a, k, 0), results, at(shared, rows, k))
 
     return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)

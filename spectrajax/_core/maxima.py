@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import cell_widths, divide, shifted
+from spectrajax._core.numerics import argmax, cell_widths, divide, shifted, stored
 from spectrajax._core.pyramid import Pyramid, reaches
 
 CONTRAST_SHARE = 0.68  # of a peak's height, at the level that matches its width
@@ -59,12 +59,13 @@ def maxima(
     needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # the overshoot at a filter's edge is a small part of the edge
     two_sided = (drop > needed) | shifted(drop > needed, -1, axis=0)
     eligible = (
-        allowed & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
+        stored(allowed) & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
     )
     score = jnp.where(eligible, score, 0)
     best = jnp.max(score, 0)
-    rough_width = jnp.max(jnp.where(eligible & (score == best), reach[:, None], 0), 0) * cell_widths(x)
-    strength = jnp.max(jnp.where(eligible & (score == best), contrast, 0), 0)
+    leading = (score == best) & (score > 0)
+    rough_width = stored(jnp.max(jnp.where(leading, reach[:, None], 0), 0)) * cell_widths(x)
+    strength = jnp.max(jnp.where(leading, contrast, 0), 0)
 
     def pick(state: tuple) -> tuple:
         count, i, best, picked, claimed = state
@@ -74,9 +75,9 @@ def maxima(
         halo = (rough_width > width) & (distance < 0.5 * rough_width) & (strength < 1.5 * strength[i])
         best = jnp.where(same | halo, 0, best)
         claimed = jnp.maximum(claimed, jnp.where(distance <= 0.5 * width, strength[i], 0))
-        return count + 1, jnp.argmax(best), best, picked.at[count].set(i), claimed
+        return count + 1, argmax(best), best, picked.at[count].set(i), claimed
 
-    start = (0, jnp.argmax(best), best, jnp.zeros(capacity, int), jnp.zeros_like(x))
+    start = (0, argmax(best), best, jnp.zeros(capacity, int), jnp.zeros_like(x))
     count, _, left, index, claimed = lax.while_loop(lambda s: (s[2][s[1]] > 0) & (s[0] < room), pick, start)
 
     level = jnp.argmax(score[:, index], 0)

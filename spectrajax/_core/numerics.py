@@ -4,12 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 
 from spectrajax._core.compiling import on_cpu
 
-_FEW_ROWS = 32
+_FEW_ROWS = 36
 _FEW_VALUES = 256
 
 
@@ -53,14 +55,23 @@ def products(left: Array, right: Array) -> Array:
 
 def stored(values: Any) -> Any:
     """``values``, computed once. XLA would compute them anew in each kernel that pads or gathers them, unvectorised."""
-    return lax.optimization_barrier(values)
+    if not on_cpu():
+        return lax.optimization_barrier(values)
+    # The CPU backend drops a barrier before it fuses, but cannot fuse across a call.
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(values), inlineable="false")
+
+
+def argmax(values: Array) -> Array:
+    """Along the last axis, of values without NaN. On a CPU, ``jnp.argmax`` takes fifteen times as long."""
+    n = values.shape[-1]
+    return jnp.min(jnp.where(values == jnp.max(values, -1, keepdims=True), jnp.arange(n), n - 1), -1)
 
 
 def ascending(values: Array) -> Array:
     """A stable ``argsort`` along the last axis. Up to a few hundred values, comparing all pairs is faster."""
     if values.shape[-1] > _FEW_VALUES:
         return jnp.argsort(values)
-    index, values = jnp.arange(values.shape[-1]), stored(jnp.where(jnp.isnan(values), jnp.inf, values))
+    index, values = jnp.arange(values.shape[-1]), jnp.where(jnp.isnan(values), jnp.inf, values)
     own, other = values[..., None], values[..., None, :]
     rank = jnp.sum((other < own) | ((other == own) & (index < index[:, None])), -1)
     return jnp.sum(jnp.where(rank[..., None, :] == index[:, None], index, 0), -1)
@@ -89,7 +100,7 @@ def bend_weights(x: Array) -> Array:
 def running_integral(y: Array, x: Array) -> Array:
     """The trapezoid integral along the last axis, from the first sample to each."""
     pieces = 0.5 * (y[..., 1:] + y[..., :-1]) * jnp.diff(x)
-    return jnp.pad(jnp.cumsum(stored(pieces), -1), [(0, 0)] * (y.ndim - 1) + [(1, 0)])
+    return jnp.pad(jnp.cumsum(pieces, -1), [(0, 0)] * (y.ndim - 1) + [(1, 0)])
 
 
 def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -1) -> Array:
@@ -97,11 +108,16 @@ def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -
     if by == 0:
         return values
     axis, n = axis % values.ndim, values.shape[axis]
-    margin = 8 * -(-abs(by) // 8) if axis == values.ndim - 1 else abs(by)  # so that several shifts share one copy
+    if axis < values.ndim - 1:  # whole rows move, which a gather does without a branch for each sample
+        source = np.arange(by, n + by)
+        moved = jnp.take(values, source, axis, mode="clip")
+        inside = ((source >= 0) & (source < n)).reshape(n, *[1] * (values.ndim - 1 - axis))
+        return moved if fill is None else jnp.where(inside, moved, fill)
+    margin = 8 * -(-abs(by) // 8)  # so that several shifts share one copy
     ends = (lax.index_in_dim(values, end, axis) if fill is None else fill for end in (0, -1))
     shape = (*values.shape[:axis], margin, *values.shape[axis + 1 :])
     before, after = (jnp.full(shape, end, values.dtype) for end in ends)
-    padded = stored(jnp.concatenate([before, values, after], axis))
+    padded = lax.optimization_barrier(jnp.concatenate([before, values, after], axis))
     return lax.slice_in_dim(padded, margin + by, margin + by + n, axis=axis)
 
 
@@ -124,7 +140,7 @@ def bridge(y: Array, x: Array, known: Array) -> Array:
     """``y`` with straight lines across its unknown samples, and level beyond the outermost known ones."""
     n, (before, after) = len(y), nearest_known(known)
     before, after = jnp.where(before < 0, after, before), jnp.where(after == n, before, after)
-    (y0, y1), (x0, x1) = ([v.at[at].get(mode="clip") for at in (before, after)] for v in stored((y, x)))
+    (y0, y1), (x0, x1) = ([v.at[at].get(mode="clip") for at in (before, after)] for v in (y, x))
     return y0 + (y1 - y0) * divide(x - x0, x1 - x0)
 
 

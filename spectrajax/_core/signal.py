@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core import arguments
 from spectrajax._core.arguments import Numbers, is_traced, numbers, rows
-from spectrajax._core.numerics import stored
 
 LEAST_SAMPLES = 5  # a line and a peak have five parameters
 
@@ -51,7 +50,7 @@ class Inputs(NamedTuple):
 
     def signal(self, *, centre: bool = True, invalid: Array | bool = False, least: int = LEAST_SAMPLES) -> Signal:
         """One row as a ``Signal``. ``centre`` is False where the level of ``y`` matters."""
-        y, x, where = stored((self.y[self.order], self.x[self.order], self.where[self.order]))
+        y, x, where = self.y[self.order], self.x[self.order], self.where[self.order]
         valid = where & jnp.isfinite(y)
         span = x[-1] - x[0]
         has_axis = jnp.all(jnp.isfinite(x)) & (span > 0)

@@ -22,8 +22,7 @@ from spectrajax._core.compiling import on_cpu, one_kernel
 from spectrajax._core.numerics import divide, root
 from spectrajax._core.recurrence import linear_scan, running_products
 
-# XLA's CPU backend compiles a loop into one native kernel only while its body is small. Wider is several times slower.
-_LANES = 16
+_FEW_LANES = 16  # up to here, XLA's CPU backend makes a loop one native kernel by itself
 
 
 class Smoother(NamedTuple):
@@ -39,7 +38,7 @@ class Smoother(NamedTuple):
 
     def whiten(self, y: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         """Independent unit-variance residuals of ``y``, with the smooth curve integrated out."""
-        return _in_lanes(lambda lanes: self._forward(lanes, for_smoothing=False)[1:], y)[0] * root(self.precision)
+        return _in_lanes(self._innovations, y)[0] * root(self.precision)
 
     def smooth(self, y: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
         """The smooth curve through ``y``."""
@@ -55,15 +54,13 @@ class Smoother(NamedTuple):
         informative = self.precision > 0
         return 0.5 * jnp.sum(jnp.log(jnp.where(informative, self.precision / (2 * jnp.pi), 1.0)))
 
-    def _forward(self, y: Array, for_smoothing: bool) -> tuple[tuple[Array, ...], Array]:
-        def advance(state: tuple[Array, ...], sample: tuple) -> tuple[tuple[Array, ...], Array]:
-            state, kept, innovation = _advance(state, *sample)
-            return state, kept if for_smoothing else innovation
-
-        return _along(advance, (jnp.zeros_like(y[0]),) * 2, y, self)
+    def _innovations(self, y: Array) -> tuple[Array]:
+        given = (self.step, self.level_gain, self.slope_gain)
+        return _along(lambda state, sample: _advance(state, sample[0], *sample[1]), _level(y), y, given)[1:]
 
     def _both_ways(self, y: Array) -> tuple[Array, Array]:
-        last, kept = self._forward(y, for_smoothing=True)
+        given: tuple = (self.step, self.level_gain, self.slope_gain, self.level_pull, self.slope_pull)
+        last, kept = _along(lambda state, sample: _advance(state, sample[0], *sample[1]), _level(y), y, given)
         given = (self.step, self.level_pull, self.slope_pull)
         return _along(lambda state, sample: _retreat(state, sample[0], *sample[1]), last, kept, given, True)[1]
 
@@ -117,10 +114,15 @@ def _gains(information: tuple, w: Array, q: Array, h: Any) -> Smoother:
     )
 
 
-def _advance(state: tuple[Array, ...], value: Array, gains: Smoother) -> tuple[tuple[Array, ...], Array, Array]:
+def _level(y: Array) -> tuple[Array, Array]:
+    return (jnp.zeros(y.shape[1:], y.dtype),) * 2
+
+
+def _advance(state: tuple, value: Array, step: Any, level_gain: Array, slope_gain: Array, *pulls: Array) -> tuple:
+    """The next state and the innovation, or with ``pulls``, what ``_retreat`` needs in its place."""
     innovation = value - state[0]
-    level, slope = state[0] + gains.level_gain * innovation, state[1] + gains.slope_gain * innovation
-    return (level + gains.step * slope, slope), gains.level_pull * level + gains.slope_pull * slope, innovation
+    level, slope = state[0] + level_gain * innovation, state[1] + slope_gain * innovation
+    return (level + step * slope, slope), pulls[0] * level + pulls[1] * slope if pulls else innovation
 
 
 def _retreat(state: tuple[Array, ...], kept: Array, step: Any, level_pull: Array, slope_pull: Array) -> tuple:
@@ -133,12 +135,7 @@ def _in_lanes(function: Callable[[Array], tuple[Array, ...]], y: Array) -> tuple
     """Apply a function of ``[n, lanes]`` arrays to the rows of ``y``."""
     if y.ndim == 1:
         return function(y)
-    rows, n = y.shape
-    if rows <= _LANES or not on_cpu():
-        return tuple(part.T for part in function(y.T))
-    blocks = jnp.pad(y, ((0, -rows % _LANES), (0, 0))).reshape(-1, _LANES, n)
-    parts = lax.map(lambda block: tuple(part.T for part in function(block.T)), blocks)
-    return tuple(part.reshape(-1, n)[:rows] for part in parts)
+    return tuple(part.T for part in (function(y.T) if len(y) <= _FEW_LANES else one_kernel(function, y.T)))
 
 
 @jax.jit
@@ -159,8 +156,9 @@ def smooth_once(y: Float[Array, " n"], weights: Float[Array, " n"], lam: Array) 
         def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:
             w = sample[1] * unit
             gains = _gains(state[0], w, q, 1.0)
-            line, kept, _ = _advance(state[1], sample[0], gains)
-            return (_inform(state[0], w, q, 1.0), line), (kept, gains.level_pull, gains.slope_pull)
+            pulls = (gains.level_pull, gains.slope_pull)
+            line, kept = _advance(state[1], sample[0], 1.0, gains.level_gain, gains.slope_gain, *pulls)
+            return (_inform(state[0], w, q, 1.0), line), (kept, *pulls)
 
         def retreat(state: tuple, sample: tuple) -> tuple[tuple, Array]:
             state, (level, _) = _retreat(state, sample[0], 1.0, *sample[1:])

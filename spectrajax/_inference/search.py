@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from spectrajax._core.maxima import threshold
-from spectrajax._core.numerics import choose
 from spectrajax._core.pyramid import Pyramid
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.dismissal import leavers
@@ -77,13 +76,14 @@ def revise(model: Model, screened: Screened, settings: Settings, state: State) -
         now = conditions.loosened(now, state.survey, freed)
 
     again = now.imperfect & jnp.isin(state.round, jnp.array(_SECOND_LOOKS))
-    raw = choose(first, levels, state.raw)
+    raw = lax.cond(first, lambda: levels, lambda: state.raw)  # `where` would keep its users from vectorising
+    searched = lax.cond(again, lambda: raw, lambda: levels)
     roster = lax.cond(
         jnp.any(roster.present & ~roster.plain),
         lambda: rosters.promote(roster, x, 3 * state.survey.typical, raw, now.noise.at_levels(z - 0.5)),
         lambda: roster,
     )
-    found = newcomers(screened, settings, state, now, choose(again, raw, levels), z, again, freed, slots - roster.count)
+    found = newcomers(screened, settings, state, now, searched, z, again, freed, slots - roster.count)
     roster = rosters.admit(roster, model.shape, found)
     hump = first & (roster.table[FWHM] > rosters.broadest(roster, screened, settings.asked_width))
     roster = roster._replace(present=roster.present & ~hump)

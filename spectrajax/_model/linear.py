@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spectrajax._core.compiling import one_kernel
 from spectrajax._core.numerics import matmul
 
 Shared = np.ndarray | None
@@ -105,7 +106,7 @@ def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
     scale = jnp.where(free, 1 / jnp.sqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
     unit = (matrix + embed(_ridge(matrix))) * scale * scale.mT + embed(1 - free.astype(matrix.dtype))
     if matrix.shape[-1] <= _SMALL:
-        inverse = scale * _swept(unit) * scale.mT
+        inverse = scale * one_kernel(_swept, unit) * scale.mT
         return lambda right: (
             apply(inverse, right[..., 0])[..., None] if right.shape[-1] == 1 else matmul(inverse, right)
         )

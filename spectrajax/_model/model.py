@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from spectrajax._core import arguments
-from spectrajax._core.numerics import gram, matmul, running_integral
+from spectrajax._core.numerics import gram, running_integral, stored
 from spectrajax._core.signal import Frame
 from spectrajax._core.smoother import Smoother, smoother
 from spectrajax._core.span import Span, polynomials
@@ -124,8 +124,8 @@ def chi_square(model: Model, data: Data, marginal: Marginal, theta: Array) -> Ar
 def quadratic(model: Model, data: Data, marginal: Marginal, theta: Array) -> Quadratic:
     """The Gauss–Newton expansion of ``chi_square``."""
     mean, slopes = model.jacobian(data.x, theta)
-    residual, slopes = marginal.whiten(data.y - mean), marginal.whiten(slopes)
-    return Quadratic(jnp.sum(residual**2), -matmul(slopes, residual), gram(slopes))
+    inner = gram(marginal.whiten(jnp.concatenate([stored(slopes), (mean - data.y)[None]])))
+    return Quadratic(inner[-1, -1], inner[-1, :-1], inner[:-1, :-1])
 
 
 def resolve(shape: Shape, baseline: Any) -> tuple[Model, arguments.Numbers | None]:

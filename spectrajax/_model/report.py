@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import divide, mean, running_integral
+from spectrajax._core.numerics import argmax, divide, mean, running_integral, stored
 from spectrajax._core.signal import Frame
 from spectrajax._model.errors import baseline_freedom
 from spectrajax._model.model import Data, Model
@@ -64,7 +64,7 @@ def _limits(x: Array, table: Array, curves: Array, curve: Array, present: Array)
     neighbour = jnp.argmin(jnp.where(later, position, jnp.inf), -1)
     between = (x >= position[:, None]) & (x <= position[neighbour, None])
     low, count = jnp.sum(x < position[:, None], -1), jnp.sum(between, -1)
-    valley = jnp.argmin(jnp.where(between, jnp.abs(curve), jnp.inf), -1)
+    valley = argmax(stored(jnp.where(between, -jnp.abs(curve), -jnp.inf)))
     crossing = low + jnp.sum(between & (size > size[neighbour]), -1)  # a shoulder has no valley
     drop = jnp.minimum(jnp.where((valley > low) & (valley < low + count - 1), valley, crossing), len(x) - 1)
     # Where the two touch at all, the drop is the end of one and the start of the other.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from spectrajax._core.numerics import bridge, cell_widths, shifted
+from spectrajax._core.numerics import bridge, cell_widths, shifted, stored
 from spectrajax._core.signal import Signal
 from spectrajax.clean._artefacts import find_saturated, find_spikes
 from spectrajax.clean._noise import Sampling, sampling
@@ -37,14 +37,13 @@ class Screened(NamedTuple):
 
     def raw(self) -> Array:
         """The signal without spikes or gaps. Clipped tops stay, as they show where peaks are."""
-        inside = self.saturated & shifted(self.saturated, -1) & shifted(self.saturated, 1)
-        inside = inside.at[0].set(False).at[-1].set(False)
+        inside = self.saturated & shifted(self.saturated, -1, False) & shifted(self.saturated, 1, False)
         return bridge(self.signal.y, self.signal.x, self.signal.valid & ~self.spikes & ~inside)
 
 
 def screen(signal: Signal, sign: Array, two_sided: bool, despike: Array) -> Screened:
-    spikes = find_spikes(signal) & despike
-    saturated = find_saturated(signal, signal.valid & ~spikes, sign, two_sided)
+    spikes = stored(find_spikes(signal) & despike)
+    saturated = stored(find_saturated(signal, signal.valid & ~spikes, sign, two_sided))
     used = signal.valid & ~spikes & ~saturated
     spikes, saturated, used = (
         jnp.where(used.sum() < 5, a, b) for a, b in ((False, spikes), (False, saturated), (signal.valid, used))

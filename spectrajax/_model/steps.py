@@ -1,10 +1,12 @@
 """Steps in a raw signal: a filter's edge, a valve, a change of detector. They belong to the baseline."""
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import shifted, spread, stored
+from spectrajax._core.numerics import shifted, spread
 from spectrajax._core.pyramid import Pyramid
 from spectrajax._model.conditions import Conditions
 from spectrajax._model.screening import Screened
@@ -20,17 +22,19 @@ def _find(raw: Pyramid, noise: Noise, inside: Array, typical: Array) -> Float[Ar
     level = jnp.clip(jnp.log2(typical).astype(int) - 1, 0, levels - 1)
     stride = jnp.clip(typical.astype(int), 1, n // _LASTING)
     y = raw.smooth[level]
-    padded = stored(jnp.pad(y, n, mode="edge"))
+    padded = jnp.pad(y, n, mode="edge")
     ahead = [lax.dynamic_slice(padded, (n + k * stride,), (n,)) - y for k in range(1, _LASTING + 1)]
     behind = [y - lax.dynamic_slice(padded, (n - k * stride,), (n,)) for k in range(1, _LASTING + 1)]
     half = [(up + down) / 2 for up, down in zip(ahead, behind, strict=True)]
     sign, size = jnp.sign(half[1]), jnp.abs(half[1])
-    lasting = jnp.min(sign * jnp.stack(ahead[1:] + behind[1:]), 0) > 0.4 * size
-    near, far = (jnp.min(sign * jnp.stack(part), 0) for part in (half[2:5], half[5:]))
+    kept, near, far = (
+        functools.reduce(jnp.minimum, [sign * rise for rise in part])
+        for part in (ahead[1:] + behind[1:], half[2:5], half[5:])
+    )
     net = near - jnp.maximum(far - near, 0)  # less any slope, on which the flank of a peak would pass for a step
     abrupt = (sign * half[0] > 0.6 * size) & (near < 1.3 * size) & (net > 0.6 * size)
     certain = net > jnp.maximum(_DISTINCT * noise.at_levels(jnp.ones((), y.dtype))[level], 1e-4)
-    return jnp.where(lasting & abrupt & certain & (inside > 2.5 * typical), size, 0)
+    return jnp.where((kept > 0.4 * size) & abrupt & certain & (inside > 2.5 * typical), size, 0)
 
 
 def free_at_steps(

@@ -52,24 +52,19 @@ def take_survey(screened: Screened, table: Array, count: Array | int, seen: Arra
     """Of the first ``count`` peaks. ``seen`` is the FWHM of each in the raw signal, or 0 if it is no maximum there."""
     x, anchored = screened.signal.x, _anchored_width(table, seen)
 
-    def add(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(k: Array, state: list[Array]) -> list[Array]:
         distance, fwhm = jnp.abs(x - table[POSITION, k]), table[FWHM, k]
-        return (
-            jnp.maximum(state[0], envelope(distance, table[HEIGHT, k], fwhm)),
-            jnp.maximum(state[1], envelope(distance, table[HEIGHT, k], 1.5 * fwhm)),
-            jnp.maximum(state[2], envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm)),
-            jnp.minimum(state[3], fwhm + distance),
-            jnp.maximum(state[4], jnp.minimum(anchored[k], 2 * anchored[k] - distance / 1.5)),
+        own = (
+            envelope(distance, table[HEIGHT, k], fwhm),
+            envelope(distance, table[HEIGHT, k], 1.5 * fwhm),
+            envelope(jnp.maximum(distance, _FOOT * fwhm), table[HEIGHT, k], 1.5 * fwhm),
+            -fwhm - distance,
+            jnp.minimum(anchored[k], 2 * anchored[k] - distance / 1.5),
         )
+        # A change of shape keeps XLA from updating the arrays in place, which it does without vectorising.
+        return [jnp.maximum(lax.optimization_barrier(old[0]), new)[None] for old, new in zip(state, own, strict=True)]
 
-    envelopes, wings, apron, nearest, widest = lax.fori_loop(
-        0, count, add, (0 * x, 0 * x, 0 * x, jnp.full_like(x, len(x)), 0 * x)
-    )
-    return Survey(
-        envelopes,
-        wings,
-        apron,
-        nearest,
-        widest,
-        typical_width(table, jnp.arange(table.shape[1]) < count, seen, screened.span),
-    )
+    start = [jnp.full_like(x, least)[None] for least in (0, 0, 0, -len(x), 0)]
+    envelopes, wings, apron, near, widest = (row[0] for row in lax.fori_loop(0, count, add, start))
+    typical = typical_width(table, jnp.arange(table.shape[1]) < count, seen, screened.span)
+    return Survey(envelopes, wings, apron, -near, widest, typical)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import ascending, divide, geometric_mean, mean, nearest_known, products, shifted, stored
+from spectrajax._core.numerics import ascending, divide, geometric_mean, mean, nearest_known, products, shifted
 from spectrajax._core.pyramid import reaches, white_response
 from spectrajax._core.signal import Signal
 
@@ -83,7 +83,6 @@ class Sampling(NamedTuple):
 
     def roughness(self, y: Array) -> Array:
         """Second differences, scaled to the standard deviation of white noise."""
-        y = stored(y)
         return jnp.where(self.inner, y[self.before] - 2 * y + y[self.after], 0) / np.sqrt(6).item()
 
 
@@ -91,7 +90,7 @@ def sampling(signal: Signal, used: Array) -> Sampling:
     n, (before, after) = len(used), nearest_known(used)
     before, after = shifted(before, -1, -1), shifted(after, 1, n)
     inner = used & (before >= 0) & (after < n)
-    before, after = stored((jnp.where(before < 0, n - 1, before), jnp.where(after < n, after, 0)))
+    before, after = jnp.where(before < 0, n - 1, before), jnp.where(after < n, after, 0)
     step = jnp.abs(signal.y - signal.y[before])
     quantum = jnp.min(step, where=inner & (step > 8 * signal.resolution), initial=jnp.inf)
     multiple = step / quantum
@@ -131,9 +130,7 @@ def _background(rough: Array, samples: Sampling) -> tuple[Array, Array]:
     n = len(rough)
     blocks = int(np.clip(n // _BLOCK, 1, _MOST_BLOCKS))
     size = -(-n // blocks)
-    values, valid = stored(
-        [jnp.pad(a, (0, blocks * size - n)).reshape(blocks, size) for a in stored((rough, samples.inner))]
-    )
+    values, valid = (jnp.pad(a, (0, blocks * size - n)).reshape(blocks, size) for a in (rough, samples.inner))
     count = jnp.sum(valid, -1, dtype=rough.dtype)
     logs = jnp.log(jnp.maximum(robust_rms(values, valid, samples.floor), samples.floor))
     information = count / (0.5 * _OVERLAP * 1.9)  # of each log; cutting outliers costs a factor of 1.9
