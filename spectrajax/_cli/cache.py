@@ -13,7 +13,6 @@ import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -21,7 +20,7 @@ from jax.experimental import serialize_executable
 
 from spectrajax._core.replace import replacing
 
-_KEPT = 40  # programs, of several megabytes each
+_KEPT = 40  # files, of several megabytes each
 
 
 def folder() -> Path | None:
@@ -54,30 +53,30 @@ def _processor() -> str:
     return ""
 
 
-def _load(path: Path) -> Any:
+def _load(path: Path) -> list:
     content = path.read_bytes()
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         raise ValueError("the file is damaged")
-    code, inputs, outputs = pickle.loads(content[32:])
-    program = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+    load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=jax.devices()[:1])
+    programs = [load(*parts) for parts in pickle.loads(content[32:])]
     with contextlib.suppress(OSError):
         path.touch()
-    return program
+    return programs
 
 
-def _save(path: Path, program: Any) -> None:
-    content = pickle.dumps(serialize_executable.serialize(program))
+def _save(path: Path, programs: list) -> None:
+    content = pickle.dumps([serialize_executable.serialize(program) for program in programs])
     with replacing(path) as stream:
         stream.write(hashlib.sha256(content).digest() + content)
     for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:
         old.unlink()
 
 
-def keeper(home: Path) -> Callable[[str, Callable[[], Any]], Any]:
-    """A function that gives the program for a description of its arguments, and builds it only if it must."""
-    programs: dict[str, Any] = {}
+def keeper(home: Path) -> Callable[[str, Callable[[], list]], list]:
+    """A function that gives the programs for a description of their arguments, and builds them only if it must."""
+    programs: dict[str, list] = {}
 
-    def program(description: str, build: Callable[[], Any]) -> Any:
+    def program(description: str, build: Callable[[], list]) -> list:
         if description not in programs:
             path = home / f"{hashlib.sha256((_circumstances() + description).encode()).hexdigest()[:32]}.program"
             try:

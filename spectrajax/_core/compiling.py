@@ -27,7 +27,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 
-# The command line sets this, to keep programs between its runs: `keeper(description, build)` gives a program.
+# The command line sets this, to keep programs between its runs: `keeper(description, build)` gives them.
 KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper", default=None)
 
 
@@ -80,12 +80,15 @@ class _Compiled:
         """Inside a user's own ``jit`` or other transformation, the user's settings hold."""
         return (self._nested if is_staged(arguments) else self._tuned)(*arguments)
 
+    def lowered(self, *arguments: Any) -> Any:
+        """Its ``compile()`` gives a program that takes the arguments that are not static. Any thread may call that."""
+        return self._tuned.lower(*arguments)
+
     def ready(self, *arguments: Any) -> Any:
-        """The program for such arguments. It takes those that are not static, and any thread may call it."""
+        return self.kept(arguments, lambda: [self.lowered(*arguments).compile()])[0]
 
-        def build() -> Any:
-            return self._tuned.lower(*arguments).compile()
-
+    def kept(self, arguments: tuple, build: Callable[[], list]) -> list:
+        """The programs that ``build`` makes for such arguments, or those of an earlier run."""
         if (keeper := KEEPER.get()) is None:
             return build()
         named = dict(zip(inspect.signature(self._function).parameters, arguments, strict=True))

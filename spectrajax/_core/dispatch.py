@@ -6,7 +6,7 @@ One program then serves every batch size. XLA would keep a loop over spectra on 
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +19,8 @@ from spectrajax._core.arguments import has_x64
 from spectrajax._core.batching import has_functions, map_rows
 from spectrajax._core.compiling import compiled, is_staged, on_cpu
 
+Kernel = Callable[..., Any]
+
 _PIECE = 16  # spectra that go one by one: enough to hide the cost of a call
 
 
@@ -27,14 +29,24 @@ def cores() -> int:
 
 
 def map_spectra(
-    one: Callable[..., Any], static: tuple, shared: Any, rows: Any, batch: tuple[int, ...], chunk: int | None = None
+    one: Kernel | tuple[Kernel, ...],
+    static: tuple,
+    shared: Any,
+    rows: Any,
+    batch: tuple[int, ...],
+    chunk: int | None = None,
 ) -> Any:
-    """``one(shared, row, *static)`` for each spectrum, compiled. The other arguments are those of ``map_rows``."""
+    """``one(shared, row, *static)`` for each spectrum, compiled. The other arguments are those of ``map_rows``.
+
+    A long kernel may come as stages, which compile side by side. After the first, the ``row`` of each is a tuple: the
+    spectrum's own, and the results of the stages before.
+    """
+    stages = one if isinstance(one, tuple) else (one,)
     count, size = math.prod(batch), chunk or _PIECE
     # A user's function may close over a traced value.
     direct = on_cpu() and not is_staged((shared, rows)) and not has_functions(shared)
     if not direct or count <= (chunk or 0):
-        return _whole(one, static, batch, chunk, shared, rows)
+        return _whole(stages, static, batch, chunk, shared, rows)
 
     def piece(first: int) -> tuple:
         index = np.minimum(np.arange(first, first + size), count - 1)
@@ -42,23 +54,50 @@ def map_spectra(
             return shared, jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a)[index], rows)
         return shared, jax.tree.map(lambda a: np.asarray(a)[index % len(a)], rows), np.int32(min(count - first, size))
 
-    program = _whole.ready(one, static, (size,), chunk, *piece(0)) if chunk else _some.ready(one, static, *piece(0))
-    shapes, structure = jax.tree.flatten(program.out_info)
+    if chunk:
+        programs = [_whole.ready(stages, static, (size,), chunk, *piece(0))]
+    else:
+        programs = _some.kept((stages, static, *piece(0)), lambda: _side_by_side(stages, static, *piece(0)))
+    shapes, structure = jax.tree.flatten(programs[-1].out_info)
     results, x64 = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in shapes], has_x64()
 
     def work(first: int) -> None:
         with jax.enable_x64(x64):  # a thread does not inherit it
-            for whole, part in zip(results, jax.tree.leaves(program(*piece(first))), strict=True):
-                whole[first : first + size] = np.asarray(part)[: count - first]
+            _, own, *rest = piece(first)
+            result = _in_turn(programs, lambda program, given: program(shared, given, *rest), own)
+        for whole, part in zip(results, jax.tree.leaves(result), strict=True):
+            whole[first : first + size] = np.asarray(part)[: count - first]
 
     with ThreadPoolExecutor(cores()) as pool:
         list(pool.map(work, range(0, count, size)))
     return jax.tree.unflatten(structure, jax.device_put([a.reshape(batch + a.shape[1:]) for a in results]))
 
 
-@compiled("one", "static", "batch", "chunk")
-def _whole(one: Callable, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: Any, rows: Any) -> Any:
-    return map_rows(lambda row: one(shared, row, *static), rows, batch, chunk)
+def _in_turn(stages: Sequence, run: Callable[[Any, Any], Any], row: Any) -> Any:
+    results: list = []
+    for stage in stages:
+        results.append(run(stage, (row, *results) if results else row))
+    return results[-1]
+
+
+def _side_by_side(stages: tuple[Kernel, ...], static: tuple, shared: Any, rows: Any, count: Any) -> list:
+    """Tracing and half of compiling use one core, so each stage compiles while the next is traced."""
+    pending = []
+
+    def begin(stage: Kernel, given: Any) -> Any:
+        lowered = _some.lowered(stage, static, shared, given, count)
+        pending.append(pool.submit(lowered.compile))
+        return lowered.out_info
+
+    with ThreadPoolExecutor(len(stages)) as pool:
+        _in_turn(stages, begin, rows)
+    return [program.result() for program in pending]
+
+
+@compiled("stages", "static", "batch", "chunk")
+def _whole(stages: tuple, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: Any, rows: Any) -> Any:
+    one = functools.partial(_in_turn, stages, lambda stage, given: stage(shared, given, *static))
+    return map_rows(one, rows, batch, chunk)
 
 
 @compiled("one", "static")

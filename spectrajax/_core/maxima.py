@@ -59,7 +59,12 @@ def maxima(
     needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # the overshoot at a filter's edge is a small part of the edge
     two_sided = (drop > needed) | shifted(drop > needed, -1, axis=0)
     eligible = (
-        stored(allowed) & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
+        stored(allowed)
+        & crest
+        & (score > 0)
+        & (score >= finer)
+        & (score > coarser)
+        & (two_sided | ~jnp.asarray(visible))
     )
     score = jnp.where(eligible, score, 0)
     best = jnp.max(score, 0)

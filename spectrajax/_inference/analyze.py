@@ -15,10 +15,11 @@ from spectrajax._inference import roster as rosters
 from spectrajax._inference.presentation import Fit, covariance_of, presented
 from spectrajax._inference.refit import descend, narrowed
 from spectrajax._inference.search import search
-from spectrajax._inference.sizes import at_size, widen
+from spectrajax._inference.sizes import SIZES, at_size, widen
 from spectrajax._inference.state import Settings, State
 from spectrajax._model import conditions, errors
 from spectrajax._model import model as models
+from spectrajax._model.conditions import Conditions
 from spectrajax._model.model import Model
 from spectrajax._model.optimum import final_tolerance
 from spectrajax._model.report import Verdict
@@ -103,7 +104,7 @@ def analyze(
 
 
 def analyze_rows(model: Model, inputs: Inputs, settings: Settings, batch: tuple[int, ...], max_peaks: int) -> Analysis:
-    return map_spectra(_analyze, (max_peaks,), model, (inputs, settings), batch)
+    return map_spectra((_screen, _search, _conclude), (max_peaks,), model, (inputs, settings), batch)
 
 
 def _is_size(value: Any) -> Any:
@@ -128,18 +129,30 @@ def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, 
     return model.in_frame(signal.frame), signal, settings
 
 
-def _analyze(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> Analysis:
-    inputs, settings = row
-    model, signal, settings = _in_frame(model, inputs, settings)
+def _screen(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> tuple[Screened, Settings, Conditions]:
+    """All that it gives is constant to the derivative."""
+
+    def first_look(signal: Signal, settings: Settings) -> tuple[Screened, Settings, Conditions]:
+        sign = jnp.ones(()) if settings.sign is None else settings.sign
+        screened = screen(signal, sign, settings.sign is None, settings.despike)
+        return screened, settings, conditions.first_conditions(screened)
+
+    return undifferentiated(first_look, *_in_frame(model, *row)[1:])
+
+
+def _search(model: Model, row: tuple, max_peaks: int) -> State:
+    screened, settings, first = row[1]
     slots = max(max_peaks, LEAST_SLOTS)
-    fit, verdict = undifferentiated(functools.partial(_find, slots=slots), model, signal, settings)
+    model = model.in_frame(screened.signal.frame)
+    state = undifferentiated(functools.partial(search, slots=slots), model, screened, settings, first)
+    return state._replace(raw=None, steps=None, tried=None)  # what only the search needs
+
+
+def _conclude(model: Model, row: tuple, max_peaks: int) -> Analysis:
+    (inputs, settings), (screened, _, _), state = row
+    model, signal, settings = _in_frame(model, inputs, settings)
+    fit, verdict = undifferentiated(_finish, model, screened, settings, state)
     return presented(model, signal, settings, inputs.rank, fit, verdict, max_peaks)
-
-
-def _find(model: Model, signal: Signal, settings: Settings, slots: int) -> tuple[Fit, Verdict]:
-    sign = jnp.ones(()) if settings.sign is None else settings.sign
-    screened = screen(signal, sign, settings.sign is None, settings.despike)
-    return _finish(model, screened, settings, search(model, screened, settings, slots))
 
 
 def _finish(model: Model, screened: Screened, settings: Settings, state: State) -> tuple[Fit, Verdict]:
@@ -166,7 +179,7 @@ def _finish(model: Model, screened: Screened, settings: Settings, state: State) 
         extra_stderr = errors.standard_errors(covariance)[table.size :]
         return fit.table.at[:, :size].set(table), extra, widen(stderr, slots), extra_stderr, optimum.remaining
 
-    table, extra, stderr, extra_stderr, remaining = at_size(polish, roster.count, slots)
+    table, extra, stderr, extra_stderr, remaining = at_size(polish, roster.count, slots, SIZES[1:])
     verdict = Verdict(
         screened=screened,
         errors=stderr,

@@ -116,13 +116,13 @@ def improve(model: Model, screened: Screened, settings: Settings, state: State) 
     fitted = (curve, curve + model.background(data.x, curve, extra))
     now, residual = conditions.review(model, screened, state.conditions, survey, fitted, settings.lam, state.round == 0)
     return state._replace(
-        round=state.round + 1, roster=roster, extra=extra, curve=curve, conditions=now, survey=survey, residual=residual
+        round=state.round + 1, roster=roster, extra=extra, conditions=now, survey=survey, residual=residual
     )
 
 
-def search(model: Model, screened: Screened, settings: Settings, slots: int) -> State:
+def search(model: Model, screened: Screened, settings: Settings, first: Conditions, slots: int) -> State:
     def one_round(state: State) -> State:
         state = revise(model, screened, settings, state)
         return lax.cond(state.settled, lambda: state, lambda: improve(model, screened, settings, state))
 
-    return lax.while_loop(lambda state: ~state.settled, one_round, begin(model, screened, slots))
+    return lax.while_loop(lambda state: ~state.settled, one_round, begin(model, screened, first, slots))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 # Each size is compiled apart, so these trade the time of a first call against that of every later one.
-_SIZES = (4, 8, 24, 48)
+SIZES = (4, 8, 24, 48)
 
 
-def at_size(function: Callable[[int], Any], count: Array, slots: int, steps: tuple[int, ...] = _SIZES) -> Any:
+def at_size(function: Callable[[int], Any], count: Array, slots: int, steps: tuple[int, ...] = SIZES) -> Any:
     """``function(size)`` for the least size that holds ``count`` peaks."""
     sizes = [size for size in steps if 1.3 * size < slots] + [slots]
     return lax.switch(sum(count > size for size in sizes[:-1]), [functools.partial(function, size) for size in sizes])

@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 from spectrajax._core.pyramid import Pyramid, reaches
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.roster import Roster
-from spectrajax._model import conditions
 from spectrajax._model.conditions import Conditions
 from spectrajax._model.model import Model
 from spectrajax._model.screening import Screened
@@ -39,7 +38,6 @@ class State(NamedTuple):
     round: Array
     roster: Roster
     extra: Float[Array, " extra"]
-    curve: Float[Array, " n"]
     conditions: Conditions
     survey: Survey
     residual: Float[Array, " n"]
@@ -50,12 +48,9 @@ class State(NamedTuple):
     settled: Bool[Array, ""]
 
 
-def begin(model: Model, screened: Screened, slots: int) -> State:
+def begin(model: Model, screened: Screened, now: Conditions, slots: int) -> State:
     zeros, no = jnp.zeros_like(screened.signal.y), jnp.asarray(False)
     roster = rosters.nobody(model.shape, slots, zeros.dtype)
     survey = take_survey(screened, roster.table, 0, roster.seen)
-    now = conditions.first_conditions(screened)
     raw = Pyramid(*jnp.zeros((3, len(reaches(len(zeros))), len(zeros))))
-    return State(
-        jnp.asarray(0), roster, model.first_extra(), zeros, now, survey, screened.raw(), raw, zeros, zeros, no, no
-    )
+    return State(jnp.asarray(0), roster, model.first_extra(), now, survey, screened.raw(), raw, zeros, zeros, no, no)
