@@ -13,5 +13,5 @@ def table(header, rows):
     print()
 
 
-def each(form, values, between=" / "):
-    return between.join(format(value, form) for value in values)
+def each(form, values):
+    return " / ".join(format(value, form) for value in values)

@@ -100,11 +100,6 @@ def ablations(options):
     tabulate(rows)
 
 
-def table(options):
-    accuracy(options)
-    ablations(options)
-
-
 def speed(options):
     import pybaselines
 
@@ -149,4 +144,4 @@ def measured(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, help="of each training")
-    jobs.run(parser, "the folder of measured signals", train, accuracy, ablations, table, speed, measured)
+    jobs.run(parser, "the folder of measured signals", train, accuracy, ablations, speed, measured)

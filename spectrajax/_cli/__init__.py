@@ -20,8 +20,21 @@ SHAPES = (
     "doniach_sunjic",
     "hansen_voigt",
 )
-_BASELINES = "arpls asls airpls aspls modpoly imodpoly snip opening rubberband wavelet awfpsi ctm resunet"
-BASELINES = _BASELINES.split()
+BASELINES = (
+    "arpls",
+    "asls",
+    "airpls",
+    "aspls",
+    "modpoly",
+    "imodpoly",
+    "snip",
+    "opening",
+    "rubberband",
+    "wavelet",
+    "awfpsi",
+    "ctm",
+    "resunet",
+)
 
 
 def _baseline(_: click.Context, __: click.Parameter, value: str) -> str | int | None:

@@ -121,14 +121,16 @@ def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -
     return lax.slice_in_dim(padded, margin + by, margin + by + n, axis=axis)
 
 
+def nearest(marked: Array, beyond: int = 1) -> tuple[Array, Array]:
+    """The last marked sample up to each one, and the first from it on. If there is none, ``beyond`` past the end."""
+    n, index = len(marked), jnp.arange(len(marked))
+    before, after = jnp.where(marked, index, -beyond), jnp.where(marked, index, n - 1 + beyond)
+    return lax.cummax(before), lax.cummin(after, reverse=True)
+
+
 def nearest_known(known: Array) -> tuple[Array, Array]:
-    """The last known sample up to each one, or -1, and the first from it on, or ``n``."""
-    n, index = len(known), jnp.arange(len(known))
-
-    def sweep() -> tuple[Array, Array]:
-        return lax.cummax(jnp.where(known, index, -1)), lax.cummin(jnp.where(known, index, n), reverse=True)
-
-    return lax.cond(known.all(), lambda: (index, index), sweep)
+    """``nearest``, but faster where no sample is missing."""
+    return lax.cond(known.all(), lambda: (jnp.arange(len(known)),) * 2, lambda: nearest(known))
 
 
 def outermost(known: Array) -> tuple[Array, Array]:

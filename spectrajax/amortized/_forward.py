@@ -14,9 +14,9 @@ from spectrajax._inference.presentation import Fit
 from spectrajax._inference.refit import descend, narrowed
 from spectrajax._inference.sizes import at_size, widen
 from spectrajax._model import errors
-from spectrajax._model.likelihood import kernel_for, weighted
+from spectrajax._model.likelihood import Kernel, kernel_for, weighted
 from spectrajax._model.linear import embed, sandwich
-from spectrajax._model.model import SMOOTH, Model
+from spectrajax._model.model import SMOOTH, Data, Model
 from spectrajax._model.report import Verdict
 from spectrajax.amortized import _trust
 from spectrajax.amortized._guide import Guide
@@ -81,32 +81,24 @@ def _patches(table: Array, stderr: Array) -> Array:
     return on_flank.any(-1) & (height < _SIGNIFICANT * stderr[1])
 
 
-def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) -> Finding:
-    scene = look(model, signal)
-    found, screened = _pass(guide, scene, slots), scene.screened
-    count = jnp.where(found.overflow, slots, jnp.argmax(found.probability))
-    present = jnp.arange(slots) < count
-    table = scene.table(found.peaks.at[:, 1].multiply(present))
-
-    noise = white_noise(signal, screened.used, screened.samples, found.curve)  # now with the peaks' shot noise
-    scene = scene._replace(noise=noise.sigma)
-    lam = scene.stiffness(found.peaks, present, found.curve)
-    kernel, data = kernel_for(model, scene.signal(), lam), weighted(scene.signal(), lam)
-    nothing, ones = model.first_extra(), jnp.ones_like(signal.y)
+def _refined(scene: Scene, kernel: Kernel, data: Data, found: Pass, peaks: tuple[Array, Array], refine: int) -> tuple:
+    """The peaks after ``refine`` steps, and once more without their patches, if they have any."""
+    model, slots, zero = scene.model, len(found.peaks), jnp.zeros_like(data.y[0])
+    nothing = model.first_extra()
 
     def finish(table: Array, present: Array, size: int) -> tuple[Array, ...]:
         theta, low, high = narrowed(size, nothing, table, _limits(scene, table, present))
-        remaining = jnp.zeros_like(lam)
+        remaining = zero
         if refine:
             theta, curvature, remaining = descend(model, data, kernel.marginal, (theta, low, high), _SETTLED, refine)
-            curvature += embed(errors.prior_precision(model, theta, len(signal.x)))
+            curvature += embed(errors.prior_precision(model, theta, len(data.x)))
             covariance = sandwich(curvature, curvature, low < high, None)
         else:
             cells = table[2, :size] / found.peaks[:size, 2]
             units = jnp.stack([cells, jnp.ones_like(cells), cells, jnp.ones_like(cells)]) * present[:size]
             blocks = found.spreads[:size].transpose(1, 0, 2) * units[..., None]
-            covariance = gram((blocks[..., None] * jnp.eye(size)[:, None]).reshape(4 * size, -1).astype(lam.dtype))
-        stderr = errors.standard_errors(errors.with_areas(model, signal.x, theta, covariance)).reshape(-1, size)
+            covariance = gram((blocks[..., None] * jnp.eye(size)[:, None]).reshape(4 * size, -1).astype(zero.dtype))
+        stderr = errors.standard_errors(errors.with_areas(model, data.x, theta, covariance)).reshape(-1, size)
         uneven = _trust.unevenness(kernel, theta, covariance)
         return (
             table.at[:, :size].set(theta.reshape(4, size)),
@@ -124,9 +116,25 @@ def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) ->
         patches = present & _patches(table, rest[0]) & (tries == 0) & (refine > 0)
         return tries + 1, table, present & ~patches, patches.any(), rest
 
-    zero = jnp.zeros_like(lam)
-    start = (0, table, present, True, [jnp.zeros((5, slots), zero.dtype), 0 * ones, zero, zero])
-    _, table, present, _, (stderr, curve, remaining, uneven) = lax.while_loop(lambda state: state[3], attempt, start)
+    start = (0, *peaks, True, [jnp.zeros((5, slots), zero.dtype), jnp.zeros_like(data.y), zero, zero])
+    _, table, present, _, rest = lax.while_loop(lambda state: state[3], attempt, start)
+    return table, present, *rest
+
+
+def find(guide: Guide, model: Model, signal: Signal, slots: int, refine: int) -> Finding:
+    scene = look(model, signal)
+    found, screened = _pass(guide, scene, slots), scene.screened
+    count = jnp.where(found.overflow, slots, jnp.argmax(found.probability))
+    present = jnp.arange(slots) < count
+    table = scene.table(found.peaks.at[:, 1].multiply(present))
+
+    noise = white_noise(signal, screened.used, screened.samples, found.curve)  # now with the peaks' shot noise
+    scene = scene._replace(noise=noise.sigma)
+    lam = scene.stiffness(found.peaks, present, found.curve)
+    kernel, data = kernel_for(model, scene.signal(), lam), weighted(scene.signal(), lam)
+    nothing, ones = model.first_extra(), jnp.ones_like(signal.y)
+
+    table, present, stderr, curve, remaining, uneven = _refined(scene, kernel, data, found, (table, present), refine)
     fewer = jnp.maximum(jnp.arange(slots + 1) - (count - present.sum()), 0)
     probability, count = jnp.zeros_like(found.probability).at[fewer].add(found.probability), present.sum()
     limits = _limits(scene, table, present)

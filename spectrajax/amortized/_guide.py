@@ -1,15 +1,13 @@
 """The interface of guides, and the one in the package."""
 
-import functools
 from importlib import resources
 from typing import Any
 
-import jax
 from jax import Array
 
 from spectrajax.amortized._proposals import Proposal
 from spectrajax.amortized._scene import Scene
-from spectrajax.training._network import Network, flattened
+from spectrajax.training._network import Network, flattened, flattened_once
 
 
 class Guide(Network):
@@ -32,12 +30,6 @@ def checked(guide: Any) -> Guide:
     return guide
 
 
-@functools.cache
-def _shipped_parts() -> tuple:
-    with jax.core.eval_context():  # the first call may come inside a trace, which the cache would outlive
-        return parts(shipped_guide())
-
-
 def parts(guide: Any) -> tuple:
     """The static part and the weights of a guide, or of the shipped one for None."""
-    return _shipped_parts() if guide is None else flattened(checked(guide))
+    return flattened_once(shipped_guide) if guide is None else flattened(checked(guide))

@@ -7,7 +7,7 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean, stored
+from spectrajax._core.numerics import argmax, divide, mean, stored
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._proposals import Correlated, to_peak
@@ -96,7 +96,7 @@ def _most_distinct(scene: Scene, above: Array) -> tuple[Array, Array]:
     response = jnp.asarray(white_response(n)[:kept], above.dtype)
     scores = jnp.where(scene.screened.signal.valid, contrast / response[:, None] / scene.noise, 0)
     best = jnp.max(scores, 0)
-    index = jnp.min(jnp.where(best == jnp.max(best), jnp.arange(n), n - 1))  # much faster than argmax on a CPU
+    index = argmax(best)
     level, score = jnp.argmax(scores[:, index]), jnp.maximum(best[index], 1)
     height = 1.6 * score * response[level] * scene.noise[index]
     return jnp.stack([index, jnp.log(height), (level + 1) * np.log(2).item(), 0.5]).astype(above.dtype), score

@@ -120,8 +120,8 @@ def _refreshed(key: Array, state: Any, log_density: Callable) -> Any:
     value, slope = jax.value_and_grad(log_density)(z)
     odds = value + state.potential_energy + jnp.sum(z**2 - state.z**2) / 2
     taken = (odds > threshold) & jnp.all(jnp.isfinite(slope))
-    new = {"z": z, "z_grad": -slope, "potential_energy": -value}
-    return state._replace(**{name: jnp.where(taken, new[name], getattr(state, name)) for name in new})
+    new = choose(taken, (z, -slope, -value), (state.z, state.z_grad, state.potential_energy))
+    return state._replace(z=new[0], z_grad=new[1], potential_energy=new[2])
 
 
 def nuts(

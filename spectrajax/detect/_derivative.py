@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean, outermost
+from spectrajax._core.numerics import divide, mean, nearest, outermost
 from spectrajax._core.wavelets import correlate
 from spectrajax._results.detections import Detections
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Scene, run
-from spectrajax.detect._summits import between_samples, nearest, summits
+from spectrajax.detect._summits import between_samples, summits
 
 _WINDOWS = 12
 _SHARE = 40  # the widest half window is this part of the samples: a wider one sees the baseline's curvature

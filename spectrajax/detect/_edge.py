@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core import arguments
 from spectrajax._core.dispatch import map_spectra
-from spectrajax._core.numerics import bridge, divide, mean, outermost, shifted
+from spectrajax._core.numerics import bridge, divide, mean, nearest, outermost, shifted
 from spectrajax._core.pyramid import reaches
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._core.windows import three_point_mean
@@ -21,7 +21,7 @@ from spectrajax.clean._artefacts import find_saturated
 from spectrajax.clean._glance import Glance, glance
 from spectrajax.clean._narrow import without_narrow_maxima
 from spectrajax.clean._noise import Sampling, robust_rms, sampling
-from spectrajax.detect._summits import fitted_top, nearest
+from spectrajax.detect._summits import fitted_top
 
 FAINTEST = 1e-4  # of the signal's range: below this, a filter's output may be its own rounding
 _SUSPECT = 4.0  # σ above the three-point mean: a lower spike passes no detector's threshold

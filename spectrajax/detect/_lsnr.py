@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from spectrajax._core.arguments import static_number
 from spectrajax._core.maxima import threshold
-from spectrajax._core.numerics import bridge, divide, mean
+from spectrajax._core.numerics import bridge, divide, mean, nearest
 from spectrajax._core.wavelets import correlate, kernels
 from spectrajax._core.windows import three_point_mean
 from spectrajax._results.detections import Detections
 from spectrajax.baseline._wavelets import between_anchors
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Outline, Scene, run
-from spectrajax.detect._summits import between_samples, nearest, summits
+from spectrajax.detect._summits import between_samples, summits
 
 _FALSE_ALARM = 0.01
 _COARSE = 6  # the scale from which every other sample is enough to find the anchors, in half the time
@@ -39,7 +39,7 @@ def _baseline(scene: Scene, cleaned: Array, scale: Array) -> Array:
     level = jnp.clip(jnp.round(jnp.log2(scale)).astype(int) - 1, 0, len(contrast) - 2)
     rise = contrast[level] - jnp.maximum(contrast[level + 1], 0) / 4  # a parabola leaves nothing
     on_top = rise > jnp.maximum(scene.seen.noise.at_levels(jnp.full_like(scale, _ON_TOP))[level], FAINTEST)
-    before, after = nearest(on_top)
+    before, after = nearest(on_top, n)
     free = jnp.minimum(jnp.arange(n) - before, after - jnp.arange(n)) > scale
     signal, sigma = lax.stop_gradient(scene.signal), scene.seen.noise.total()
 

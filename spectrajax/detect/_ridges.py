@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from spectrajax._core.arguments import static_number, whole_number
-from spectrajax._core.numerics import choose, shifted
+from spectrajax._core.numerics import choose, nearest, shifted
 from spectrajax._core.wavelets import RICKER_NORM, correlate, kernels
 from spectrajax._core.windows import at_offset, extended
 from spectrajax._results.detections import Detections
 from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Scene, run
-from spectrajax.detect._summits import between_samples, nearest
+from spectrajax.detect._summits import between_samples
 
 _PER_OCTAVE = 4
 _LONGEST_GAP = 3  # scales without a maximum, after which a ridge has ended
@@ -43,7 +43,7 @@ def _descend(ridges: _Ridges, row: tuple[Array, Array, Array]) -> tuple[_Ridges,
     crest = (strength >= shifted(strength, -1, jnp.inf)) & (strength > shifted(strength, 1, jnp.inf)) & (strength > 0)
 
     def closest(marked: Array) -> Array:
-        before, after = nearest(marked)
+        before, after = nearest(marked, n)
         return jnp.clip(jnp.where(index - before <= after - index, before, after), 0, n - 1)
 
     alive = ridges.length > 0

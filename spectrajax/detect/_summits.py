@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from spectrajax._core.compiling import one_kernel
 from spectrajax._core.numerics import divide
@@ -25,12 +25,6 @@ def summits(values: Float[Array, " n"], depth: Float[Array, " n"], slots: int) -
     """In order, the maxima from which the curve falls by ``depth`` on both sides. Spare slots hold ``n``."""
     found = one_kernel(_confirmations, *lax.stop_gradient((values, depth)))
     return (-lax.top_k(-found.astype(values.dtype), slots)[0]).astype(int)
-
-
-def nearest(marked: Bool[Array, " n"]) -> tuple[Array, Array]:
-    """The nearest marked sample at or before each sample, and at or after it. Without one, -n and 2n."""
-    n, index = len(marked), jnp.arange(len(marked))
-    return lax.cummax(jnp.where(marked, index, -n)), lax.cummin(jnp.where(marked, index, 2 * n), reverse=True)
 
 
 def vertex(before: Array, at: Array, after: Array) -> Array:

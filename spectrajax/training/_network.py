@@ -1,8 +1,9 @@
 """A Flax module that can be written to a file and rebuilt from it."""
 
+import functools
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import jax
@@ -91,6 +92,12 @@ def flattened(network: Network) -> tuple[Any, list[Any]]:
     graph, state = nnx.split(network.with_recipe({}))
     leaves, structure = jax.tree.flatten(state)
     return (graph, structure), leaves
+
+
+@functools.cache
+def flattened_once(load: Callable[[], Network]) -> tuple[Any, list[Any]]:
+    with jax.core.eval_context():  # the first call may come inside a trace, which the cache would outlive
+        return flattened(load())
 
 
 def rebuilt(outline: Any, leaves: list[Any]) -> Any:

@@ -1,10 +1,7 @@
 """The learned baseline of a spectrum."""
 
-import functools
 from importlib import resources
 from typing import TYPE_CHECKING, Any
-
-import jax
 
 from spectrajax._core.signal import Signal
 from spectrajax._results.baseline import Baseline
@@ -29,7 +26,7 @@ def resunet(y: Any, x: Any = None, *, where: Any = None, model: "ResUNet | None"
         x: may be uneven.
         model: one from ``train_resunet`` or ``ResUNet.load``, in place of the shipped one.
     """
-    graph, state = _shipped_parts() if model is None else _parts(model)
+    graph, state = _parts(model)
     return run(_kernel, y, x, where, 32, graph=graph, state=state)
 
 
@@ -41,16 +38,12 @@ def shipped_resunet() -> "ResUNet":
         return ResUNet.load(path)
 
 
-@functools.cache
-def _shipped_parts() -> tuple:
-    with jax.core.eval_context():  # the first call may come inside a trace, which the cache would outlive
-        return _parts(shipped_resunet())
-
-
 def _parts(model: Any) -> tuple:
     from spectrajax.baseline._resunet.network import ResUNet
-    from spectrajax.training._network import flattened
+    from spectrajax.training._network import flattened, flattened_once
 
+    if model is None:
+        return flattened_once(shipped_resunet)
     if not isinstance(model, ResUNet):
         raise ValueError(f"model must be a ResUNet, such as ResUNet.load(path), not {type(model).__name__}")
     return flattened(model)
