@@ -28,6 +28,10 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def may_be_traced(shared: Any, rows: Any) -> bool:
+    return is_staged((shared, rows)) or has_functions(shared)  # a user's function may close over a traced value
+
+
 def map_spectra(
     one: Kernel | tuple[Kernel, ...],
     static: tuple,
@@ -43,9 +47,7 @@ def map_spectra(
     """
     stages = one if isinstance(one, tuple) else (one,)
     count, size = math.prod(batch), chunk or _PIECE
-    # A user's function may close over a traced value.
-    direct = on_cpu() and not is_staged((shared, rows)) and not has_functions(shared)
-    if not direct or count <= (chunk or 0):
+    if not on_cpu() or may_be_traced(shared, rows) or count <= (chunk or 0):
         return _whole(stages, static, batch, chunk, shared, rows)
 
     def piece(first: int) -> tuple:

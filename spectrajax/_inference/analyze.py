@@ -9,7 +9,7 @@ from jax import Array
 
 from spectrajax._core import arguments
 from spectrajax._core.batching import undifferentiated
-from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.dispatch import map_spectra, may_be_traced
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference import roster as rosters
 from spectrajax._inference.presentation import Fit, covariance_of, presented
@@ -104,7 +104,8 @@ def analyze(
 
 
 def analyze_rows(model: Model, inputs: Inputs, settings: Settings, batch: tuple[int, ...], max_peaks: int) -> Analysis:
-    return map_spectra((_screen, _search, _conclude), (max_peaks,), model, (inputs, settings), batch)
+    rows = (inputs, settings)
+    return map_spectra((_screen, _search, _conclude), (max_peaks, may_be_traced(model, rows)), model, rows, batch)
 
 
 def _is_size(value: Any) -> Any:
@@ -129,7 +130,7 @@ def _in_frame(model: Model, inputs: Inputs, settings: Settings) -> tuple[Model, 
     return model.in_frame(signal.frame), signal, settings
 
 
-def _screen(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> tuple[Screened, Settings, Conditions]:
+def _screen(model: Model, row: tuple[Inputs, Settings], *_: Any) -> tuple[Screened, Settings, Conditions]:
     """All that it gives is constant to the derivative."""
 
     def first_look(signal: Signal, settings: Settings) -> tuple[Screened, Settings, Conditions]:
@@ -140,7 +141,7 @@ def _screen(model: Model, row: tuple[Inputs, Settings], max_peaks: int) -> tuple
     return undifferentiated(first_look, *_in_frame(model, *row)[1:])
 
 
-def _search(model: Model, row: tuple, max_peaks: int) -> State:
+def _search(model: Model, row: tuple, max_peaks: int, _: bool) -> State:
     screened, settings, first = row[1]
     slots = max(max_peaks, LEAST_SLOTS)
     model = model.in_frame(screened.signal.frame)
@@ -148,11 +149,11 @@ def _search(model: Model, row: tuple, max_peaks: int) -> State:
     return state._replace(raw=None, steps=None, tried=None)  # what only the search needs
 
 
-def _conclude(model: Model, row: tuple, max_peaks: int) -> Analysis:
+def _conclude(model: Model, row: tuple, max_peaks: int, traced: bool) -> Analysis:
     (inputs, settings), (screened, _, _), state = row
     model, signal, settings = _in_frame(model, inputs, settings)
     fit, verdict = undifferentiated(_finish, model, screened, settings, state)
-    return presented(model, signal, settings, inputs.rank, fit, verdict, max_peaks)
+    return presented(model, signal, settings, inputs.rank, fit, verdict, max_peaks, traced)
 
 
 def _finish(model: Model, screened: Screened, settings: Settings, state: State) -> tuple[Fit, Verdict]:

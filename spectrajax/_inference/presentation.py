@@ -15,7 +15,7 @@ from spectrajax._model import conditions, errors
 from spectrajax._model import model as models
 from spectrajax._model.linear import embed, sandwich
 from spectrajax._model.model import Data, Marginal, Model, pack
-from spectrajax._model.optimum import differentiable
+from spectrajax._model.optimum import differentiable, within
 from spectrajax._model.report import Traces, Verdict, report, trace
 from spectrajax._results.analysis import Analysis, select
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
@@ -39,9 +39,19 @@ def covariance_of(model: Model, fit: Fit, marginal: Marginal, theta: Array, free
 
 
 def presented(
-    model: Model, signal: Signal, settings: Settings, rank: Array, fit: Fit, verdict: Verdict, max_peaks: int
+    model: Model,
+    signal: Signal,
+    settings: Settings,
+    rank: Array,
+    fit: Fit,
+    verdict: Verdict,
+    max_peaks: int,
+    traced: bool,
 ) -> Analysis:
-    """Attach the derivative to a finished fit, and report the peaks that the user asked for."""
+    """Attach the derivative to a finished fit, and report the peaks that the user asked for.
+
+    A call that is not ``traced`` can have no derivative, and is spared the seconds that it takes to prepare one.
+    """
     slots, size_of, fwhm = len(fit.present), jnp.abs(fit.table[HEIGHT]), fit.table[FWHM]
     wanted = fit.present & (size_of >= settings.least_height)
     wanted &= (fwhm >= settings.least_fwhm) & (fwhm <= settings.most_fwhm)
@@ -52,14 +62,16 @@ def presented(
 
     @jax.checkpoint  # or the reverse pass would keep the largest size's arrays, for every spectrum
     def attach(data: Data) -> tuple[Array, Array, Traces]:
-        def at(size: int) -> tuple[Array, Array, Traces]:
-            theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
-            theta = differentiable(
+        def with_derivative(theta: Array, low: Array, high: Array) -> Array:
+            return differentiable(
                 lambda theta: models.chi_square(model, data, marginal, theta),
                 lambda: models.quadratic(*lax.stop_gradient((model, data, marginal)), theta).curvature,
                 *(theta, low, high),
             )
-            table, extra = model.unpack(theta)
+
+        def at(size: int) -> tuple[Array, Array, Traces]:
+            theta, low, high = narrowed(size, fit.extra, fit.table, fit.limits)
+            table, extra = model.unpack((with_derivative if traced else within)(theta, low, high))
             curve, shown, *per_peak = trace(model, data.x, table, fit.present[:size], wanted[:size])
             return fit.table.at[:, :size].set(table), extra, Traces(curve, shown, *(widen(v, slots) for v in per_peak))
 

@@ -94,6 +94,11 @@ def minimise(
     return Optimum(jnp.where(remaining < tolerance, trial, theta), local.curvature, remaining)
 
 
+def within(theta: Array, low: Array, high: Array) -> Array:
+    """Unlike with ``clip``, a parameter that rests on a bound has all of that bound's derivative."""
+    return jnp.where((theta > low) & (theta < high), theta, jnp.where(theta <= low, low, high))
+
+
 def differentiable(
     cost: Callable[[Array], Array],
     curvature: Callable[[], Array],
@@ -109,13 +114,12 @@ def differentiable(
     derivative is taken.
     """
     free = (theta > low) & (theta < high)
-    bound = jnp.where(free, 0, jnp.where(theta <= low, low, high))
     matrix = lax.stop_gradient(curvature())
     strength = pool(diagonal(matrix), shared)
     free &= strength > 0
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, strength, 1)), 0)
     gauss_newton = solver(matrix * scale[..., None] * scale[..., None, :], free, shared)
-    base = jnp.where((theta > low) & (theta < high), theta, bound)
+    base = within(theta, low, high)
 
     def idle(by: Array) -> Array:  # the directions that move nothing, kept at zero
         return by - jnp.where(free, pool(by, shared), 0)

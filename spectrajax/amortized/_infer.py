@@ -11,7 +11,7 @@ import numpy as np
 from spectrajax._core import arguments
 from spectrajax._core.batching import undifferentiated
 from spectrajax._core.compiling import is_staged
-from spectrajax._core.dispatch import map_spectra
+from spectrajax._core.dispatch import map_spectra, may_be_traced
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._inference.analyze import LEAST_SLOTS, analyze_rows
 from spectrajax._inference.presentation import presented
@@ -62,7 +62,8 @@ def infer(
     fallback, (graph, state) = arguments.choice("fallback", fallback, (False, True)), parts(guide)
     model, known = resolve(shape, baseline)
     inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
-    result = map_spectra(_infer, (graph, max_peaks, refine), (model, state), inputs, batch)
+    shared = (model, state)
+    result = map_spectra(_infer, (graph, max_peaks, refine, may_be_traced(shared, inputs)), shared, inputs, batch)
     return _fall_back(result, model, inputs, batch, max_peaks) if fallback else result
 
 
@@ -70,7 +71,9 @@ def _find(graph: Any, slots: int, refine: int, state: Any, model: Model, signal:
     return find(rebuilt(graph, state), model, signal, slots, refine)
 
 
-def _infer(shared: tuple[Model, Any], inputs: Inputs, graph: Any, max_peaks: int, refine: int) -> Amortized:
+def _infer(
+    shared: tuple[Model, Any], inputs: Inputs, graph: Any, max_peaks: int, refine: int, traced: bool
+) -> Amortized:
     signal = inputs.signal(centre=shared[0].centred)
     model, search = (
         shared[0].in_frame(signal.frame),
@@ -78,7 +81,7 @@ def _infer(shared: tuple[Model, Any], inputs: Inputs, graph: Any, max_peaks: int
     )
     found = undifferentiated(search, shared[1], model, signal)
     settings = jax.tree.map(lambda value: value[0].item(), _DEFAULTS)
-    result = presented(model, signal, settings, inputs.rank, found.fit, found.verdict, max_peaks)
+    result = presented(model, signal, settings, inputs.rank, found.fit, found.verdict, max_peaks, traced)
     probability = found.probability[: max_peaks + 1].at[-1].add(found.probability[max_peaks + 1 :].sum())
     usable = ~(signal.empty | signal.invalid)
     return Amortized(
