@@ -4,6 +4,8 @@ The page names each command in a comment, and that command's output replaces all
 """
 
 import argparse
+import functools
+import multiprocessing
 import os
 import platform
 import re
@@ -19,7 +21,14 @@ FOLDER = Path(__file__).resolve().parent
 BLOCK = re.compile(r"^<!-- (\S+\.py.*?) -->\n(?s:.*?)^<!-- end -->$", re.MULTILINE)
 
 
+@functools.cache
 def machine():
+    """Asked in another process, as this one would keep the accelerator from the benchmarks."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(device_name)
+
+
+def device_name():
     device, info = jax.devices()[0], Path("/proc/cpuinfo")
     if device.platform != "cpu":
         return device.device_kind

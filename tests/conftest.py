@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -12,6 +13,13 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.setdefault("SPECTRAJAX_TEST
 os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(10**10)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "1"
+
+
+def pytest_configure():
+    import spectrajax._core.flax  # noqa: F401  (so that tests can import NNX under every JAX)
+
+    # Tracing makes millions of objects that stay. By default the collector walks them all, again and again.
+    gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_unconfigure():

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from flax import nnx
 from jax import Array
 
 from spectrajax import training
 from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows
+from spectrajax._core.flax import nnx
 from spectrajax._core.numerics import root
 from spectrajax._core.signal import Inputs, collect
 from spectrajax.baseline._resunet.network import ResUNet, curve
