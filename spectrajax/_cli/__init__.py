@@ -96,7 +96,7 @@ def _analyze(files: tuple[str, ...], **options: Any) -> None:
     """Print the peaks of each FILE, with standard errors, or the bands of a map.
 
     A file that cannot be read gets one line on standard error, and the exit status is then 1. The first run on a signal
-    of a new length compiles for about a minute; later runs use a cache.
+    of a new length compiles for about half a minute; later runs use a cache.
     """
     check_outputs(files, options["output"], options["plot"])
     if options["lam"] is not None and options["baseline"] != "auto":
