@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+import warnings
 
 import pytest
 
@@ -16,6 +17,10 @@ os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "1"
 
 
 def pytest_configure():
+    # ArviZ writes a file on its first import of the day, and fails if two workers do so at once. This runs before them.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import arviz  # noqa: F401
+
     import spectrajax._core.flax  # noqa: F401  (so that tests can import NNX under every JAX)
 
     # Tracing makes millions of objects that stay. By default the collector walks them all, again and again.

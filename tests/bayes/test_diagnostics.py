@@ -1,5 +1,4 @@
-import warnings
-
+import arviz
 import jax
 import numpy as np
 import pytest
@@ -8,9 +7,6 @@ import scipy.stats
 
 from spectrajax.bayes._diagnostics import mixing, pareto_k
 from spectrajax.bayes._laplace import _truncated_normal
-
-with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    import arviz
 
 RANDOM = np.random.default_rng(0)
 WHITE = RANDOM.normal(size=(4, 300))

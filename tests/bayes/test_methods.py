@@ -1,6 +1,6 @@
 import functools
-import warnings
 
+import arviz
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -13,9 +13,6 @@ import spectrajax as sj
 from spectrajax.plot._posterior import posterior as draw
 
 pytestmark = pytest.mark.optimised
-
-with warnings.catch_warnings(action="ignore", category=FutureWarning):
-    import arviz
 
 KEY = jax.random.key(0)
 TRUTH = sj.Peaks([150.0, 350.0], [10.0, 4.0], [12.0, 20.0], eta=[0.05, 0.6])
