@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from spectrajax._core.batching import map_rows
+from spectrajax._core.compiling import compiled
 from spectrajax._core.numerics import divide, matmul, root
 from spectrajax._results import peaks as peak_sets
 from spectrajax._results.fields import fields, peak_table
@@ -136,12 +137,12 @@ def _flatten(tree: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), tree)
 
 
-@functools.partial(jax.jit, static_argnames="batch")
+@compiled("batch")
 def correlations(correlation: Callable[[], Array], batch: tuple[int, ...]) -> Array:
     return map_rows(lambda one: one(), _flatten(correlation, batch), batch)
 
 
-@functools.partial(jax.jit, static_argnames="batch")
+@compiled("batch")
 def _errors(correlation: Callable[[], Array], slopes: Array, batch: tuple[int, ...]) -> Array:
     def one(row: tuple[Callable[[], Array], Array]) -> Array:
         size = jnp.max(jnp.abs(row[1]), -1)

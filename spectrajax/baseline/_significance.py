@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from spectrajax._core import arguments
 from spectrajax._core.batching import map_rows
+from spectrajax._core.compiling import compiled
 from spectrajax._core.numerics import bridge, divide
 from spectrajax._core.signal import Inputs, Signal, collect
 from spectrajax._core.wavelets import correlate
@@ -101,7 +102,7 @@ def fit_memberships(y: Any, is_baseline: Any, x: Any = None, *, where: Any = Non
     return _fit(lax.stop_gradient((inputs, arguments.rows("is_baseline", labels, batch, inputs.y.shape[-1:]))), batch)
 
 
-@functools.partial(jax.jit, static_argnames="batch")
+@compiled("batch")
 def _fit(rows: tuple[Inputs, Array], batch: tuple[int, ...]) -> Memberships:
     def histograms(row: tuple[Inputs, Array]) -> Array:
         signal, labels = row[0].signal(), row[1][row[0].order]
