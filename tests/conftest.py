@@ -31,11 +31,24 @@ def pytest_unconfigure():
     _PROGRAMS.cleanup()
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _programs(request):
+def _compile_for(node):
     """Most tests run a program once, so that compiling it is nearly all of their time."""
     import jax
 
-    jax.config.update("jax_disable_most_optimizations", request.node.get_closest_marker("optimised") is None)
+    hasty = node.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", hasty)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(hasty)  # for the processes that a test starts
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    _compile_for(request.node)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _programs(request):
+    import jax
+
+    _compile_for(request.node)
     yield
     jax.clear_caches()  # each program holds thousands of memory maps, and a process may have only so many

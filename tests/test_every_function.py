@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from public_functions import CASES, NOT_NUMERICAL
 
 import spectrajax as sj
+from spectrajax._core.compiling import cpu_options
 
 STEP = 1e-6
 
@@ -71,9 +72,10 @@ def test_transformations(name, traces):
     lowered = jax.export.export(jax.jit(derivatives), platforms=["cuda", "tpu"])(jnp.asarray(start))
     assert "callback" not in lowered.mlir_module()
 
+    quicker = {option: value for option, value in cpu_options().items() if option == "xla_cpu_use_fusion_emitters"}
     with jax.enable_x64(True):
         rows = start + STEP * np.outer([0, 1, -1], direction)
-        value, slope, gradient = map(np.asarray, jax.jit(jax.vmap(derivatives))(rows))
+        value, slope, gradient = map(np.asarray, jax.jit(jax.vmap(derivatives), compiler_options=quicker)(rows))
     assert value.dtype == np.float64
     assert all(np.isfinite(part).all() for part in (direct, value, slope, gradient))
     if single is not None:

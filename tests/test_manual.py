@@ -11,8 +11,6 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-pytestmark = pytest.mark.optimised
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -39,9 +37,12 @@ CLAIMS = {
     ),
 }
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("notebooks/*.ipynb"))]
+MARKS = {"localizers.md": pytest.mark.optimised}  # its training outlasts its compilation
 
 
-@pytest.mark.parametrize("path", [path for path in PAGES if cells(path)], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", [pytest.param(path, id=path.name, marks=MARKS.get(path.name, ())) for path in PAGES if cells(path)]
+)
 def test_examples(path, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     (tmp_path / "notebooks").mkdir()
