@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jobs
 import numpy as np
+import optax
 import peers
 import scoring
 from report import each, say, table
@@ -14,16 +15,26 @@ from timing import in_turns
 
 import spectrajax as sj
 
+GUIDES, STEPS = Path(__file__).parents[1] / "spectrajax/amortized", {"pseudo_voigt": 30_000, "emg": 10_000}
 PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
 FAILED = 1300  # the paper's least log-likelihood of a fit
 FIELDS = ("position", "height", "fwhm", "eta")
 
 
 def train(options):
-    guide = sj.amortized.train(
-        jax.random.key(0), steps=20_000, every=500, checkpoint=options.output / "guide.checkpoint"
-    )
-    guide.save(Path(__file__).parents[1] / "spectrajax/amortized/guide.safetensors")
+    """Both shipped guides go on from the first one, which knows flawless spectra."""
+    for shape, steps in STEPS.items():
+        rate = optax.warmup_cosine_decay_schedule(0, 1e-3, steps // 30 + 1, steps + 2)
+        sj.amortized.train(
+            jax.random.key(0),
+            shape=shape,
+            guide=sj.amortized.Guide.load(GUIDES / "first.safetensors"),
+            max_peaks=7,
+            steps=steps,
+            optimizer=optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate, b2=0.99)),
+            every=500,
+            checkpoint=options.output / f"{shape}.checkpoint",
+        ).save(GUIDES / f"{shape}.safetensors")
 
 
 def counts(peaks):

@@ -56,11 +56,12 @@ def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Ar
     n = values.shape[-1]
     before, after = (jnp.full((*values.shape[:-1], n // 2 + 8), end, values.dtype) for end in ends)
     padded = stored(jnp.concatenate([before, values, after], -1))
+    # The middle tap too is of the copy: a kernel that overwrites one of its own arguments is not vectorised.
     taps = [
         lax.dynamic_slice_in_dim(padded, n // 2 + 8 + k * step, n, -1, allow_negative_indices=False)
-        for k in (-2, -1, 1, 2)
+        for k in range(-2, 3)
     ]
-    return (taps[0] + taps[3] + 4 * (taps[1] + taps[2]) + 6 * values) / 16, taps[0], taps[3]
+    return (taps[0] + taps[4] + 4 * (taps[1] + taps[3]) + 6 * taps[2]) / 16, taps[0], taps[4]
 
 
 def blur(values: Float[Array, "*rows n"], levels: Array | int, inside: Array) -> Float[Array, "*rows n"]:

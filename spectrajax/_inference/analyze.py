@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -117,9 +118,8 @@ def analyze(
         >>> sj.analyze(y, x).table()["position"].round(1).tolist()
         [250.3]
     """
-    if not isinstance(polarity, str) or polarity not in _SIGNS:
-        raise ValueError(f'polarity must be "positive", "negative" or "both", not {polarity!r}')
     max_peaks = arguments.whole_number("max_peaks", max_peaks, 1)
+    defaults = default_settings(polarity)
     resolved, exact_shape = _shape.resolve(shape), arguments.choice("exact_shape", exact_shape, (False, True))
     resolved = resolved if exact_shape else resolved.departing()
     model, inputs, batch = models.gather(
@@ -137,8 +137,7 @@ def analyze(
     low = option("fwhm_range", 0 if fwhm_range[0] is None else fwhm_range[0], _is_size, "0 or more")
     high = option("fwhm_range", np.inf if fwhm_range[1] is None else fwhm_range[1], lambda v: v > 0, "positive")
     arguments.require("the width of fwhm_range", high - low, lambda v: v > 0, "positive")
-    settings = Settings(
-        sign=None if polarity == "both" else np.array([_SIGNS[polarity]]),  # type: ignore[arg-type]
+    settings = defaults._replace(
         false_alarm=option("false_alarm", false_alarm, _is_chance, "between 0 and 1"),
         lam=models.stiffness(model, lam, batch),
         least_height=option("min_height", min_height, _is_size, "0 or more"),
@@ -148,6 +147,14 @@ def analyze(
         bounds=_bounds(bounds, model, batch),
     )
     return analyze_rows(model, inputs, settings, batch, max_peaks)
+
+
+def default_settings(polarity: str) -> Settings:
+    if not isinstance(polarity, str) or polarity not in _SIGNS:
+        raise ValueError(f'polarity must be "positive", "negative" or "both", not {polarity!r}')
+    return jax.tree.map(
+        np.atleast_1d, Settings._make((_SIGNS[polarity], 0.01, None, 0.0, 0.0, np.inf, True, False, None))
+    )
 
 
 def _bounds(bounds: Bounds, model: Model, batch: tuple[int, ...]) -> tuple[Array, Array] | None:
@@ -163,7 +170,7 @@ def _bounds(bounds: Bounds, model: Model, batch: tuple[int, ...]) -> tuple[Array
 def analyze_rows(model: Model, inputs: Inputs, settings: Settings, batch: tuple[int, ...], max_peaks: int) -> Analysis:
     inputs, trim = to_common_length(inputs, (model, settings), model.may_be_padded)
     static = (max_peaks, may_be_traced(model, (inputs, settings)))
-    return map_spectra((_screen, _search, _conclude), static, model, (inputs, settings), batch, finish=trim)
+    return map_spectra((screen, _search, _conclude), static, model, (inputs, settings), batch, finish=trim)
 
 
 def slots_for(max_peaks: int) -> int:
@@ -212,7 +219,7 @@ def _evened(signal: Signal) -> Signal:
     return signal._replace(x=jnp.where(beyond > 0, signal.x[last] + beyond, signal.x))
 
 
-def _screen(model: Model, row: tuple[Inputs, Settings], *_: object) -> tuple[Signal, Terms | None, Settings, Screened]:
+def screen(model: Model, row: tuple[Inputs, Settings], *_: object) -> tuple[Signal, Terms | None, Settings, Screened]:
     inputs, settings = row
     sound = _is_sound(settings) & are_sound(model, inputs, None)
     signal, spikes = without_spikes(inputs, centre=model.centred, invalid=~sound, despike=settings.despike)

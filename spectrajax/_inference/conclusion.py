@@ -72,7 +72,7 @@ def _with_rival(model: Model, screened: Screened, fit: Fit, fields: Array, other
     return jnp.sqrt(fields**2 + jnp.where(chance > 0, chance * (own - others) ** 2, 0))
 
 
-def _recipe(model: Model, screened: Screened, settings: Settings, state: State) -> Recipe:
+def recipe_of(model: Model, screened: Screened, settings: Settings, state: State) -> Recipe:
     """A refit keeps each peak's sign, and the bounds that the user set or that it rests on."""
     table, prior, now = state.fit.table, state.fit.prior, state.now
     row, up = jnp.arange(len(table))[:, None], state.peaks.seen.height > 0
@@ -126,6 +126,6 @@ def conclude(
         fields=_with_rival(model, screened, searched, verdict.errors.fields, other, chance)
     )
     extents = with_hidden_misfit(verdict.extents, data.x, state.fit.table, corners)
-    recipe = _recipe(model, screened, settings, state)
+    recipe = recipe_of(model, screened, settings, state)
     verdict = verdict._replace(errors=spread._replace(noise=sigma), extents=extents, recipe=recipe)
     return done._replace(verdict=verdict, significant=significant)

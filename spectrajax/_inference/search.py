@@ -14,7 +14,7 @@ from spectrajax._core.numerics import ramp
 from spectrajax._inference.prior import prior
 from spectrajax._inference.slots import Slots, admit, insignificant, unfitted
 from spectrajax._inference.state import Settings, State, init
-from spectrajax._inference.windows import CAPACITY, sweep, total
+from spectrajax._inference.windows import CAPACITY, STEPS, sweep, total
 from spectrajax._model import groups, scores, weights
 from spectrajax._model.model import SMOOTH, Model
 from spectrajax._model.priors import ceiling
@@ -70,7 +70,9 @@ def _observe(model: Model, screened: Screened, settings: Settings, state: State)
     return state._replace(now=now, peaks=peaks, envelope=envelope, overflow=unseen | crowded_out), misfit
 
 
-def _fit(model: Model, screened: Screened, settings: Settings, state: State, imperfect: Array) -> tuple:
+def fit_round(
+    model: Model, screened: Screened, settings: Settings, state: State, imperfect: Array, steps: int = STEPS
+) -> tuple:
     """One sweep over the peaks. In the first round, pilots go before it: they mask the peaks and fit the baseline.
 
     What the baseline needs is decided there, where no wing of a peak can ask for it.
@@ -92,12 +94,12 @@ def _fit(model: Model, screened: Screened, settings: Settings, state: State, imp
         pilot, corners = pilots > 0, now.corners
         if adapts:
             wary = variance + jnp.where(pilot, weights.UNFITTED, MISFIT * imperfect) ** 2 * envelope.variance
-            steps = weights.FLEXIBILITY_STEPS * (pilot | (exact & ~first))
-            now = weights.likelier_flexibility(screened, now, envelope, wary, y - state.curve, steps)
+            passes = weights.FLEXIBILITY_STEPS * (pilot | (exact & ~first))
+            now = weights.likelier_flexibility(screened, now, envelope, wary, y - state.curve, passes)
         allowed = variance + jnp.where(pilot, weights.UNFITTED, MISFIT * ~exact) ** 2 * envelope.variance
         data, count = weights.weigh(screened, now, envelope, allowed, settings.lam), peaks.present.sum() * ~pilot
         fit = state.fit._replace(data=data, share=variance / allowed, prior=known, table=peaks.table, number=count)
-        swept = sweep(model, fit, limit)
+        swept = sweep(model, fit, limit, steps)
         rest = y - swept.curve - model.background(x, swept.curve, swept.extra)
         found = scores.score(model, screened, now.noise, envelope.typical, data, rest, z)
         if adapts:
@@ -114,7 +116,7 @@ def _fit(model: Model, screened: Screened, settings: Settings, state: State, imp
     return state._replace(remaining=swept.remaining), swept.fall, found
 
 
-def _prune(screened: Screened, settings: Settings, state: State) -> State:
+def prune(screened: Screened, settings: Settings, state: State) -> State:
     """Wald's test of each peak that is no plain maximum, and the chance that each is not there."""
     peaks, noise, fwhm, typical = state.peaks, state.now.noise, state.peaks.table[FWHM], state.envelope.typical
     level = jnp.clip(jnp.log2(fwhm).astype(int) - 1, 0, len(noise.colour) - 1)
@@ -146,14 +148,15 @@ def _needed(state: State) -> Array:
 
 def step(model: Model, screened: Screened, settings: Settings, before: State) -> State:
     state, misfit = _observe(model, screened, settings, before)
-    state, fall, found = _fit(model, screened, settings, state, misfit > MISFIT_SHOWN)
-    state, exact = _prune(screened, settings, state), state.exact
+    state, fall, found = fit_round(model, screened, settings, state, misfit > MISFIT_SHOWN)
+    state, exact = prune(screened, settings, state), state.exact
     wanted = scores.propose(screened.signal.x, found, settings.sign, _needed(state))
     proposed = wanted._replace(present=wanted.present & (state.round < jnp.where(exact, _OPEN_EXACT, _OPEN_IMPERFECT)))
 
     # One window of exact peaks is at its optimum after one sweep.
     solved = exact & (state.fit.number <= jnp.minimum(CAPACITY, jnp.sum(before.peaks.present & ~before.leaving)))
-    still = solved | (fall < jnp.where(exact, _SETTLED_EXACT, weights.SETTLED_IMPERFECT))
+    enough = jnp.where(settings.guided, CAPACITY, weights.SETTLED_IMPERFECT)  # a standard error for each peak
+    still = solved | (fall < jnp.where(exact, _SETTLED_EXACT, enough))
     unchanged = (state.round > 0) & still & ~state.leaving.any() & ~proposed.present.any()
     hopeless = exact & (state.round >= 3) & ((misfit > _HOPELESS) | ~state.peaks.shoulders()[1])
     return state._replace(
@@ -170,7 +173,7 @@ def search(model: Model, screened: Screened, settings: Settings, slots: int) -> 
 
     def under_next_hypothesis(carry: tuple) -> tuple:
         exact, _, (rival, _, _) = carry
-        start = init(model, screened, slots, exact, jnp.where(exact, jnp.inf, rival.now.noise.colour))
+        start = init(model, screened, slots, exact, jnp.where(rival.round > 0, rival.now.noise.colour, jnp.inf))
         state = lax.while_loop(
             lambda state: ~state.settled, lambda state: step(model, screened, settings, state), start
         )
@@ -185,5 +188,5 @@ def search(model: Model, screened: Screened, settings: Settings, slots: int) -> 
 
     yes = jnp.asarray(True)
     nothing = init(model, screened, slots, yes, jnp.inf)
-    start = (yes, yes, (nothing, nothing.peaks, nothing.remaining))
+    start = (~settings.guided, yes, (nothing, nothing.peaks, nothing.remaining))
     return lax.while_loop(lambda carry: carry[1], under_next_hypothesis, start)[2]

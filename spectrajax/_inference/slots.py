@@ -14,7 +14,7 @@ from spectrajax.lineshapes._shape import FWHM, POSITION, Shape
 
 # A shoulder is a band like its neighbour. What is nearer than this in FWHM, or differs more in width, mends a shape.
 _RESOLVED, _ALIKE = 0.55, 2.5
-_SAME = 0.6  # of a maximum's FWHM, within which a peak stands for it
+SAME = 0.6  # of a maximum's FWHM, within which a peak stands for it
 
 
 class Slots(NamedTuple):
@@ -72,7 +72,7 @@ def admit(shape: Shape, peaks: Slots, maxima: Candidates, proposed: Candidates) 
         (source, overflow), k = state, order[turn]
         position, height, fwhm, prominence, *_ = jax.tree.map(lambda field: field[k], offered)
         apart = jnp.abs(known - position)
-        near = peaks.present & (source < 0) & (apart < _SAME * fwhm) & (height * peaks.seen.height > 0)
+        near = peaks.present & (source < 0) & (apart < SAME * fwhm) & (height * peaks.seen.height > 0)
         # A maximum that has only now been seen may be what the residual asked for.
         fresh = ~peaks.present & (source >= 0) & (source < len(maxima.present))
         repeats = jnp.any(fresh & (jnp.abs(offered.position[source] - position) < offered.fwhm[source] + fwhm))

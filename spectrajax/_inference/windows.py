@@ -25,7 +25,7 @@ from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 CAPACITY = 6  # peaks in a window
 _STRIDE = 3  # so that each peak has neighbours on both sides in one of its windows
 _NODES = 192  # a sixth of a FWHM apart on the peaks of a full window
-_STEPS = 12  # of the solver in a window; the next sweep goes on from there
+STEPS = 12  # of the solver in a window; the next sweep goes on from there
 _TOLERANCE = {4: 5e-3, 8: 1e-10}  # a fall of χ² too small to step for, by the size of a float
 
 
@@ -159,8 +159,8 @@ def _wald(table: Array, covariance: Array) -> Array:
     return divide(jnp.abs(table[HEIGHT]), root(lax.fori_loop(0, rows, hold, blocks)[:, HEIGHT, HEIGHT]))
 
 
-def sweep(model: Model, fit: Fit, ceiling: Ceiling) -> Sweep:
-    """Fit each window once. The curve is that of the peaks as they are observed."""
+def sweep(model: Model, fit: Fit, ceiling: Ceiling, steps: int = STEPS) -> Sweep:
+    """Fit each window once, in so many ``steps`` at most. The curve is that of the peaks as they are observed."""
     data, count, endless = fit.data, fit.number, jnp.full_like(fit.extra, jnp.inf)
     marginal = model.marginal(data)
 
@@ -191,7 +191,7 @@ def sweep(model: Model, fit: Fit, ceiling: Ceiling) -> Sweep:
 
         low, high = pack(known.low, -endless), pack(known.high, endless)
         objective = Objective(expand, low, high, functools.partial(longest_steps, model))
-        best = minimise(objective, pack(before, state.extra), _TOLERANCE[data.y.dtype.itemsize], _STEPS)
+        best = minimise(objective, pack(before, state.extra), _TOLERANCE[data.y.dtype.itemsize], steps)
         after, extra = model.unpack(best.theta)
         return Sweep(
             table=put(state.table, after, first),
@@ -204,5 +204,5 @@ def sweep(model: Model, fit: Fit, ceiling: Ceiling) -> Sweep:
 
     table, zero = jnp.clip(fit.table, fit.prior.low, fit.prior.high), jnp.zeros_like(data.y[0])
     start = Sweep(table, fit.extra, total(model, data.x, table, fit.present), jnp.zeros_like(table[0]), zero, zero)
-    last = lax.fori_loop(0, window_count(fit), visit, start)
+    last = lax.fori_loop(0, window_count(fit), visit, start) if steps else start
     return last._replace(curve=model.observed(data.x, last.curve))

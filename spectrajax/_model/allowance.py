@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from spectrajax._core.maxima import threshold
 from spectrajax._core.numerics import geometric_mean, mean
@@ -18,9 +18,8 @@ from spectrajax._model.model import SMOOTH, Data, pack
 from spectrajax._model.priors import Ceiling, Prior, ceiling
 from spectrajax._model.problem import Plan, Problem
 from spectrajax._model.screening import Screened, screen_for
-from spectrajax._model.start import complete, dominant_sign, with_shot_noise
-from spectrajax._model.steps import find_steps
-from spectrajax._model.visible import Candidates, visible
+from spectrajax._model.start import complete, dominant_sign, first_look
+from spectrajax._model.visible import Candidates
 from spectrajax._model.weights import MISFIT, MISFIT_SHOWN, Envelope, Hyperparameters
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
@@ -87,13 +86,11 @@ def begin(plan: Plan, problem: Problem) -> tuple[Setting, Allowance, Array]:
     (table, extra), zeros = model.unpack(problem.start), jnp.zeros_like(signal.y)
     sign = dominant_sign(signal.x, signal.y, signal.valid, table[POSITION])
     sign = sign if recalled is None else jnp.where(recalled.sign == 0, sign, recalled.sign)
-    screened, (now, nothing) = screen_for(problem.terms, signal, problem.spikes, sign), weights.first_guess(zeros)
+    screened = screen_for(problem.terms, signal, problem.spikes, sign)
     signal, z = screened.signal, threshold(jnp.sum(screened.used), jnp.asarray(_FALSE_ALARM))
-    now = now._replace(noise=weights.measure_noise(screened, now.noise, nothing, zeros, screened.raw, True)[0])
-    if _adapts(problem):
-        now = now._replace(jumps=find_steps(screened, screened.raw, now.noise, z))
-    rises = with_shot_noise(screened, now.noise).at_levels(z)
-    seen = groups.first_lines(model.shape, visible(screened, now.jumps, rises, sign, _MAXIMA, jnp.max(table[FWHM]))[0])
+    noise, widest = weights.raw_noise(screened), jnp.max(table[FWHM])
+    now, seen = first_look(screened, noise, z, sign, _MAXIMA, widest, _adapts(problem))
+    seen = groups.first_lines(model.shape, seen)
     listed, unlisted, width = complete(seen, table[POSITION], table[FWHM] if plan.has_fwhm else None, screened.span)
     names, table = Names(width, listed.prominence > 0), table.at[FWHM].set(listed.fwhm)
     if not plan.has_height:  # from a height of zero, the first step is the linear fit of the heights alone
@@ -104,18 +101,9 @@ def begin(plan: Plan, problem: Problem) -> tuple[Setting, Allowance, Array]:
     envelope = _envelope(problem, screened, listed, unlisted)
     clutter = zeros if follows_residual(problem) else _clutter(problem, screened, unlisted)
 
-    def free(state: tuple) -> tuple:
-        tries, _, now = state
-        variance = weights.noise_variance(screened, now.noise, envelope, zeros) + clutter
-        variance += weights.UNFITTED**2 * envelope.variance
-        now = weights.likelier_flexibility(screened, now, envelope, variance, signal.y, weights.FLEXIBILITY_STEPS)
-        data = weights.weigh(screened, now, envelope, variance, None)
-        found = scores.score(model, screened, now.noise, envelope.typical, data, signal.y, z)
-        corners = scores.free_corners(signal.x, found, sign, now.corners)
-        return tries + 1, jnp.any(corners > now.corners), now._replace(corners=corners)
-
     if _adapts(problem) and model.references is None:  # with their bands masked, too little might be left to judge by
-        now = lax.while_loop(lambda state: state[1] & (state[0] < scores.PILOTS), free, (0, True, now))[2]
+        variance = weights.noise_variance(screened, now.noise, envelope, zeros) + clutter
+        now = scores.pilots(model, screened, now, envelope, variance, sign, z)
     state = Allowance(now, zeros[0] + MISFIT * _forgiving(problem), zeros, zeros, listed, envelope, clutter)
     if recalled is not None:
         curve, now = model.curve(signal.x, table), now._replace(jumps=recalled.steps.astype(zeros.dtype))

@@ -58,7 +58,7 @@ def influences(
 
     ``share`` is the part of each sample's variance that is noise.
     """
-    smooth, bends = marginal.split(rows)
+    smooth, bends = marginal.split(rows := stored(rows))
     rough, bends = stored(((rows - smooth) * root(weights), bends))
     return jnp.concatenate([rough, bends], -1), jnp.concatenate(
         stored([rough * root(share), bends * root(of_prior(share[: bends.shape[-1]]))]), -1

@@ -30,7 +30,7 @@ from spectrajax.lineshapes._shape import Shape
 
 SMOOTH, KNOWN, POLYNOMIAL, FUNCTION = "auto", "known", "polynomial", "function"
 BASELINE, NOISE, AMOUNTS = "baseline", "noise", "amounts"  # as names of parameters
-_PROFILE_STEPS = 6  # each leaves about a quarter of the baseline's error under a robust loss, and far less for counts
+PROFILE_STEPS = 6  # each leaves about a quarter of the baseline's error under a robust loss, and far less for counts
 
 Marginal = Smoother | Span
 
@@ -58,13 +58,13 @@ class Data(NamedTuple):
         """The factor on the loss, and so on a penalty."""
         return 1.0 if self.terms is None else self.terms.strength
 
-    def rest(self, marginal: Marginal, mean: Array, steps: int = _PROFILE_STEPS) -> Float[Array, " n"]:
+    def rest(self, marginal: Marginal, mean: Array, steps: int = PROFILE_STEPS) -> Float[Array, " n"]:
         """What is left beside ``mean``, for the marginal to part into the best baseline and the residual."""
         if self.terms is None:
             return self.y - mean
         return self.terms.profile(self.y, self.weights, marginal, mean, steps) - mean
 
-    def cost(self, marginal: Marginal, mean: Array, steps: int = _PROFILE_STEPS) -> Array:
+    def cost(self, marginal: Marginal, mean: Array, steps: int = PROFILE_STEPS) -> Array:
         """χ², or twice the loss, at the best baseline and with that baseline's prior."""
         if self.terms is None:
             return jnp.sum(marginal.whiten(self.y - mean) ** 2)

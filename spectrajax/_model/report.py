@@ -13,7 +13,7 @@ from spectrajax._core.signal import Frame
 from spectrajax._model.errors import baseline_freedom
 from spectrajax._model.extents import Extents
 from spectrajax._model.loss import laplace_factor
-from spectrajax._model.model import AMOUNTS, Data, Marginal, Model
+from spectrajax._model.model import AMOUNTS, PROFILE_STEPS, Data, Marginal, Model
 from spectrajax._model.screening import Screened
 from spectrajax._results.analysis import Analysis, Goodness, Weighting
 from spectrajax._results.peaks import from_table
@@ -49,9 +49,9 @@ class Verdict(NamedTuple):
     clutter: Float[Array, " n"] | float = 1.0  # the factor on each sample's variance, for peaks that are not listed
 
 
-def _log_likelihood(data: Data, marginal: Marginal, mean: Array, frame: Frame) -> Array:
+def log_likelihood(data: Data, marginal: Marginal, mean: Array, frame: Frame, steps: int = PROFILE_STEPS) -> Array:
     """At the weights of the fit. The baseline's coefficients have a flat prior as wide as the signal's range."""
-    used, cost = data.weights > 0, data.cost(marginal, mean)
+    used, cost = data.weights > 0, data.cost(marginal, mean, steps)
     if data.terms is None:
         return marginal.log_normaliser() - cost / 2 - jnp.sum(used) * jnp.log(frame.y_unit)
     # Where misfit is allowed for, the likelihood is widened, and so is lower at its top.
@@ -110,8 +110,8 @@ def report(
     baseline = background + marginal.smooth(data.rest(marginal, curves[0] + background))
     above = data.measured - baseline
     passed = running_integral(jnp.where(screened.used | screened.saturated, above, curves[0]), data.x)
-    log_likelihood = _log_likelihood(data, marginal, curves[0] + background, frame)
-    goodness = _goodness(model, data, above - curves[0], verdict, log_likelihood)
+    value = log_likelihood(data, marginal, curves[0] + background, frame)
+    goodness = _goodness(model, data, above - curves[0], verdict, value)
 
     def over_samples(values: Array, origin: Array | int = 0) -> Array:
         return jnp.where(usable, origin + frame.y_unit * values, 0)[rank]

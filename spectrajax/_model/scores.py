@@ -17,6 +17,14 @@ from spectrajax._core.smoother import break_information
 from spectrajax._model.model import SMOOTH, Data, Model
 from spectrajax._model.screening import Screened
 from spectrajax._model.visible import FAINTEST, Candidates, pick
+from spectrajax._model.weights import (
+    FLEXIBILITY_STEPS,
+    UNFITTED,
+    Envelope,
+    Hyperparameters,
+    likelier_flexibility,
+    weigh,
+)
 from spectrajax._runtime.platforms import stored
 from spectrajax.clean._noise import Noise
 
@@ -77,13 +85,13 @@ def score(model: Model, screened: Screened, noise: Noise, typical: Array, data: 
     return Scores(residual, best * real, height, width * cells, corner * real, radius)
 
 
-def _upright(scores: Scores, sign: Array | None) -> Array:
+def upright(scores: Scores, sign: Array | None) -> Array:
     return jnp.asarray(True) if sign is None else sign * scores.height > 0
 
 
 def propose(x: Array, scores: Scores, sign: Array | None, needed: Array) -> Candidates:
     """The peaks whose scores exceed what is ``needed`` at their places."""
-    priority = jnp.where(_upright(scores, sign) & (scores.peak > needed), scores.peak, 0)
+    priority = jnp.where(upright(scores, sign) & (scores.peak > needed), scores.peak, 0)
     index, present, _ = pick(x, stored(priority), scores.radius, 0 * x, MOST)
     zeros = jnp.zeros(MOST, x.dtype)
     return Candidates(x[index], scores.height[index], _FWHM_PER_SIGMA * scores.sigma[index], zeros, zeros, present)
@@ -92,7 +100,7 @@ def propose(x: Array, scores: Scores, sign: Array | None, needed: Array) -> Cand
 def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -> Array:
     """``corners``, raised where the baseline explains the residual better than a peak can."""
     is_corner = scores.corner > _CORNER * scores.peak
-    is_baseline = is_corner | ~_upright(scores, sign)
+    is_baseline = is_corner | ~upright(scores, sign)
     priority = jnp.where(is_baseline, jnp.maximum(scores.peak, is_corner * scores.corner), _LOBE * scores.peak)
     index, present, _ = pick(x, stored(priority * (priority > 1)), scores.radius, 0 * x, MOST)
 
@@ -103,3 +111,19 @@ def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -
         return jnp.maximum(corners, is_baseline[i] * needed * around * cell_widths(x))
 
     return lax.fori_loop(0, present.sum(), free, corners)
+
+
+def pilots(
+    model: Model, screened: Screened, now: Hyperparameters, peaks: Envelope, noise: Array, sign: Array | None, z: Array
+) -> Hyperparameters:
+    """The flexibility and the corners that the baseline needs, with the ``peaks`` masked. ``noise`` is a variance."""
+    (x, y, *_), variance = screened.signal, noise + UNFITTED**2 * peaks.variance
+
+    def free(state: tuple) -> tuple:
+        tries, _, now = state
+        now = likelier_flexibility(screened, now, peaks, variance, y, FLEXIBILITY_STEPS)
+        found = score(model, screened, now.noise, peaks.typical, weigh(screened, now, peaks, variance, None), y, z)
+        corners = free_corners(x, found, sign, now.corners)
+        return tries + 1, jnp.any(corners > now.corners), now._replace(corners=corners)
+
+    return lax.while_loop(lambda state: state[1] & (state[0] < PILOTS), free, (0, True, now))[2]

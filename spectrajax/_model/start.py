@@ -7,7 +7,9 @@ from jax import Array, lax
 from spectrajax._core.numerics import bridge, divide, geometric_mean, outermost
 from spectrajax._core.pyramid import blur, pyramid, reaches
 from spectrajax._model.screening import Screened
-from spectrajax._model.visible import Candidates
+from spectrajax._model.steps import find_steps
+from spectrajax._model.visible import Candidates, visible
+from spectrajax._model.weights import Hyperparameters, first_guess
 from spectrajax.clean._noise import Noise
 
 _STRIDE = 8  # samples, which the level is blurred over
@@ -36,6 +38,16 @@ def with_shot_noise(screened: Screened, noise: Noise) -> Noise:
     floor = lax.reduce_window(level, jnp.inf, lax.min, (2 * _FLOOR // _STRIDE + 1,), (1,), "SAME", None, (_STRIDE,))
     above = jnp.where(screened.inside, level - floor, 0) / jnp.maximum(floor, _LEAST_LEVEL * noise.sigma)
     return noise._replace(sigma=noise.sigma * jnp.sqrt(1 + above))
+
+
+def first_look(
+    screened: Screened, noise: Noise, z: Array, sign: Array | None, slots: int, asked: Array, adapts: bool
+) -> tuple[Hyperparameters, Candidates]:
+    """The maxima of the raw signal, and the steps of its baseline if that ``adapts``."""
+    now = first_guess(screened.raw)[0]._replace(noise=noise)
+    if adapts:
+        now = now._replace(jumps=find_steps(screened, screened.raw, noise, z))
+    return now, visible(screened, now.jumps, with_shot_noise(screened, noise).at_levels(z), sign, slots, asked)[0]
 
 
 def complete(

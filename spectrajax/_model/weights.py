@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.numerics import bend_weights, cell_widths, divide, geometric_mean, moving, ramp, shifted
-from spectrajax._core.pyramid import blur, pyramid, reaches
+from spectrajax._core.pyramid import Pyramid, blur, pyramid, reaches
 from spectrajax._core.signal import Signal
 from spectrajax._core.smoother import smoother
 from spectrajax._model.loss import POISSON, Terms
@@ -90,16 +90,31 @@ def measure_noise(
         share = counted * variance / (variance + _WORST_MISFIT**2 * peaks.variance)
         share = divide(share, jnp.max(share))  # however tall the peaks, the samples furthest from them count in full
         noise = with_colour(noise, levels.contrast, share, samples.quantum, raw)
+    return noise, _shown(screened, noise, peaks, levels)
 
-    # A score test for the misfit's variance, on the residual averaged over a quarter of a peak.
+
+def shown_misfit(screened: Screened, noise: Noise, peaks: Envelope, residual: Array) -> Array:
+    """The second result of ``measure_noise``, in noise that is known."""
+    return _shown(screened, noise, peaks, pyramid(residual, False, ends=screened.outermost))
+
+
+def _shown(screened: Screened, noise: Noise, peaks: Envelope, levels: Pyramid) -> Array:
+    """A score test for the misfit's variance, on the residual averaged over a quarter of a peak."""
+    counted = screened.used & ~screened.samples.repeated
     level = jnp.clip(jnp.log2(peaks.typical).astype(int) - 2, 0, len(levels.smooth) - 2)
-    averaged = jnp.where(level > 0, 2.0 ** (level + 1), 1).astype(curve.dtype)
+    averaged = jnp.where(level > 0, 2.0 ** (level + 1), 1).astype(levels.smooth.dtype)
     variance = (noise.colour[level + 1] * noise.sigma) ** 2 / averaged + _NEGLIGIBLE**2 * peaks.variance
     odds = MISFIT**2 * peaks.variance / jnp.maximum(peaks.typical / MISFITS_PER_FWHM, 1) / variance
     leverage = counted * odds / (4 + odds) / (4 + odds)
     leverage = divide(leverage, jnp.sum(leverage))
     chance = jnp.sqrt(2 * averaged * jnp.sum(leverage**2) + (2 * noise.doubt[level]) ** 2)
-    return noise, divide(jnp.sum(leverage * (jnp.minimum(levels.smooth[level] ** 2 / variance, 1e12) - 1)), chance)
+    return divide(jnp.sum(leverage * (jnp.minimum(levels.smooth[level] ** 2 / variance, 1e12) - 1)), chance)
+
+
+def raw_noise(screened: Screened) -> Noise:
+    """Before any peak is known."""
+    now, nothing = first_guess(screened.raw)
+    return measure_noise(screened, now.noise, nothing, nothing.variance, screened.raw, True)[0]
 
 
 def noise_variance(screened: Screened, noise: Noise, peaks: Envelope, curve: Array) -> Array:

@@ -1,18 +1,25 @@
-"""The interface of guides, and the one in the package."""
+"""The interface of guides, and those in the package."""
 
+import functools
 from importlib import resources
 
 from jax import Array
 
-from spectrajax.amortized._observation import Observation
-from spectrajax.amortized._proposals import Proposal
+from spectrajax._core import arguments
+from spectrajax.amortized._proposals import MeanField, Proposal
+from spectrajax.amortized._view import View
+from spectrajax.lineshapes._catalogue import CATALOGUE
 from spectrajax.training._network import Network, Outline, flattened, flattened_once
+
+SIMULATED = "the library's simulations"
+_ALIKE = {"hansen_voigt": "pseudo_voigt"}  # two ways to write nearly one curve
 
 
 class Guide(Network):
     """A network that proposes a spectrum's next peak, with its uncertainty, or says that none is left.
 
-    This is the base of ``Windowed`` and ``Published``. ``Guide.load(path)`` reads either, and ``save`` writes it.
+    This is the base of ``Windowed`` and ``Published``, and of a user's own guide: a Flax module that implements
+    ``propose``, and is built as ``training.Network`` says. ``Guide.load(path)`` reads any, and ``save`` writes it.
 
     Examples:
         >>> import tempfile
@@ -24,15 +31,25 @@ class Guide(Network):
         'Windowed'
     """
 
-    def _propose(self, observation: Observation, taken: Array) -> Proposal:
-        """The next peak, once the curve ``taken`` of the earlier ones is subtracted."""
-        raise NotImplementedError
+    def propose(self, view: View) -> Proposal | MeanField:
+        """The next peak of one spectrum. ``infer`` and ``train`` call this, traced, until it says to stop.
+
+        Args:
+            view: what the earlier peaks leave of the spectrum.
+
+        Returns:
+            A ``Proposal``.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must implement propose(view)")
 
 
-def shipped_guide() -> Guide:
+def shipped_guide(shape: str = "pseudo_voigt") -> Guide:
     """The guide that ``infer`` uses by default, to inspect or to train further.
 
-    It has seen only simulations: up to four pseudo-Voigt peaks in 512 samples, with and without a baseline.
+    It has seen only ``simulate.rough``, with and without a baseline.
+
+    Args:
+        shape: the name of one of ``lineshapes``. ``"emg"`` has a guide of its own, and all others share one.
 
     Returns:
         A fresh copy, which is a ``Windowed``. Its ``recipe`` says how it was trained.
@@ -43,8 +60,20 @@ def shipped_guide() -> Guide:
         >>> guide.architecture, guide.recipe["data"]
         ({'width': 128, 'depth': 3}, "the library's simulations")
     """
-    with resources.as_file(resources.files(__package__) / "guide.safetensors") as path:
+    return packaged(practised(arguments.choice("shape", shape, tuple(CATALOGUE))))
+
+
+def packaged(name: str) -> Guide:
+    with resources.as_file(resources.files(__package__) / f"{name}.safetensors") as path:
         return Guide.load(path)
+
+
+def practised(shape: str) -> str:
+    """The simulated shape that serves for this one."""
+    return shape if shape == "emg" else "pseudo_voigt"
+
+
+_SHIPPED = {shape: functools.partial(packaged, shape) for shape in map(practised, CATALOGUE)}
 
 
 def checked(guide: object) -> Guide:
@@ -53,6 +82,17 @@ def checked(guide: object) -> Guide:
     return guide
 
 
-def parts(guide: Guide | None) -> tuple[Outline[Guide], list[Array]]:
+def check_shape(guide: Guide, shape: str) -> None:
+    """A guide that has not been trained suits any, and one like the shipped ones all that its simulations serve for."""
+    trained = guide.recipe.get("shape", shape)
+    serves = guide.recipe.get("data") == SIMULATED and trained == practised(shape)
+    if not serves and _ALIKE.get(str(trained), trained) != _ALIKE.get(shape, shape):
+        raise ValueError(f"the guide was trained for the shape {trained}, not {shape}: name that one, or train another")
+
+
+def parts(guide: Guide | None, shape: str) -> tuple[Outline[Guide], list[Array]]:
     """The static part and the weights of a guide, or of the shipped one for None."""
-    return flattened_once(shipped_guide) if guide is None else flattened(checked(guide))
+    if guide is None:
+        return flattened_once(_SHIPPED[practised(shape)])
+    check_shape(checked(guide), shape)
+    return flattened(guide)

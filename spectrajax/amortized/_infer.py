@@ -1,37 +1,46 @@
 """Peaks and their posterior from a guide."""
 
-import dataclasses
-import functools
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
-from spectrajax._core.signal import Inputs, Signal, collect
+from spectrajax._core.signal import Inputs
 from spectrajax._core.spectrum import SignalLike
-from spectrajax._core.types import BaselineLike
-from spectrajax._inference.analyze import LEAST_SLOTS, analyze_rows, slots_for
+from spectrajax._core.types import BaselineLike, LossLike
+from spectrajax._inference import analyze as engine
+from spectrajax._inference.analyze import LEAST_SLOTS
 from spectrajax._inference.presentation import presented
 from spectrajax._inference.state import Settings
+from spectrajax._model.loss import Terms
 from spectrajax._model.model import Model
+from spectrajax._model.screening import Screened
 from spectrajax._results.amortized import Amortized
-from spectrajax._results.analysis import Analysis
-from spectrajax._results.status import Status
 from spectrajax._runtime.batching import undifferentiated
-from spectrajax._runtime.compiling import is_staged
 from spectrajax._runtime.dispatch import map_spectra, may_be_traced
-from spectrajax.amortized._forward import Finding, departing, find
+from spectrajax._runtime.padding import to_common_length
+from spectrajax.amortized import _trust
+from spectrajax.amortized._forward import Pass, forward, own_errors
 from spectrajax.amortized._guide import Guide, parts
-from spectrajax.amortized._observation import resolve
-from spectrajax.clean._artefacts import without_spikes
+from spectrajax.amortized._observation import Observation, gather, observe
+from spectrajax.amortized._redoing import redone
+from spectrajax.amortized._refinement import finished, refine
+from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
 
-_DEFAULTS: Any = jax.tree.map(
-    np.atleast_1d, Settings._make((1.0, 0.01, None, 0.0, 0.0, np.inf, True, None))
-)  # of analyze
+_Shared = tuple[Model, list[Array]]  # with the guide's weights
+
+
+class _Plan(NamedTuple):
+    """What is static."""
+
+    guide: Outline[Guide]
+    max_peaks: int
+    refine: int
+    traced: bool
 
 
 def infer(
@@ -43,6 +52,8 @@ def infer(
     guide: Guide | None = None,
     where: ArrayLike | None = None,
     shape: str = "pseudo_voigt",
+    polarity: str = "positive",
+    loss: LossLike = "gaussian",
     max_peaks: int = LEAST_SLOTS,
     refine: int = 6,
     fallback: bool = False,
@@ -86,70 +97,49 @@ def infer(
         Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data".
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
-    fallback, (graph, state) = arguments.choice("fallback", fallback, (False, True)), parts(guide)
-    model, known = resolve(shape, baseline)
-    inputs, batch = collect(y, x, where=where, noise=noise, known=known, centre=model.centred)
-    shared = (model, state)
-    result = map_spectra(_infer, (graph, max_peaks, refine, may_be_traced(shared, inputs)), shared, inputs, batch)
-    return _fall_back(result, model, inputs, batch, max_peaks) if fallback else result
+    fallback, settings = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
+    model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss)
+    if model.loss is not None and not refine:
+        raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
+    graph, weights = parts(guide, shape)
+    shared, any_length = (model, weights), guide is None or type(guide) is Windowed
+    padded, trim = to_common_length(inputs, shared, any_length)
+    plan = _Plan(graph, max_peaks, refine, may_be_traced(shared, inputs))
 
-
-def _find(
-    graph: Outline[Guide],
-    slots: int,
-    refine: int,
-    state: list[jax.Array],
-    model: Model,
-    signal: Signal,
-    spikes: jax.Array,
-) -> Finding:
-    return find(rebuilt(graph, state), model, signal, spikes, slots, refine)
-
-
-def _infer(
-    shared: tuple[Model, list[jax.Array]],
-    inputs: Inputs,
-    graph: Outline[Guide],
-    max_peaks: int,
-    refine: int,
-    traced: bool,
-) -> Amortized:
-    signal, spikes = without_spikes(inputs, centre=shared[0].centred)
-    model, search = (
-        shared[0].in_frame(signal.frame),
-        functools.partial(_find, graph, slots_for(max_peaks), refine),
-    )
-    found = undifferentiated(search, shared[1], model, signal, spikes)
-    settings = jax.tree.map(lambda value: value[0].item(), _DEFAULTS)
-    result = presented(departing(model), signal, settings, inputs.rank, found.done, max_peaks, traced)
-    probability = found.probability[: max_peaks + 1].at[-1].add(found.probability[max_peaks + 1 :].sum())
-    usable = ~(signal.empty | signal.invalid)
-    return Amortized(
-        **vars(result),
-        count_probability=jnp.where(usable, probability, jnp.arange(max_peaks + 1) == 0),
-        trusted=usable & found.trusted & ((result.status & ~int(Status.SATURATED)) == 0),
-    )
-
-
-def _fall_back(result: Amortized, model: Model, inputs: Inputs, batch: tuple[int, ...], max_peaks: int) -> Amortized:
-    trusted = result.trusted.ravel()
-    if is_staged(result):  # the rows cannot be picked, but a spectrum without samples costs little
-        rows, inputs = np.arange(len(trusted)), inputs._replace(where=inputs.where & ~trusted[:, None])
-    else:
-        rows = np.flatnonzero(~np.asarray(trusted))
-        inputs = jax.tree.map(lambda a: a if len(a) == 1 else a[rows], inputs)
-    if not len(rows):
+    def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
+        result = trim(both[0])
+        for guided in [True] * (refine > 0) + [False] * fallback:
+            result = redone(result, both[1], model, inputs, settings._replace(guided=np.array([guided])))  # type: ignore[arg-type]
         return result
 
-    def merged(own: jax.Array, exact: jax.Array) -> jax.Array:
-        flat = own.reshape(len(trusted), *own.shape[len(batch) :])
-        exact = exact[..., : flat.shape[-1]] if flat.ndim > 1 else exact  # less any padding
-        keep = trusted[rows].reshape(-1, *[1] * (flat.ndim - 1))
-        return flat.at[rows].set(jnp.where(keep, flat[rows], exact)).reshape(own.shape)
+    return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
 
-    own = Analysis(**{field.name: getattr(result, field.name) for field in dataclasses.fields(Analysis)})
-    exact = analyze_rows(departing(model), inputs, _DEFAULTS, (len(rows),), max_peaks)
-    both = jax.tree.map(merged, own, dataclasses.replace(exact, _recipe=None))
-    counted = jax.nn.one_hot(both.peaks.present.sum(-1), max_peaks + 1, dtype=result.count_probability.dtype)
-    probability = jnp.where(result.trusted[..., None], result.count_probability, counted)
-    return Amortized(**vars(both), count_probability=probability, trusted=result.trusted)
+
+def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple[tuple, Observation, Pass]:
+    def guess(weights: list[Array], model: Model, screened: Screened, sign: Array | None) -> tuple[Observation, Pass]:
+        observation = observe(model, screened, sign)
+        return observation, forward(rebuilt(plan.guide, weights), observation, engine.slots_for(plan.max_peaks))
+
+    signal, terms, settings, screened = engine.screen(shared[0], row)
+    found = undifferentiated(guess, shared[1], shared[0].in_frame(signal.frame), screened, settings.sign)
+    return (signal, terms, settings), *found
+
+
+def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _trust.Opinion]:
+    (inputs, _), ((signal, terms, settings), observation, found) = row
+    model, most = shared[0].in_frame(signal.frame), plan.max_peaks
+
+    def judged(model: Model, observation: Observation, terms: Terms | None, settings: Settings, found: Pass) -> tuple:
+        refined = refine(observation, settings, found, plan.refine)
+        done = finished(
+            model, observation, terms, settings, refined.state, None if plan.refine else own_errors(observation, found)
+        )
+        if plan.refine:
+            return done, refined.explained, _trust.counts(observation.screened, settings, refined, most)
+        return done, refined.explained, _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
+
+    done, explained, probability = undifferentiated(judged, model, observation, terms, settings, found)
+    result = presented(model, signal, settings, inputs.rank, done, most, plan.traced, terms)
+    probability = jnp.where(signal.empty | signal.invalid, jnp.arange(most + 1) == 0, probability)
+    trusted = explained & _trust.is_sound(result.status)
+    return Amortized(**vars(result), count_probability=probability, trusted=trusted), _trust.opinion(observation, found)

@@ -1,6 +1,7 @@
 """The ELBO of the sequence "propose a peak, subtract it, and go on until a stop"."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,29 +9,69 @@ from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Float
 
-from spectrajax._model.likelihood import kernel_for
+from spectrajax._inference.search import significance
+from spectrajax._inference.slots import unfitted
+from spectrajax._inference.state import Settings
+from spectrajax._model import reweighting, scores, weights
+from spectrajax._model.loss import Terms
+from spectrajax._model.model import SMOOTH, Data, Model
+from spectrajax._model.report import log_likelihood
+from spectrajax._model.screening import Screened
+from spectrajax._model.start import first_look
 from spectrajax.amortized._guide import Guide
-from spectrajax.amortized._observation import Observation
+from spectrajax.amortized._observation import Observation, between, observe
+from spectrajax.amortized._view import Taken, look, nothing_taken
+from spectrajax.clean._noise import white_noise
 
 # The prior is a Poisson process along the axis. A peak's strength is its height in units of the noise, times the root
-# of its FWHM in samples; strength and FWHM are log-uniform, and η uniform.
+# of its FWHM in samples; strength and FWHM are log-uniform, and the form uniform.
 _SPACING = 256.0  # samples to a peak
-_STRENGTHS = (8.0, 1e5)
+_STRENGTHS = (5.0, 1e7)
 _NARROWEST = 2.0
 _LAG = 0.01  # the weight of a guide's own loss
+_MISFITS = (0.0, 0.12)  # of exact and of imperfect shapes. A guide's peaks neither lean nor tail, so theirs is large
+_MAXIMA = 32
 
 
-def _log_uniform(value: Array, low: float, high: float) -> Array:
+class Lesson(NamedTuple):
+    """A spectrum, with the engine's weights and baseline for it. No guide has a say in these."""
+
+    observation: Observation
+    data: Data  # with a leading axis over `_MISFITS`
+
+
+def lesson(model: Model, screened: Screened, terms: Terms | None, settings: Settings) -> Lesson:
+    observation, z = observe(model, screened, settings.sign), significance(screened, settings)
+    model, x, adapts = observation.model, screened.signal.x, model.kind == SMOOTH
+    now, seen = first_look(screened, observation.noise, z, settings.sign, _MAXIMA, settings.asked_width, adapts)
+    envelope, curve = weights.envelope(screened, seen), model.curve(x, unfitted(model.shape, seen).table)
+    with_shot = white_noise(screened.signal, screened.used, screened.samples, curve)
+    now = now._replace(noise=now.noise._replace(background=with_shot.background, sigma=with_shot.sigma))
+    variance = weights.noise_variance(screened, now.noise, envelope, curve)
+    if adapts:
+        now = scores.pilots(model, screened, now, envelope, variance, settings.sign, z)
+
+    def allowing(misfit: Array) -> Data:
+        data = weights.weigh(screened, now, envelope, variance + misfit**2 * envelope.variance, None)
+        if terms is None:
+            return data
+        data = reweighting.under_loss(terms, screened, data, variance, now.noise.total())
+        return reweighting.about(data, curve + observation.loose.smooth(screened.raw - curve))
+
+    return Lesson(observation, jax.vmap(allowing)(jnp.asarray(_MISFITS, x.dtype)))
+
+
+def _log_uniform(value: Array, low: float, high: Array | float) -> Array:
     """With edges that fall over a tenth of an e-fold, so that a guide is led back inside."""
     along = jnp.log(value)
-    inside = log_sigmoid(20 * (along - math.log(low))) + log_sigmoid(20 * (math.log(high) - along))
-    return inside - along - math.log(math.log(high / low))
+    inside = log_sigmoid(20 * (along - math.log(low))) + log_sigmoid(20 * (jnp.log(high) - along))
+    return inside - along - jnp.log(jnp.log(high / low))
 
 
-def _log_prior(observation: Observation, peaks: Float[Array, "peaks 4"]) -> Float[Array, " peaks"]:
-    position, height, fwhm, _ = peaks.T
+def _log_prior(observation: Observation, peak: Float[Array, " 4"], noise: Array) -> Array:
+    position, height, fwhm, _ = peak
     on_axis = log_sigmoid(position - observation.ends[0] + 2) + log_sigmoid(observation.ends[1] + 2 - position)
-    gain = jnp.sqrt(fwhm) / observation.noise_at(peaks)
+    gain = jnp.sqrt(fwhm) / between(noise, lax.stop_gradient(position))
     sizes = (
         _log_uniform(height * gain, *_STRENGTHS) + jnp.log(gain) + _log_uniform(fwhm, _NARROWEST, observation.broadest)
     )
@@ -52,40 +93,40 @@ def log_counts(stops: Float[Array, " steps"]) -> Float[Array, " counts"]:
     return _running(log_sigmoid(-stops)) + _with_zero(log_sigmoid(stops))
 
 
-def log_likelihoods(observation: Observation, curves: Float[Array, "peaks n"], lam: Array) -> tuple[Array, Array]:
-    """``log_likelihood`` of the first 0, 1, … peaks, and its value for a residual of zero."""
-    kernel = kernel_for(observation.model, observation.signal(), lam)
-    residuals = kernel.marginal.whiten(kernel.signal.y - _running(curves))
-    return kernel.value_of(residuals), kernel.value_of(jnp.zeros_like(observation.y))
+def log_likelihoods(lesson: Lesson, curves: Float[Array, "peaks n"]) -> tuple[Array, Array]:
+    """Of the first 0, 1, … peaks, under whichever misfit, and of a perfect fit."""
+    model, frame = lesson.observation.model, lesson.observation.screened.signal.frame
+
+    def under(data: Data) -> Array:
+        means, marginal = jnp.concatenate([_running(curves), data.measured[None]]), model.marginal(data)
+        return jax.vmap(lambda mean: log_likelihood(data, marginal, mean, frame, 0))(means)
+
+    values = jax.vmap(under)(lesson.data)
+    return jax.nn.logsumexp(values[:, :-1], 0) - math.log(len(values)), values[:, -1].max()
 
 
-def shortfall(
-    guide: Guide, observation: Observation, key: Array, most: int, inverse_temperature: float | None
-) -> Array:
+def shortfall(guide: Guide, lesson: Lesson, key: Array, most: int, inverse_temperature: float | None) -> Array:
     """The log of how far one draw's ELBO is from a perfect fit's likelihood. The log keeps bad fits from ruling.
 
     The ELBO is summed exactly over the step that stops, or, given an ``inverse_temperature``, with the paper's
     Gumbel-softmax weights.
     """
+    observation = lesson.observation
 
-    def step(taken: Array, key: Array) -> tuple[Array, tuple]:
-        proposal = guide._propose(observation, taken)
-        peak, density = proposal.draw(key)
-        curve = observation.curve(peak)
-        return taken + lax.stop_gradient(curve), (peak, curve, density, proposal.stop, proposal.lag)
+    def step(taken: Taken, key: Array) -> tuple[Taken, tuple]:
+        view, sign = look(observation, taken)
+        proposal = guide.propose(view)
+        peak, density = proposal._draw(key)
+        curve, odds = sign * observation.curve(peak), _log_prior(observation, peak, view.noise) - density
+        return taken.plus(peak, curve), (curve, odds, proposal.stop, proposal.loss)
 
     for_peaks, for_stops = jax.random.split(key)
-    peaks, curves, density, stops, lag = lax.scan(
-        step, jnp.zeros_like(observation.y), jax.random.split(for_peaks, most)
-    )[1]
-    counts = weights = log_counts(stops)
+    curves, odds, stops, lag = lax.scan(step, nothing_taken(observation), jax.random.split(for_peaks, most))[1]
+    counts = shares = log_counts(stops)
     if inverse_temperature is not None:
-        weights = log_counts(inverse_temperature * (stops + jax.random.logistic(for_stops, stops.shape, stops.dtype)))
+        shares = log_counts(inverse_temperature * (stops + jax.random.logistic(for_stops, stops.shape, stops.dtype)))
 
-    present = jnp.arange(most) < jnp.argmax(counts)
-    lam = observation.stiffness(*lax.stop_gradient((peaks, present, jnp.sum(curves, 0, where=present[:, None]))))
-    likelihood, perfect = log_likelihoods(observation, curves, lam)
+    likelihood, perfect = log_likelihoods(lesson, curves)
     backward = -jnp.log(jnp.arange(1, most + 1))  # any of k peaks may have been the last
-    elbo = likelihood + _running(_log_prior(observation, peaks) + backward - density) - counts
-    gap = jnp.maximum(jnp.sum(jnp.exp(weights) * (perfect - elbo)), 0)
-    return jnp.log(gap + 10) + _LAG * jnp.sum(lax.stop_gradient(jnp.exp(counts)) * _running(lag))
+    gap = jnp.sum(jnp.exp(shares) * (perfect - likelihood - _running(odds + backward) + counts))
+    return jnp.log(jnp.maximum(gap, 0) + 10) + _LAG * jnp.sum(lax.stop_gradient(jnp.exp(counts)) * _running(lag))

@@ -1,36 +1,55 @@
-"""A spectrum as a guide sees it.
+"""A spectrum, made ready for a guide.
 
-To a guide, a peak is the vector (position, height, FWHM, η), with its position and width counted in samples.
+To a guide, a peak is the vector (position, height, FWHM, form), with its position and width counted in samples.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
-from spectrajax._core.numerics import bridge, cell_widths, geometric_mean, outermost
-from spectrajax._core.signal import Signal
-from spectrajax._core.types import BaselineLike
+from spectrajax._core.numerics import cell_widths
+from spectrajax._core.signal import Inputs
+from spectrajax._core.spectrum import SignalLike
+from spectrajax._core.types import BaselineLike, LossLike
 from spectrajax._model import model as models
+from spectrajax._model import weights
 from spectrajax._model.likelihood import weighted
 from spectrajax._model.model import Marginal, Model
-from spectrajax._model.screening import Screened, screen
-from spectrajax.amortized._stiffness import least_lam, likeliest_lam
-from spectrajax.clean._noise import white_noise
+from spectrajax._model.screening import Screened
+from spectrajax.clean._noise import Noise
 from spectrajax.lineshapes import _shape
-from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
+from spectrajax.lineshapes._catalogue import CATALOGUE
 
-_SHAPES = ("pseudo_voigt", "hansen_voigt")
+# What a form from 0 to 1 makes of a shape's own parameter. Any other stays at its start until the peak is refined.
+_FORMS = {
+    "eta": lambda form: form,
+    "exponent": lambda form: 1 / jnp.maximum(form, 0.01),
+    "tail": lambda form: jnp.sinh(3.8 * form - 1.1),
+}
+_FINE = 3  # levels of the pyramid, or 8 samples, over which smoothing and resampling correlate the noise
 
 
-def resolve(shape: str, baseline: BaselineLike) -> tuple[Model, arguments.Numbers | None]:
-    """The model, and the baseline if it is known."""
-    model, known = models.resolve(_shape.resolve(arguments.choice("shape", shape, _SHAPES)), baseline)
-    if model.kind not in (models.SMOOTH, models.KNOWN, models.POLYNOMIAL):
+def gather(
+    y: SignalLike,
+    x: ArrayLike | None,
+    shape: str,
+    baseline: BaselineLike,
+    noise: ArrayLike | None,
+    where: ArrayLike | None,
+    loss: LossLike,
+) -> tuple[Model, Inputs, tuple[int, ...]]:
+    """As for ``analyze``, of the models that a guide takes."""
+    resolved = _shape.resolve(arguments.choice("shape", shape, tuple(CATALOGUE))).departing()
+    if models.resolve(resolved, baseline)[0].kind not in (models.SMOOTH, models.KNOWN, models.POLYNOMIAL):
         raise ValueError('baseline must be "auto", None, a degree or an array; analyze and fit take the other forms')
-    return model, known
+    return models.gather(
+        y, x, resolved, baseline=baseline, noise=noise, where=where, loss=loss, response=None, multiplet=None
+    )
 
 
 def between(values: Array, index: Array) -> Array:
@@ -41,54 +60,51 @@ def between(values: Array, index: Array) -> Array:
 
 
 class Observation(NamedTuple):
-    model: Model
+    model: Model  # of the named shape, which does not depart
     screened: Screened
-    y: Float[Array, " n"]  # without gaps or spikes
-    noise: Float[Array, " n"]
+    sign: Float[Array, ""] | None  # of the peaks; None for both
+    noise: Noise  # of the raw signal
     cells: Float[Array, " n"]
-    ends: Float[Array, " 2"]  # the first and the last sample in use
     loose: Marginal  # a baseline that is good enough to look for peaks on
 
-    def table(self, peaks: Float[Array, "peaks 4"]) -> Float[Array, "4 peaks"]:
+    @property
+    def ends(self) -> Float[Array, " 2"]:
+        return jnp.stack(self.screened.outermost).astype(self.cells.dtype)
+
+    @property
+    def broadest(self) -> Array:
+        """The FWHM, in samples, beyond which a hump is no peak."""
+        return jnp.maximum(_length(self.screened) / (8 if self.model.kind == models.SMOOTH else 4), 8)
+
+    def table(self, peaks: Float[Array, "peaks 4"]) -> Float[Array, "rows peaks"]:
         """A guide's peaks on the kernels' axis."""
-        position, height, fwhm, eta = peaks.T
-        nearest = lax.stop_gradient(jnp.clip(position, 0, len(self.y) - 1))
+        position, height, fwhm, form = peaks.T
+        nearest = lax.stop_gradient(jnp.clip(position, *self.ends))
         cell = between(self.cells, nearest)
+        own = [
+            _FORMS[p.name](form) if p.name in _FORMS else jnp.full_like(form, p.start)
+            for p in self.model.shape.parameters
+        ]
         return jnp.stack(
-            [between(self.screened.signal.x, nearest) + cell * (position - nearest), height, cell * fwhm, eta]
+            [between(self.screened.signal.x, nearest) + cell * (position - nearest), height, cell * fwhm, *own]
         )
 
     def curve(self, peak: Float[Array, " 4"]) -> Float[Array, " n"]:
         return self.model.shape.total(self.screened.signal.x, self.table(peak[None]))
 
-    def noise_at(self, peak: Array) -> Array:
-        return between(self.noise, lax.stop_gradient(peak[..., POSITION]))
 
-    @property
-    def broadest(self) -> float:
-        """The FWHM, in samples, beyond which a hump is no peak."""
-        return max(len(self.y) / (8 if self.model.kind == models.SMOOTH else 4), 8)
-
-    def signal(self) -> Signal:
-        """For the likelihood."""
-        return self.screened.signal._replace(valid=self.screened.used, noise=self.noise)
-
-    def stiffness(self, peaks: Float[Array, "peaks 4"], present: Array, curve: Array) -> Array:
-        """The likeliest λ under these peaks, of those that bend over their typical width or more."""
-        one = jnp.ones((), curve.dtype)
-        if self.model.kind != models.SMOOTH:
-            return one
-        typical = geometric_mean(peaks[:, FWHM], jnp.where(present, peaks[:, HEIGHT], 0))
-        least = least_lam(jnp.maximum(typical, max(len(curve) / 128, 4)))
-        return likeliest_lam(weighted(self.signal(), one), self.y - curve, one, least)
+def fine_colour(noise: Noise) -> Noise:
+    """Without the colour at coarse scales, for which peaks that have not been found would pass."""
+    return noise._replace(colour=jnp.minimum(noise.colour, noise.colour[:_FINE].max()))
 
 
-def observe(model: Model, signal: Signal, spikes: Array) -> Observation:
-    one, n = jnp.ones((), signal.y.dtype), len(signal.y)
-    screened = screen(signal, spikes, one)
-    used = screened.used
-    noise = white_noise(signal, used, screened.samples, jnp.zeros_like(signal.y)).sigma
-    loose = model.marginal(weighted(signal._replace(valid=used, noise=noise), one * max(n / 48, 16) ** 4))
-    ends = jnp.stack(outermost(used)).astype(one.dtype)
-    y = bridge(signal.y, signal.x, signal.valid & ~screened.spikes)
-    return Observation(model, screened, y, noise, cell_widths(signal.x), ends, loose)
+def _length(screened: Screened) -> Array:
+    return jnp.sum(screened.inside, dtype=screened.raw.dtype)
+
+
+def observe(model: Model, screened: Screened, sign: Array | None) -> Observation:
+    named = _shape.resolve(model.shape.kinds[0]).in_units(*model.shape.units)
+    model, signal = dataclasses.replace(model, shape=named), screened.signal
+    noise, lam = weights.raw_noise(screened), jnp.maximum(_length(screened) / 48, 16) ** 4
+    loose = model.marginal(weighted(signal._replace(valid=screened.used, noise=noise.sigma), lam))
+    return Observation(model, screened, sign, fine_colour(noise), cell_widths(signal.x), loose)

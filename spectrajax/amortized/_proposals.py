@@ -9,11 +9,11 @@ from jax.nn import log_sigmoid, softplus
 from jax.scipy.stats import beta, norm
 from jaxtyping import Float
 
-_SHARPNESS = 30.0  # of the corners where η meets 0 and 1
+_SHARPNESS = 30.0  # of the corners where a form meets 0 and 1
 
 
 def share(value: Array) -> tuple[Array, Array]:
-    """``value`` softly clipped to η's range, and the log of that map's slope. Inside, a normal stays a normal."""
+    """``value`` softly clipped to a form's range, and the log of that map's slope. Inside, a normal stays a normal."""
     low, high = _SHARPNESS * value, _SHARPNESS * (value - 1)
     return jnp.clip((softplus(low) - softplus(high)) / _SHARPNESS, 0, 1), log_sigmoid(low) + log_sigmoid(-high)
 
@@ -22,22 +22,39 @@ def to_peak(values: Float[Array, " 4"]) -> Float[Array, " 4"]:
     return jnp.stack([values[0], jnp.exp(values[1]), jnp.exp(values[2]), share(values[3])[0]])
 
 
-class Correlated(NamedTuple):
-    """A normal over position, log height, log FWHM and an η that is then clipped."""
+class Proposal(NamedTuple):
+    """What ``Guide.propose`` returns: a normal distribution of the next peak, and the odds that there is none.
+
+    Attributes:
+        mean: of the position and the logarithms of height and FWHM, in the units of the ``View``, and of the form. That
+            is clipped to run from 0 to 1, and sets ``eta``, the inverse of Pearson's ``exponent``, or an EMG's
+            ``tail = sinh(3.8 form - 1.1)``.
+        factor: the Cholesky factor of their covariance, ``[4, 4]``.
+        stop: the logit of stopping without this peak.
+        loss: one of the guide's own, of which training adds a hundredth.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp
+        >>> import spectrajax as sj
+        >>> mean = jnp.array([80, jnp.log(0.5), jnp.log(10), 0.5])
+        >>> proposal = sj.amortized.Proposal(mean, 0.1 * jnp.eye(4), stop=-2.2)
+        >>> print(f"{jax.nn.sigmoid(proposal.stop):.1f}")
+        0.1
+    """
 
     mean: Float[Array, " 4"]
-    factor: Float[Array, "4 4"]  # of the covariance; lower triangular
-    stop: Float[Array, ""]  # a logit
-    lag: Float[Array, ""]  # a loss of the guide's own, which training adds
+    factor: Float[Array, "4 4"]
+    stop: Float[Array, ""]
+    loss: Float[Array, ""] | float = 0.0
 
-    def centre(self) -> Float[Array, " 4"]:
+    def _centre(self) -> Float[Array, " 4"]:
         return to_peak(self.mean)
 
-    def spread(self) -> Float[Array, "4 4"]:
+    def _spread(self) -> Float[Array, "4 4"]:
         """A factor of the peak's covariance, to first order."""
         return jnp.concatenate([jnp.ones(1), jnp.exp(self.mean[1:3]), jnp.ones(1)])[:, None] * self.factor
 
-    def draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
+    def _draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
         """A peak and its log density."""
         unit = jax.random.normal(key, (4,), self.mean.dtype)
         values = self.mean + jnp.sum(self.factor * unit, -1)
@@ -52,22 +69,19 @@ class MeanField(NamedTuple):
     deviation: Float[Array, " 3"]
     counts: Float[Array, " 2"]  # the beta's parameters
     stop: Float[Array, ""]
-    lag: Float[Array, ""]
+    loss: float = 0.0
 
-    def centre(self) -> Float[Array, " 4"]:
+    def _centre(self) -> Float[Array, " 4"]:
         return jnp.append(self.mean, self.counts[0] / self.counts.sum())
 
-    def spread(self) -> Float[Array, "4 4"]:
+    def _spread(self) -> Float[Array, "4 4"]:
         total = self.counts.sum()
         return jnp.diag(jnp.append(self.deviation, jnp.sqrt(self.counts.prod() / (total + 1)) / total))
 
-    def draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
+    def _draw(self, key: Array) -> tuple[Float[Array, " 4"], Array]:
         for_normals, for_beta = jax.random.split(key)
         values = self.mean + self.deviation * jax.random.normal(for_normals, (3,), self.mean.dtype)
         eta = jnp.clip(jax.random.beta(for_beta, self.counts[0], self.counts[1], dtype=self.mean.dtype), 1e-5, 1 - 1e-5)
         direct, mirrored = (norm.logpdf(side * values, self.mean, self.deviation) for side in (1, -1))
         density = direct[0] + jnp.logaddexp(direct, mirrored)[1:].sum() + beta.logpdf(eta, *self.counts)
         return jnp.concatenate([values[:1], jnp.abs(values[1:]), eta[None]]), density
-
-
-Proposal = Correlated | MeanField

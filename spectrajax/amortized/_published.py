@@ -8,8 +8,8 @@ from jax import Array
 
 from spectrajax._core.arguments import static_number, whole_number
 from spectrajax.amortized._guide import Guide
-from spectrajax.amortized._observation import Observation
 from spectrajax.amortized._proposals import MeanField
+from spectrajax.amortized._view import View
 from spectrajax.training._layers import Conv, Linear
 
 
@@ -59,16 +59,15 @@ class Published(Guide):
         self.whole = Linear(n * channels, channels, rngs=rngs)
         self.leave = Linear(channels, 9, rngs=rngs)
 
-    def _propose(self, observation: Observation, taken: Array) -> MeanField:
-        if len(taken) != self.n:
-            raise ValueError(f"y must have the {self.n} samples that this guide was built for, not {len(taken)}")
-        tallest = self.tallest * jnp.mean(observation.noise)
-        h = jnp.tanh(self.narrow(jnp.tanh(self.wide(((observation.y - taken) / tallest)[:, None]))))
+    def propose(self, view: View) -> MeanField:  # noqa: D102 (as in Guide)
+        if (n := len(view.residual)) != self.n:
+            raise ValueError(f"y must have the {self.n} samples that this guide was built for, not {n}")
+        tallest = self.tallest * jnp.mean(view.noise)
+        h = jnp.tanh(self.narrow(jnp.tanh(self.wide(((view.residual + view.baseline) / tallest)[:, None]))))
         out = self.leave(jnp.tanh(self.whole(h.ravel())))
         ranges = jnp.stack([self.n - 1, tallest, self.widest]).astype(out.dtype)
-        deviation = ranges * jnp.exp(out[3:6] - 4)
         return MeanField(
-            ranges * jax.nn.sigmoid(out[:3]), deviation, jnp.exp(out[6:8] + 1), out[8], jnp.zeros_like(out[8])
+            ranges * jax.nn.sigmoid(out[:3]), ranges * jnp.exp(out[3:6] - 4), jnp.exp(out[6:8] + 1), out[8]
         )
 
 

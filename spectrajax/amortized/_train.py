@@ -1,5 +1,6 @@
 """Training a guide, without labels."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypedDict, Unpack, cast
@@ -14,17 +15,18 @@ from numpy.typing import ArrayLike
 
 from spectrajax import training
 from spectrajax._core import arguments
-from spectrajax._core.signal import Inputs, collect
-from spectrajax._core.types import BaselineLike
+from spectrajax._core.signal import Inputs
+from spectrajax._core.types import BaselineLike, LossLike
+from spectrajax._inference.analyze import default_settings, screen
+from spectrajax._inference.state import Settings
 from spectrajax._model.model import Model
-from spectrajax.amortized._guide import Guide, checked
-from spectrajax.amortized._objective import shortfall
-from spectrajax.amortized._observation import observe, resolve
-from spectrajax.amortized._practice import practice
+from spectrajax._runtime.batching import map_rows
+from spectrajax.amortized._guide import SIMULATED, Guide, checked, practised
+from spectrajax.amortized._objective import Lesson, lesson, shortfall
+from spectrajax.amortized._observation import gather
 from spectrajax.amortized._published import Published, cyclic_schedule
 from spectrajax.amortized._windowed import Windowed
-from spectrajax.clean._artefacts import without_spikes
-from spectrajax.simulate import Simulation
+from spectrajax.simulate import Simulation, rough
 
 
 class LoopOptions(TypedDict, total=False):
@@ -51,6 +53,8 @@ def train(
     noise: ArrayLike | None = None,
     where: ArrayLike | None = None,
     shape: str = "pseudo_voigt",
+    polarity: str = "positive",
+    loss: LossLike = "gaussian",
     guide: Guide | None = None,
     max_peaks: int = 5,
     steps: int = 5000,
@@ -77,7 +81,7 @@ def train(
         key: A random key, for a new guide's weights, the batches and the draws.
         data: Spectra ``[..., n]``, or a traceable ``function(key, batch_size)`` that returns some or a ``Simulation``,
             as those of ``simulate`` do. By default, the simulations that the shipped guide is trained on.
-        x, baseline, noise, where, shape: Those of ``data``, as for ``infer``.
+        x, baseline, noise, where, shape, polarity, loss: Those of ``data``, as for ``infer``.
         guide: Where to start. ``shipped_guide()`` fine-tunes; the default is a new ``Windowed``.
         max_peaks: The steps of each pass. It should exceed the spectra's counts. ``infer`` may take more.
         steps: Of the optimizer, in all.
@@ -119,67 +123,61 @@ def train(
     sharpness = arguments.static_number("inverse_temperature", inverse_temperature, 1e-3) if relaxed else None
     for_guide, key = jax.random.split(key)
     guide = Windowed(rngs=nnx.Rngs(for_guide)) if guide is None else checked(guide)
-    model, known = resolve(shape, baseline)
-    models = [model]
+    if data is None and not (x is None and noise is None and where is None and isinstance(baseline, str)):
+        raise ValueError("x, baseline, noise and where describe data, which is not given")
+    settings = jax.tree.map(lambda value: value[0], default_settings(polarity))
+    groups = [(baseline, noise)] + [(None, 1.0)] * (data is None)  # half of the simulations are bare, in known noise
+    models: dict[int, Model] = {}  # for each of those, once a batch has been drawn
 
-    def rows(y: ArrayLike | Simulation) -> tuple[Inputs]:
-        axis = getattr(y, "x", None) if x is None else x
-        signal = cast(ArrayLike, getattr(y, "y", y))
-        return (_rows(signal, axis, where=where, noise=noise, known=known, centre=model.centred),)
+    def rows(y: ArrayLike | Simulation, group: int = 0) -> Inputs:
+        axis, signal = getattr(y, "x", None) if x is None else x, cast(ArrayLike, getattr(y, "y", y))
+        models[group], inputs, _ = gather(signal, axis, shape, *groups[group], where, loss)
+        if not len(inputs.y):
+            raise ValueError("data must hold at least one spectrum")
+        # A checkpoint knows its data by these arrays, so they must stay the same from one release to the next.
+        inputs = inputs._replace(x_remainder=None)  # type: ignore[arg-type]
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(inputs.y), *a.shape[1:])), inputs)
 
     def simulated(key: Array) -> tuple[Inputs, ...]:
         if callable(data):
-            return rows(data(key, batch_size))
-        half, keys = -(-batch_size // 2), jax.random.split(key)
-        return _rows(practice(keys[0], half, True)), _rows(practice(keys[1], half, False), noise=1.0, centre=False)
-
-    examples: Callable[[Array], tuple[Inputs, ...]] | tuple[Inputs] = simulated
-    drawn = None
-    if data is None:
-        if not (x is None and noise is None and where is None and isinstance(baseline, str)):
-            raise ValueError("x, baseline, noise and where describe data, which is not given")
-        models.append(resolve(shape, None)[0])
-    elif not callable(data):
-        examples, drawn = rows(data), batch_size
+            return (rows(data(key, batch_size)),)
+        draw = functools.partial(rough, batch=-(-batch_size // 2), most_peaks=max(most - 1, 1), shape=practised(shape))
+        keys, sign = jax.random.split(key), -1 if polarity == "negative" else 1
+        flawed, bare = draw(keys[0]), draw(keys[1], faults=False)
+        return rows(flawed._replace(y=sign * flawed.y)), rows(bare._replace(y=sign * (bare.y - bare.baseline)), 1)
 
     def log_shortfall(guide: Guide, batch: tuple[Inputs, ...], key: Array) -> Array:
-        groups = zip(models, batch, jax.random.split(key, len(models)), strict=True)
-        return jnp.mean(jnp.stack([_mean_loss(guide, *group, most, sharpness) for group in groups]))
+        parts = zip(models.values(), batch, jax.random.split(key, len(batch)), strict=True)
+        return jnp.mean(jnp.stack([_mean_loss(guide, settings, *part, most, sharpness) for part in parts]))
 
     recipe: dict[str, Any] = {
-        "data": "the library's simulations" if data is None else "the user's",
+        "data": SIMULATED if data is None else "the user's",
         "batch_size": batch_size,
     }
-    recipe |= {"max_peaks": most, "shape": shape, "inverse_temperature": sharpness}
+    recipe |= {"max_peaks": most, "shape": shape, "inverse_temperature": sharpness, "polarity": polarity}
+    recipe |= {"likelihood": loss if isinstance(loss, str) else "the user's"}
     recipe |= {"optimizer": "the user's" if optimizer else "the default"} | (options.get("recipe") or {})
     options["recipe"] = recipe
+    examples, drawn = (simulated, None) if data is None or callable(data) else ((rows(data),), batch_size)
     optimizer = optimizer or _optimizer(guide, steps)
     return training.train(
         key, guide, log_shortfall, examples, steps=steps, optimizer=optimizer, batch_size=drawn, **options
     ).model
 
 
-def _rows(
-    y: ArrayLike,
-    x: ArrayLike | None = None,
-    *,
-    where: ArrayLike | None = None,
-    noise: ArrayLike | None = None,
-    known: ArrayLike | None = None,
-    centre: bool = True,
-) -> Inputs:
-    inputs = collect(y, x, where=where, noise=noise, known=known, centre=centre)[0]
-    if not len(inputs.y):
-        raise ValueError("data must hold at least one spectrum")
-    return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(inputs.y), *a.shape[1:])), inputs)
+def _mean_loss(
+    guide: Guide, settings: Settings, model: Model, inputs: Inputs, key: Array, most: int, sharpness: float | None
+) -> Array:
+    def prepared(row: Inputs) -> Lesson:
+        signal, terms, in_frame, screened = screen(model, (row, settings))
+        return lesson(model.in_frame(signal.frame), screened, terms, in_frame)
 
+    def one(lesson: Lesson, key: Array) -> Array:
+        signal = lesson.observation.screened.signal
+        return jnp.where(signal.empty | signal.invalid, 0, shortfall(guide, lesson, key, most, sharpness))
 
-def _mean_loss(guide: Guide, model: Model, inputs: Inputs, key: Array, most: int, sharpness: float | None) -> Array:
-    def one(row: Inputs, key: Array) -> Array:
-        signal, spikes = without_spikes(row, centre=model.centred)
-        return jnp.where(signal.empty, 0, shortfall(guide, observe(model, signal, spikes), key, most, sharpness))
-
-    return jnp.mean(jax.vmap(one)(inputs, jax.random.split(key, len(inputs.y))))
+    count = len(inputs.y)
+    return jnp.mean(jax.vmap(one)(map_rows(prepared, inputs, (count,)), jax.random.split(key, count)))
 
 
 def _optimizer(guide: Guide, steps: int) -> optax.GradientTransformation:

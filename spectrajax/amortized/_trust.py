@@ -1,65 +1,91 @@
-"""Signs that a guide is wrong about a spectrum."""
+"""How far to believe a table: whether the guide and the engine agree on it, and the odds of its count."""
+
+import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jax.scipy.stats import poisson
+from jaxtyping import Bool, Float
 
-from spectrajax._core.maxima import threshold
-from spectrajax._core.numerics import divide, matmul, mean
-from spectrajax._core.pyramid import pyramid, reaches, white_response
-from spectrajax._core.span import polynomials
-from spectrajax._model.likelihood import Kernel
-from spectrajax._model.linear import cholesky, diagonal, embed
-from spectrajax._model.model import SMOOTH
-from spectrajax.amortized._observation import Observation
+from spectrajax._inference.search import significance
+from spectrajax._inference.state import Settings
+from spectrajax._model.screening import Screened
+from spectrajax._results.peaks import Peaks
+from spectrajax._results.status import Status
+from spectrajax.amortized._forward import Pass
+from spectrajax.amortized._observation import Observation, between
+from spectrajax.amortized._refinement import Refined
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_user
 
-MOST_UNEVEN = 3.0
-LEAST_SURE = 0.9  # the probability of the count
-_DOUBT = 0.03  # the chance that noise alone looks like a peak that was overlooked
-_PROBES = 4
+# A peak is strong if it has this share of the tallest one's height, and is so many standard errors high. Under that
+# share, a guide's patches on lopsided bands are as common as the shoulders that the engine merges.
+_STRONG, _PLAIN = 0.25, 10.0
+_ERROR = 2.0  # of a height, in units of the noise over the root of the FWHM in samples
+_NEAR, _AS_TALL = 0.35, 0.5  # in FWHM and in height, for one peak to bear out another
 
-
-def shows_structure(residual: Float[Array, " n"], used: Array) -> Array:
-    """Whether a residual, in units of the noise, is more than white noise at some place or scale."""
-    n, count = len(residual), jnp.sum(used, dtype=residual.dtype)
-    kept = max(int(np.sum(reaches(n) <= n / 8)), 1)
-    scores = pyramid(residual, True, kept).contrast / jnp.asarray(white_response(n)[:kept, None], residual.dtype)
-    scores = jnp.concatenate([residual[None], scores])
-    independent = count / jnp.asarray(np.append(1, 0.75 * reaches(n)[:kept]), residual.dtype)
-    spread_out = mean(scores**2, used) > 1.1 + 5 * jnp.sqrt(2 / independent)
-    overlooked = jnp.max(scores[1:]) > threshold(count, jnp.asarray(_DOUBT))
-    return spread_out.any() | overlooked | (jnp.max(scores**2) > 2 * jnp.log(count) + 9)
+# Near the limit of detection, peaks are log-uniform in their scores. Their rate for each e-fold has a gamma prior, of
+# this shape and rate, and the faint peaks that were found update it.
+_PRIOR_PEAKS, _PRIOR_FOLDS = 0.2, 1.0
+_FAINT = 2.0  # times the significant score
+_USUAL = 0.65  # of that score: the best that noise alone usually reaches
+_MOST_EXPECTED = math.log(2)  # of hidden or of false peaks, up to which the table's count is the likeliest
+_REACH = 8  # hidden peaks, or false ones
 
 
-def is_wavy(observation: Observation, baseline: Float[Array, " n"]) -> Array:
-    """Whether a baseline has more bends than a few broad humps give. It may then have taken up broad bands."""
-    used = observation.screened.used
-    waves = baseline - polynomials(observation.screened.signal.x, used.astype(baseline.dtype), 7).smooth(baseline)
-    allowed = 0.2 * observation.noise + 0.01 * (
-        baseline.max(where=used, initial=-jnp.inf) - baseline.min(where=used, initial=jnp.inf)
-    )
-    return (mean((waves / allowed) ** 2, used) > 1) & (observation.model.kind == SMOOTH)
+class Opinion(NamedTuple):
+    """Peaks in the user's units. An absent one has no height."""
+
+    position: Float[Array, " slots"]
+    height: Float[Array, " slots"]
+    fwhm: Float[Array, " slots"]
+    plain: Bool[Array, " slots"]
 
 
-def unevenness(kernel: Kernel, theta: Array, covariance: Array) -> Array:
-    """The spread of the log importance weights of a normal about ``theta``, for each root of a peak.
+def opinion(observation: Observation, found: Pass) -> Opinion:
+    position, height, fwhm = to_user(observation.table(found.peaks), observation.model.shape)[:3]
+    noise, peaks = observation.noise, found.peaks.T
+    error = _ERROR * between(noise.sigma, peaks[POSITION]) * noise.colour_at(peaks[FWHM]) / jnp.sqrt(peaks[FWHM])
+    return Opinion(position, height, fwhm, jnp.abs(peaks[HEIGHT]) > _PLAIN * error)
 
-    A few fixed points of equal density stand in for draws, so no key is needed. Where the normal is the posterior,
-    their likelihoods are equal too.
+
+def is_sound(status: Array) -> Array:
+    return (status & ~int(Status.SATURATED)) == 0
+
+
+def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks) -> Array:
+    """Whether each bears out the other's strong peaks."""
+    engine = Opinion(peaks.position, peaks.height, peaks.fwhm, jnp.abs(peaks.height) > _PLAIN * stderr.height)
+    tallest = jnp.maximum(jnp.abs(guide.height).max(), jnp.abs(engine.height).max())
+
+    def borne_out(one: Opinion, other: Opinion) -> Array:
+        near = jnp.abs(one.position - other.position[:, None]) < _NEAR * jnp.maximum(one.fwhm, other.fwhm[:, None])
+        as_tall = other.height[:, None] * jnp.sign(one.height) > _AS_TALL * jnp.abs(one.height)
+        return jnp.all(jnp.any(near & as_tall, 0) | ~one.plain | (jnp.abs(one.height) < _STRONG * tallest))
+
+    return borne_out(guide, engine) & borne_out(engine, guide)
+
+
+def counts(screened: Screened, settings: Settings, refined: Refined, most: int) -> Float[Array, " counts"]:
+    """The probability of 0 to ``most`` peaks: those that were found, less some that are noise, plus some that it hides.
+
+    A peak counts if it changes χ² by 1 or more. The numbers of the false and of the hidden are Poisson.
     """
-    errors = jnp.sqrt(jnp.maximum(diagonal(covariance), 0))
-    inverse = divide(1.0, errors)
-    factor = cholesky(covariance * inverse * inverse[:, None] + embed(jnp.where(errors > 0, 1e-4, 1)))
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES // 2, len(theta)))
-    points = theta + errors * matmul(jnp.asarray(np.concatenate([signs, -signs]), theta.dtype), factor.T)
-    values = kernel.value_of(kernel.marginal.whiten(kernel.signal.y - lax.map(kernel.mean, points)))
-    return jnp.std(values) / jnp.sqrt(jnp.maximum(jnp.sum(errors > 0) / 4, 1))
+    z, peaks, missed = significance(screened, settings), refined.state.peaks, refined.runner_up >= 1
+    score, found = jnp.append(peaks.score, z * refined.runner_up), jnp.append(peaks.present, missed)
+    rate = (_PRIOR_PEAKS + jnp.sum(found & (score < _FAINT * z))) / (_PRIOR_FOLDS + math.log(_FAINT))
+
+    def odds(score: Array) -> Array:
+        """That a maximum is a peak. Those of noise grow rarer as ``exp(-score**2 / 2)``."""
+        return rate * jnp.exp(jnp.minimum((score**2 - z**2) / 2, 30)) / (score**2 * settings.false_alarm)
+
+    hidden = rate * jnp.log(z) + odds(z * jnp.where(missed, _USUAL, jnp.maximum(refined.runner_up, _USUAL)))
+    false, some = jnp.sum(found / odds(jnp.maximum(score, z))), jnp.arange(_REACH, dtype=z.dtype)
+    more, fewer = (poisson.pmf(some, jnp.minimum(mean, _MOST_EXPECTED)) for mean in (hidden, false))
+    return tally(more[:, None] * fewer, jnp.minimum(peaks.present.sum(), most) + some[:, None] - some, most)
 
 
-def is_outside(observation: Observation, table: Array, present: Array) -> Array:
-    """Whether peaks are beyond what a residual can check: two that are one blur, or one as wide as the baseline."""
-    position, _, fwhm, _ = table
-    pairs = present & present[:, None] & ~np.eye(len(fwhm), dtype=bool)
-    blurred = jnp.any(pairs & (jnp.abs(position - position[:, None]) < 0.35 * (fwhm + fwhm[:, None])))
-    return blurred | jnp.any(present & (fwhm > observation.broadest))
+def tally(chances: Array, counts: Array, most: int) -> Float[Array, " counts"]:
+    """The probability of each count. The last is that of ``most`` or more."""
+    found = jnp.sum(chances.ravel() * (jnp.minimum(counts, most).ravel() == jnp.arange(most + 1)[:, None]), -1)
+    return found / found.sum()

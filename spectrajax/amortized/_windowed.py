@@ -7,12 +7,12 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import argmax, divide, mean
-from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax._core.numerics import divide, mean
 from spectrajax._runtime.platforms import stored
 from spectrajax.amortized._guide import Guide
-from spectrajax.amortized._observation import Observation, between
-from spectrajax.amortized._proposals import Correlated, to_peak
+from spectrajax.amortized._observation import between
+from spectrajax.amortized._proposals import Proposal, to_peak
+from spectrajax.amortized._view import View
 from spectrajax.training._layers import Linear
 
 # Stored weights depend on every constant in this file.
@@ -63,17 +63,15 @@ class Windowed(Guide):
         width, depth = whole_number("width", width, 1), whole_number("depth", depth, 1)
         self.coarse, self.fine = _Layers(4, width, depth, rngs), _Layers(15, width, depth, rngs)
 
-    def _propose(self, observation: Observation, taken: Array) -> Correlated:
-        floor = observation.loose.smooth(observation.y - taken)
-        above = observation.y - taken - floor
-        start, score = _most_distinct(observation, above)
+    def propose(self, view: View) -> Proposal:  # noqa: D102 (as in Guide)
+        observation, start, score = view._observation, view.guess, view.score
 
         def features(values: Array, window: Array, fact: Array) -> Array:
             position, height, fwhm, eta = to_peak(values)
-            near = jnp.arcsinh(between(taken, position + fwhm * jnp.array([-1.0, 0, 1])) / height) / 2
-            room = jnp.clip(jnp.stack([position - observation.ends[0], observation.ends[1] - position]) / fwhm, -1, 5)
+            near = jnp.arcsinh(between(view.taken, position + fwhm * jnp.array([-1.0, 0, 1])) / height) / 2
+            room = jnp.clip(jnp.stack([position - view.ends[0], view.ends[1] - position]) / fwhm, -1, 5)
             sizes = [
-                jnp.log(_precision(observation, values)) / 2 + 2,
+                jnp.log(_precision(view, values)) / 2 + 2,
                 jnp.minimum(jnp.log(fwhm), 3.7) - 2.3,
                 jnp.log(score) / 2 - 1.5,
             ]
@@ -81,12 +79,12 @@ class Windowed(Guide):
             return jnp.concatenate([jnp.arcsinh(window), near, 2 * jnp.exp(-room / 1.5), others])
 
         height, fwhm = jnp.exp(start[1:3])
-        seen = features(start, 2 * _window(observation, above, floor, start) / height, jnp.zeros_like(score))
+        seen = features(start, 2 * _window(view, view.residual, start) / height, jnp.zeros_like(score))
         guess = start + jnp.array([1.5, 2, 1.5, 0.6]).at[0].multiply(fwhm) * jnp.tanh(self.coarse(seen) / 2)
 
-        fixed = lax.stop_gradient(guess.at[2].min(np.log(observation.broadest).item()))
-        height, fwhm, precision = *jnp.exp(fixed[1:3]), _precision(observation, fixed)
-        missed = _window(observation, above - observation.curve(to_peak(fixed)), floor, fixed) / height
+        fixed = lax.stop_gradient(guess.at[2].min(jnp.log(observation.broadest)))
+        height, fwhm, precision = *jnp.exp(fixed[1:3]), _precision(view, fixed)
+        missed = _window(view, view.residual - observation.curve(to_peak(fixed)), fixed) / height
         size = jnp.sqrt(jnp.mean(missed[np.abs(_CENTRES) < 1] ** 2) + 4 * precision**2)
         out = self.fine(features(fixed, missed / size, jnp.log(size / precision) - 1.5))
 
@@ -95,43 +93,27 @@ class Windowed(Guide):
         scale = unit * jnp.minimum(precision * jnp.array([0.6, 1.0, 1.2, 4]), 0.2) * jnp.exp(3 * jnp.tanh(out[4:8] / 3))
         factor = scale[:, None] * jnp.eye(4, dtype=out.dtype).at[_ROWS, _COLUMNS].set(out[8:14])
         lag = jnp.sum(jnp.sqrt(((guess - lax.stop_gradient(centre)) / unit) ** 2 + 1e-4))
-        return Correlated(centre, factor, 4 * out[14] - 10 * jnp.log(score / 5.5), lag)
+        return Proposal(centre, factor, 4 * out[14] - 10 * jnp.log(score / 5.5), lag)
 
 
-def _precision(observation: Observation, values: Array) -> Array:
+def _precision(view: View, values: Array) -> Array:
     """About the relative error of a peak's parameters."""
-    return jnp.minimum(observation.noise_at(values) * jnp.exp(-values[1] - values[2] / 2), 0.5)
+    return jnp.minimum(between(view.noise, lax.stop_gradient(values[0])) * jnp.exp(-values[1] - values[2] / 2), 0.5)
 
 
-def _most_distinct(observation: Observation, above: Array) -> tuple[Array, Array]:
-    """A rough peak, as in ``Correlated.mean``, and its contrast in units of the noise."""
-    n = len(above)
-    kept = max(int(np.sum(reaches(n) <= observation.broadest / 2)), 1)
-    contrast = pyramid(above, True, kept).contrast
-    response = jnp.asarray(white_response(n)[:kept], above.dtype)
-    scores = jnp.where(observation.screened.signal.valid, contrast / response[:, None] / observation.noise, 0)
-    best = jnp.max(scores, 0)
-    index = argmax(best)
-    level, score = jnp.argmax(scores[:, index]), jnp.maximum(best[index], 1)
-    height = 1.6 * score * response[level] * observation.noise[index]
-    return jnp.stack([index, jnp.log(height), (level + 1) * np.log(2).item(), 0.5]).astype(above.dtype), score
-
-
-def _window(observation: Observation, above: Array, floor: Array, values: Array) -> Array:
-    """The mean of ``above + floor`` in each cell; less a line through the outer cells, if the baseline is unknown.
+def _window(view: View, above: Array, values: Array) -> Array:
+    """The mean of ``above`` and the baseline in each cell; less a line through the outer cells, if that is unknown.
 
     Only ``above`` is summed along the axis: the sum of a high baseline would lose the noise in its rounding.
     """
     along, fwhm = jnp.asarray(_CENTRES, above.dtype), jnp.exp(values[2])
     centres = values[0] + fwhm * along
     half = jnp.maximum(fwhm * jnp.asarray(np.diff(_EDGES), above.dtype), 1) / 2
-    low, high = (
-        jnp.clip(centres + side * half + 0.5, observation.ends[0], observation.ends[1] + 1) for side in (-1, 1)
-    )
+    low, high = (jnp.clip(centres + side * half + 0.5, view.ends[0], view.ends[1] + 1) for side in (-1, 1))
     passed, known = jnp.pad(jnp.cumsum(stored(above)), (1, 0)), (high - low) / (2 * half)
     cells = (between(passed, high) - between(passed, low)) / jnp.maximum(high - low, 0.1)
-    if observation.model.centred:
-        cells += between(floor, (low + high - 1) / 2)
+    if view._observation.model.centred:
+        cells += between(view.baseline, (low + high - 1) / 2)
         outer = known * jnp.where(jnp.abs(along) > 1.2, 1, 0.02)
         cells, along = cells - mean(cells, outer), along - mean(along, outer)
         cells -= along * divide(mean(along * cells, outer), mean(along**2, outer))

@@ -6,7 +6,8 @@ from spectrajax.simulate._hansen import hansen
 from spectrajax.simulate._qian import qian
 from spectrajax.simulate._raman import raman
 from spectrajax.simulate._recombined import recombined
+from spectrajax.simulate._rough import rough
 from spectrajax.simulate._schmidt import schmidt
 from spectrajax.simulate._standard import standard
 
-__all__ = ["Simulation", "chromatogram", "hansen", "qian", "raman", "recombined", "schmidt", "standard"]
+__all__ = ["Simulation", "chromatogram", "hansen", "qian", "raman", "recombined", "rough", "schmidt", "standard"]

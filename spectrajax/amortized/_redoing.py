@@ -1,0 +1,58 @@
+"""The spectra of a batch that are not trusted so far, through the engine's own search."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from spectrajax._core.signal import Inputs
+from spectrajax._inference.analyze import analyze_rows
+from spectrajax._inference.state import Settings
+from spectrajax._model.model import Model
+from spectrajax._results.amortized import Amortized
+from spectrajax._results.status import Status
+from spectrajax._runtime.compiling import is_staged
+from spectrajax._runtime.dispatch import map_spectra
+from spectrajax.amortized import _trust
+
+_UNUSABLE = int(Status.NO_DATA | Status.INVALID_ARGUMENT)
+
+
+def _judged(_: None, row: tuple) -> tuple[Array, Array]:
+    """The doubt of the count stays as it was, about the new one."""
+    guide, probability, before, guided, peaks, stderr, status = row
+    counts = jnp.arange(len(probability)) + peaks.present.sum() - before.sum()
+    trusted = guided & _trust.is_sound(status) & _trust.agrees(guide, peaks, stderr)
+    return _trust.tally(probability, counts, len(probability) - 1), trusted
+
+
+def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Inputs, settings: Settings) -> Amortized:
+    """Only a ``guided`` search can be trusted. A ``result`` in NumPy is changed in place."""
+    batch, wanted = result.status.shape, (~result.trusted & (result.status & _UNUSABLE == 0)).ravel()
+    if is_staged(result):  # the rows cannot be picked, but a spectrum without samples costs less
+        rows, inputs = np.arange(len(wanted)), inputs._replace(where=inputs.where & wanted[:, None])
+    else:
+        rows = np.flatnonzero(np.asarray(wanted))
+        inputs = jax.tree.map(lambda a: a if len(a) == 1 else a[rows], inputs)
+    if not len(rows):
+        return result
+
+    def flat(values: Array) -> Array:
+        return values.reshape(len(wanted), *values.shape[len(batch) :])
+
+    def merged(own: PyTree, new: Array) -> Array:
+        whole = flat(own)
+        new = new[..., : whole.shape[-1]] if whole.ndim > 1 else new  # less any padding
+        if isinstance(whole, np.ndarray):
+            whole = np.require(whole, requirements="W")
+            whole[rows] = new
+            return whole.reshape(own.shape)
+        keep = ~wanted[rows].reshape(-1, *[1] * (whole.ndim - 1))
+        return whole.at[rows].set(jnp.where(keep, whole[rows], new)).reshape(own.shape)
+
+    found = analyze_rows(model, inputs, settings, (len(rows),), result.peaks.present.shape[-1])
+    before = jax.tree.map(lambda a: flat(a)[rows], (guide, result.count_probability, result.peaks.present))
+    after = settings.guided, found.peaks, found.stderr, found.status
+    probability, trusted = map_spectra(_judged, (), None, (*before, *after), (len(rows),))
+    return jax.tree.map(merged, result, Amortized(**vars(found), count_probability=probability, trusted=trusted))

@@ -1,0 +1,93 @@
+"""What a guide is shown at each step, and what it has taken off by then."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.numerics import argmax
+from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax.amortized._observation import Observation
+
+_MISFIT = 0.02  # of a peak's height: what its subtraction may leave, which must not outshine the next peak
+
+
+@dataclasses.dataclass(frozen=True)
+class View:
+    """What ``Guide.propose`` sees of one spectrum.
+
+    The samples are in the order of ascending ``x``, without gaps or spikes, and in units of about the signal's range.
+    Positions and widths count samples. The arrays are upright: for a negative peak, their signs are turned.
+
+    Attributes:
+        residual: the signal, less the earlier peaks and ``baseline``, ``[n]``.
+        baseline: a rough one, ``[n]``.
+        taken: the sum of the earlier peaks, ``[n]``.
+        noise: the standard deviation of white noise that would disturb ``guess`` as the real noise does, ``[n]``.
+        ends: the first and the last sample that is not missing.
+        guess: the most distinct maximum of ``residual``, in the form of ``Proposal.mean``. Its width is good to an
+            octave.
+        score: the contrast of that maximum in units of the noise, which alone seldom exceeds 4.5.
+
+    Examples:
+        A guide without weights, which takes each distinct maximum as it is:
+
+        >>> import jax.numpy as jnp, numpy as np
+        >>> import spectrajax as sj
+        >>> class Greedy(sj.amortized.Guide):
+        ...     def propose(self, view: sj.amortized.View):
+        ...         return sj.amortized.Proposal(view.guess, 0.1 * jnp.eye(4), stop=10 * (6 - view.score))
+        >>> x, noise = np.arange(256.0), np.random.default_rng(0).normal(0, 0.1, 256)
+        >>> y = sj.evaluate(sj.Peaks([80, 170], [8, 4], 10, eta=0.5), x).sum(0) + noise
+        >>> sj.amortized.infer(y, x, guide=Greedy()).table()["position"].round().tolist()
+        [80.0, 170.0]
+    """
+
+    residual: Float[Array, " n"]
+    baseline: Float[Array, " n"]
+    taken: Float[Array, " n"]
+    noise: Float[Array, " n"]
+    ends: Float[Array, " 2"]
+    guess: Float[Array, " 4"]
+    score: Float[Array, ""]
+    _observation: Observation
+
+
+class Taken(NamedTuple):
+    curve: Float[Array, " n"]
+    misfit: Float[Array, " n"]  # a variance
+
+    def plus(self, peak: Float[Array, " 4"], curve: Array) -> "Taken":
+        position, height, fwhm, _ = peak
+        around = _MISFIT * height / (1 + ((jnp.arange(len(curve)) - position) / fwhm) ** 2)
+        return lax.stop_gradient(Taken(self.curve + curve, self.misfit + around**2 * jnp.maximum(fwhm / 6, 1)))
+
+
+def nothing_taken(observation: Observation) -> Taken:
+    return Taken(*[jnp.zeros_like(observation.cells)] * 2)
+
+
+def look(observation: Observation, taken: Taken) -> tuple[View, Array]:
+    """Also the sign of the next peak."""
+    screened, noise, rest = observation.screened, observation.noise, observation.screened.raw - taken.curve
+    baseline, n = observation.loose.smooth(rest), len(rest)
+    above, reach = jnp.where(screened.inside, rest - baseline, 0), reaches(n)[: max(int(math.log2(n)) - 3, 2)]
+    contrast = pyramid(above, True, len(reach)).contrast
+    response = jnp.asarray(white_response(n)[: len(reach), None], rest.dtype)
+    variance = (noise.colour[: len(reach), None] * noise.sigma) ** 2 + taken.misfit
+    allowed = screened.signal.valid & (reach[:, None] <= observation.broadest / 2)
+    upright = jnp.abs(contrast) if observation.sign is None else observation.sign * contrast
+    scores = jnp.where(allowed, upright / response * lax.rsqrt(variance), 0)
+    best = jnp.max(scores, 0)
+    index = argmax(best)
+    level, score = jnp.argmax(scores[:, index]), jnp.maximum(best[index], 1)
+    sign = jnp.where(contrast[level, index] < 0, -1, 1) if observation.sign is None else observation.sign
+    height = 1.6 * score * response[level, 0] * jnp.sqrt(variance[level, index])
+    guess = jnp.stack([index, jnp.log(height), (level + 1) * math.log(2), 0.5]).astype(rest.dtype)
+    felt, sign = noise.sigma * noise.colour_at(jnp.exp(guess[2])), sign.astype(rest.dtype)
+    return View(
+        sign * above, sign * baseline, sign * taken.curve, felt, observation.ends, guess, score, observation
+    ), sign
