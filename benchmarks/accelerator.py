@@ -14,6 +14,7 @@ from report import each, say, table
 from timing import in_turns, timed
 
 import spectrajax as sj
+from spectrajax._runtime.dispatch import cores
 
 DEADLINE = time.monotonic() + 7 * 60
 CPU, DEVICE = jax.devices("cpu")[0], jax.devices()[0]
@@ -64,7 +65,7 @@ def measure(y, programs, wanted):
 
 
 def main(names):
-    pool, pending, rows = ThreadPoolExecutor(max(os.cpu_count() // 2, 1)), {}, []
+    pool, pending, rows = ThreadPoolExecutor(max(cores() // 2, 1)), {}, []
     for name in names:  # each compiles while the next is traced
         simulate, function = CASES[name]
         with jax.default_device(CPU):

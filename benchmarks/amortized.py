@@ -120,67 +120,6 @@ def standard(_):
     table(["The standard task", *scoring.HEADER, "Trusted", "Blanks with a peak"], rows)
 
 
-def strangers(count=300):
-    """By name, spectra of kinds that the guide is not trained on, and their peaks."""
-    rng, task = np.random.default_rng(0), sj.simulate.standard(jax.random.key(4), count)
-    own, size = task.peaks, task.peaks.present.shape
-    crowd = rng.uniform(260, 1740, (count, 20)), 6 * 17 ** rng.random((count, 20)), rng.uniform(8, 30, (count, 20))
-    pairs = np.repeat(own.position[:, :3], 2, -1) + np.repeat(own.fwhm[:, :3], 2, -1) * np.tile([-0.3, 0.3], 3)
-    kinds = {
-        "tailing": sj.Peaks(own.position, 3 * own.height, own.fwhm, present=own.present, tail=2.0),
-        "Fano": sj.Peaks(own.position, 3 * own.height, own.fwhm, present=own.present, shape="fano", coupling=0.3),
-        "broad": sj.Peaks(own.position, own.height, 10 * own.fwhm, present=own.present, eta=own.eta),
-        "crowded": sj.Peaks(*crowd, eta=0.5),
-        "doublets": sj.Peaks(pairs, rng.uniform(30, 100, size), np.repeat(own.fwhm[:, :3], 2, -1), eta=own.eta),
-        "negative": sj.Peaks(own.position, -own.height, own.fwhm, present=own.present, eta=own.eta),
-    }
-    for name, peaks in kinds.items():
-        curve = np.asarray(sj.evaluate(peaks, task.x)).sum(-2)
-        yield (
-            name,
-            task.x,
-            np.asarray(task.baseline) + curve + rng.normal(size=curve.shape),
-            np.asarray(task.baseline),
-            curve,
-        )
-
-
-def trust(_):
-    """A fit is bad where, over 15 samples, it misses the noiseless signal by more than twice the noise."""
-    from scipy.ndimage import uniform_filter1d
-
-    trusted = {}
-    for name, x, y, baseline, curve in strangers():
-        result = sj.amortized.infer(y, x)
-        bad = uniform_filter1d((np.asarray(result.fitted) - baseline - curve) ** 2, 15).max(-1) > 4
-        trusted[name] = np.asarray(result.trusted)[bad]
-    every = np.concatenate(list(trusted.values()))
-    say(f"Of {len(every):,} bad fits to unfamiliar peaks ({', '.join(trusted)}), {every.sum()} are trusted.")
-
-
-def measured(options):
-    """``--data`` is an .npz file of a map, with x and y."""
-    arrays = np.load(options.data)
-    x, y = arrays["x"], arrays["y"]
-    fast, exact = sj.amortized.infer(y, x), sj.analyze(y, x, max_peaks=24)
-    tallest = np.asarray(exact.peaks.height).argmax(-1)[:, None]
-    band = np.take_along_axis(np.asarray(exact.peaks.position), tallest, -1)
-    width = np.take_along_axis(np.asarray(exact.peaks.fwhm), tallest, -1)
-    trusted, has_band = np.asarray(fast.trusted), np.asarray(exact.peaks.present).any(-1)
-    fast, exact = (result.match(band, width / 2) for result in (fast, exact))
-    both = trusted & has_band & np.asarray(fast.peaks.present)[:, 0]
-    agreeing = []
-    for field in scoring.FIELDS:
-        apart = np.abs(getattr(fast.peaks, field) - getattr(exact.peaks, field))[both, 0]
-        apart /= np.hypot(getattr(fast.stderr, field), getattr(exact.stderr, field))[both, 0]
-        agreeing.append(np.mean(apart < 2))
-    say(
-        f"Of a measured map's {len(y):,} spectra, {trusted.mean():.0%} are trusted. `analyze` finds a band in",
-        f"{np.sum(trusted & has_band)} of those, and the guide has the tallest in {both.sum()}. There,",
-        f"{each('.0%', agreeing)} agree within two errors in position / height / FWHM / area.",
-    )
-
-
 def speed(_):
     task, other = (sj.simulate.standard(jax.random.key(seed), size) for seed, size in ((0, 512), (1, 100)))
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
@@ -193,6 +132,12 @@ def speed(_):
         return name, *(f"{cost * seconds[k]:.2f}" for k in seconds), f"{ratio:.1f}", f"{first['ours']:.0f}"
 
     rows = [
+        row(
+            "The standard task, with the fallback, against `analyze`",
+            len(y),
+            lambda: sj.amortized.infer(y, x, fallback=True),
+            lambda: sj.analyze(y, x),
+        ),
         row(
             "The standard task, against the peers with `curve_fit`",
             len(y),
@@ -213,4 +158,4 @@ def speed(_):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    jobs.run(parser, "a measured map", train, scratch, paper, standard, trust, measured, speed)
+    jobs.run(parser, None, train, scratch, paper, standard, speed)

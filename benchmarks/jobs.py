@@ -5,10 +5,11 @@ from pathlib import Path
 
 
 def run(parser: argparse.ArgumentParser, data, *functions):
-    """Call the functions that the command names, each with its options. ``data`` describes ``--data``."""
+    """Call the functions that the command names, each with its options. ``data`` describes ``--data``, if any."""
     jobs = {job.__name__: job for job in functions}
     parser.add_argument("jobs", nargs="+", choices=jobs)
-    parser.add_argument("--data", type=Path, help=data)
+    if data:
+        parser.add_argument("--data", type=Path, help=data)
     parser.add_argument("--output", type=Path, default=Path("build"), help="the folder for figures and the checkpoint")
     given = parser.parse_args()
     if "measured" in given.jobs and given.data is None:

@@ -163,7 +163,7 @@ CASES = {
     # Random numbers differ between float32 and float64.
     **{
         f"simulate.{name}": Case(simulated(name), np.ones(3), single=None)
-        for name in ("standard", "chromatogram", "hansen", "qian", "raman", "schmidt")
+        for name in ("standard", "chromatogram", "hansen", "qian", "raman", "rough", "schmidt")
     },
     "simulate.recombined": Case(
         lambda y: sj.simulate.recombined(jax.random.key(KEY), y[None], LINE[None])[0], Y, None, None

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Unpack
 
 import click
@@ -13,8 +14,11 @@ from spectrajax._cli.options import (
     AnalyzeOptions,
     BaselineOptions,
     FitOptions,
+    TrainOptions,
     check_outputs,
+    check_places,
     finite,
+    inputs,
     interval,
     shared,
 )
@@ -62,6 +66,23 @@ def _baseline(_: click.Context, __: click.Parameter, value: str) -> str | int | 
     return int(value) if value.isdigit() else None if value == "none" else value
 
 
+_SHAPE = click.option(
+    "--shape", type=click.Choice(SHAPES), default=SHAPES[0], metavar="NAME", help=f"{', '.join(SHAPES)}."
+)
+_POLARITY = click.option(
+    "--polarity", type=click.Choice(["positive", "negative", "both"]), default="positive", help="Of the peaks."
+)
+_BASELINE = click.option(
+    "--baseline", default="auto", callback=_baseline, help="auto, none, shirley, tougaard or a polynomial's degree."
+)
+_LOSS = click.option(
+    "--loss",
+    type=click.Choice(["gaussian", "poisson", "student_t"]),
+    default="gaussian",
+    help="What the noise is like: poisson for raw counts, student_t where there are outliers.",
+)
+
+
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(spectrajax.__version__)
 def main() -> None:
@@ -70,10 +91,8 @@ def main() -> None:
 
 @main.command("analyze", context_settings={"show_default": True})
 @shared
-@click.option("--shape", type=click.Choice(SHAPES), default=SHAPES[0], metavar="NAME", help=f"{', '.join(SHAPES)}.")
-@click.option(
-    "--polarity", type=click.Choice(["positive", "negative", "both"]), default="positive", help="Of the peaks."
-)
+@_SHAPE
+@_POLARITY
 @click.option(
     "--false-alarm",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -85,9 +104,7 @@ def main() -> None:
 @click.option(
     "--fwhm-range", type=(float, float), callback=interval, metavar="LOW HIGH", help="Report only these widths."
 )
-@click.option(
-    "--baseline", default="auto", callback=_baseline, help="auto, none, shirley, tougaard or a polynomial's degree."
-)
+@_BASELINE
 @click.option(
     "--lam",
     "--stiffness",
@@ -98,19 +115,15 @@ def main() -> None:
 @click.option("--max-peaks", type=click.IntRange(1), default=128, help="Report at most this many, the tallest.")
 @click.option("--despike/--no-despike", default=True, help="Leave out spikes of one or two samples.")
 @click.option("--exact-shape", is_flag=True, help="Fit exactly the named shape, which by default may lean and tail.")
-@click.option(
-    "--loss",
-    type=click.Choice(["gaussian", "poisson", "student_t"]),
-    default="gaussian",
-    help="What the noise is like: poisson for raw counts, student_t where there are outliers.",
-)
+@_LOSS
 @click.option(
     "--method",
     type=click.Choice(["least-squares", "nuts", "svi", "amortized"]),
     default="least-squares",
     help="nuts and svi go on to the posterior of the peaks found, and give 95% credible intervals. amortized is "
-    "a trained guide: faster, for upward pseudo-Voigt peaks in white noise.",
+    "a trained guide, which is faster and says where it is trusted.",
 )
+@click.option("--guide", metavar="FILE", help="For amortized, as train writes it. By default the shipped one.")
 @click.option("--fallback/--no-fallback", default=True, help="Refit by least squares what the guide is not trusted on.")
 @click.option("--draws", type=click.IntRange(100), default=1000, help="From each spectrum's posterior.")
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the posterior's random numbers.")
@@ -128,11 +141,15 @@ def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
     A file that cannot be read gets one line on standard error, and the exit status is then 1. The first run compiles
     for some seconds, once for each power of two that the lengths round up to; later runs use a cache.
     """
-    check_outputs(files, options["output"], options["plot"], options["save_model"])
+    check_outputs(
+        files, options["output"], options["plot"], options["save_model"], tuple(filter(None, [options["guide"]]))
+    )
     if options["lam"] is not None and options["baseline"] != "auto":
         raise click.UsageError("--lam is the stiffness of --baseline auto, and goes with no other")
     if options["method"] == "amortized":
         _check_amortized(options)
+    elif options["guide"] is not None:
+        raise click.UsageError("--guide is for --method amortized")
     from spectrajax._cli.analyze import run
 
     sys.exit(run(files, **options))
@@ -157,26 +174,37 @@ def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
 def _check_amortized(options: Mapping[str, object]) -> None:
     context = click.get_current_context()
     defaults = {parameter.name: parameter.to_info_dict()["default"] for parameter in context.command.params}
-    unfit = [
-        n
-        for n in (
-            "polarity",
-            "false_alarm",
-            "min_height",
-            "fwhm_range",
-            "lam",
-            "despike",
-            "loss",
-            "multiplet",
-            "save_model",
-        )
-        if options[n] != defaults[n]
-    ]
-    unfit += ["shape"] * (options["shape"] not in ("pseudo_voigt", "hansen_voigt"))
+    names = ("false_alarm", "min_height", "fwhm_range", "lam", "despike", "multiplet")
+    unfit = [name for name in names if options[name] != defaults[name]]
     unfit += ["baseline"] * (options["baseline"] in ("shirley", "tougaard"))
     if unfit:
         name = unfit[0].replace("_", "-")
         raise click.UsageError(f"--method amortized cannot take this --{name}; the default method can")
+
+
+@main.command("train", context_settings={"show_default": True})
+@click.option("-o", "--output", type=OUTPUT, required=True, help="Write the guide: .safetensors.")
+@inputs
+@_SHAPE
+@_POLARITY
+@_BASELINE
+@_LOSS
+@click.option("--max-peaks", type=click.IntRange(1), default=8, help="Learn from this many of each spectrum.")
+@click.option("--steps", type=click.IntRange(1), default=2000, help="Of the optimizer.")
+@click.option("--guide", metavar="FILE", help="Start from this one. By default the shipped one.")
+@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the random numbers.")
+def _train(files: tuple[str, ...], output: Path, **options: Unpack[TrainOptions]) -> None:
+    """Adapt a guide for analyze --method amortized to the spectra of your instrument. They need no labels.
+
+    It takes 32 spectra or more, and some minutes. If it is stopped, the same command resumes from OUTPUT.checkpoint.
+    """
+    if options["baseline"] in ("shirley", "tougaard"):
+        raise click.UsageError(f"a guide cannot take --baseline {options['baseline']}")
+    checkpoint = output.parent / f"{output.name}.checkpoint"
+    check_places(files, output, checkpoint)
+    from spectrajax._cli.train import run
+
+    sys.exit(run(files, output, checkpoint, **options))
 
 
 def _stiffness(context: click.Context, option: click.Parameter, value: str | None) -> float | None:

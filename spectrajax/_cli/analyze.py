@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from spectrajax import maps, plot
 from spectrajax._cli.job import PANELS, Input, Job, Labels
+from spectrajax._cli.options import GUIDED
 from spectrajax._cli.printing import describe, describe_map
 from spectrajax._inference.analyze import analyze
 from spectrajax._model.fit import fit
@@ -48,13 +49,23 @@ def _analyze(
     return summary(sampler(result, y, x, where, options), options["max_peaks"]) | {"flags": result.flags}
 
 
+def _guide(path: str, shape: str) -> object:
+    from spectrajax.amortized._guide import Guide, check_shape
+
+    check_shape(guide := Guide.load(path), shape)
+    return guide
+
+
 def run(files: tuple[str, ...], field: str, save_model: Path | None, **options: object) -> int:
     """Returns the exit status."""
     job, sampler = Job(files, options), None
     options["fwhm_range"] = options["fwhm_range"] or (None, None)
-    method, draws, seed, fallback = (options.pop(name) for name in ("method", "draws", "seed", "fallback"))
+    method, draws, seed, fallback, path = (options.pop(n) for n in ("method", "draws", "seed", "fallback", "guide"))
     if method == "amortized":
-        options = {name: options[name] for name in ("baseline", "shape", "max_peaks")} | {"fallback": fallback}
+        guide = path and job.attempt(str(path), functools.partial(_guide, str(path), str(options["shape"])))
+        if path and guide is None:
+            return job.failed
+        options = {name: options[name] for name in GUIDED} | {"fallback": fallback, "guide": guide}
     elif method != "least-squares":
         from spectrajax._cli.sampling import Sampler  # NumPyro takes a second to import
 

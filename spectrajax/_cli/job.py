@@ -1,4 +1,4 @@
-"""What both commands do: read the files, stream their spectra through a function, and write the outputs."""
+"""What all commands do: read the files, stream their spectra through a function, and write the outputs."""
 
 import dataclasses
 import errno
@@ -90,17 +90,19 @@ class Job:
     def wants_table(self) -> bool:
         return self.output is not None and self._suffix not in DATASETS
 
-    def attempt(self, name: str | Path, action: Callable[[], Any]) -> None:
+    def attempt(self, name: str | Path, action: Callable[[], Any]) -> Any:  # noqa: ANN401
+        """The action's result, or None once its failure is reported."""
         try:
-            action()
+            return action()
         except (OSError, ValueError, ImportError) as error:
-            cause = str(error).removeprefix(f"{name}: ")
+            cause = str(error).removeprefix(f"{name}: ").removeprefix(f"{name} ")
             if isinstance(error, OSError) and error.strerror:
                 cause, name = error.strerror, error.filename if isinstance(error, FileExistsError) else name
                 if error.errno in _NO_ROOM and self._suffix in DATASETS and name != self.figure:
                     name = self.output  # a dataset is written while its input is worked on
             click.echo(" ".join(f"{click.format_filename(name)}: {cause}".splitlines()), err=True)
             self.failed = 1
+            return None
 
     def chunks(self, one: Input, function: Callable[[Any], Any]) -> Iterator[tuple[int, Fields]]:
         """Named arrays from ``function(y)``, a chunk at a time. They go to the output if that is a dataset."""

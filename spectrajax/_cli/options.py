@@ -1,5 +1,6 @@
 """The options that the commands share, and their checks. Nothing here imports JAX."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import click
 
 DATASETS = (".zarr", ".nc")
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
+GUIDED = ("shape", "polarity", "baseline", "loss", "exact_shape", "max_peaks")  # the options that a guide takes
 POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -23,14 +25,19 @@ class Reading(TypedDict):
     sheet: str | int | None
 
 
-class Shared(Reading):
-    """What ``shared`` gives a command, beside its files."""
+class Converting(Reading):
+    """What ``inputs`` gives a command, beside its files."""
 
-    output: Path | None
-    plot: Path | None
     span: tuple[float, float] | None
     absorbance: bool
     laser: float | None
+
+
+class Shared(Converting):
+    """What ``shared`` gives."""
+
+    output: Path | None
+    plot: Path | None
     scheduler: str | None
 
 
@@ -48,11 +55,23 @@ class AnalyzeOptions(Shared):
     loss: str
     method: str
     fallback: bool
+    guide: str | None
     draws: int
     seed: int
     field: str
     multiplet: str | None
     save_model: Path | None
+
+
+class TrainOptions(Converting):
+    shape: str
+    polarity: str
+    baseline: str | int | None
+    loss: str
+    max_peaks: int
+    steps: int
+    guide: str | None
+    seed: int
 
 
 class FitOptions(Shared):
@@ -116,20 +135,27 @@ def check_outputs(
         raise click.UsageError(f"{table} can hold the results of one FILE; use .csv, .json or .parquet for several")
     if table and table.suffix.lower() in (".xlsx", ".xls", ".npy", ".npz", ".h5"):
         raise click.UsageError(f"{table} must be .csv, .json, .parquet, .nc or .zarr")
-    for output in filter(None, (table, figure, model)):
+    check_places(files + read, *filter(None, (table, figure, model)))
+
+
+def check_places(read: tuple[str, ...], *outputs: Path) -> None:
+    for output in outputs:
         if os.path.isdir(output) and output.suffix.lower() != ".zarr":
             raise click.UsageError(f"{output} is a folder")
-        if any(_overlap(output, Path(file)) for file in files + read):
+        if any(_overlap(output, Path(file)) for file in read):
             raise click.UsageError(f"{output} is an input, and will not be overwritten")
         if not os.path.isdir(output.parent):
             raise click.UsageError(f"{output} cannot be written: there is no folder {output.parent}")
 
 
 OUTPUT = click.Path(writable=True, readable=False, path_type=Path)
-_SHARED = (
-    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+_RESULTS = (
     click.option("-o", "--output", type=OUTPUT, help="Write the results: .csv, .json, .parquet, .nc or .zarr."),
     click.option("--plot", type=OUTPUT, help="Draw them to this file (.png, .pdf, .svg)."),
+    click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
+)
+_INPUTS = (
+    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
     click.option(
         "--range", "span", type=(float, float), callback=interval, metavar="LOW HIGH", help="Use only this part of x."
     ),
@@ -140,11 +166,11 @@ _SHARED = (
     click.option("--sheet", callback=_name_or_index, help="Of a workbook with several tables."),
     click.option("--absorbance", is_flag=True, help="Convert from transmittance, as a share or in percent."),
     click.option("--laser", type=POSITIVE, callback=finite, metavar="NM", help="Convert x from nm to Raman shift."),
-    click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
 )
 
 
-def shared(command: Callable) -> Callable:
-    for decorate in reversed(_SHARED):
-        command = decorate(command)
-    return command
+def _with_all(*decorators: Callable) -> Callable[[Callable], Callable]:
+    return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
+
+
+inputs, shared = _with_all(*_INPUTS), _with_all(*_RESULTS, *_INPUTS)

@@ -19,23 +19,27 @@ _Choice = TypeVar("_Choice")
 def numbers(name: str, value: object) -> Numbers:
     """``value`` as a real array. Masked entries of a NumPy masked array become NaN."""
     try:
-        array = jnp.asarray(value) if isinstance(value, jax.Array) or is_traced(value) else np.asarray(value)
+        array = np.asarray(value) if isinstance(value, np.ndarray) or not is_traced(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers") from error
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.float64), np.nan)
-    if is_traced(array):
+    if not isinstance(array, np.ndarray):
         return array.astype(float_type())
     # A view, as JAX remembers an array object's float32 copy, and would use that after a switch to x64.
     return np.asarray(array).astype(np.float64, copy=False).view()
 
 
+def finite_or_zero(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0)
+
+
 def rounded_off(values: Numbers) -> np.ndarray:
     """What concrete ``values`` lose when JAX takes them in."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.nan_to_num(values - values.astype(float_type()), posinf=0, neginf=0)
+        return finite_or_zero(values - values.astype(float_type()))
 
 
 def require(name: str, value: Numbers, holds: Callable[[Numbers], Numbers], allowed: str) -> Numbers:
@@ -90,6 +94,8 @@ def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
 
 
 def broadcast(value: Numbers, shape: tuple[int, ...]) -> Numbers:
+    if value.shape == shape:
+        return value
     return (np if isinstance(value, np.ndarray | np.generic) else jnp).broadcast_to(value, shape)
 
 

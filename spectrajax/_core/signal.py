@@ -57,6 +57,13 @@ class Inputs(NamedTuple):
     known: Numbers | None
     x_remainder: Numbers  # what float32 rounds off `x_origin`
 
+    def for_training(self, centred: bool = True) -> "Inputs":
+        """Less each row's least sample. Stored checkpoints know their data by these arrays, which must not change."""
+        least = (
+            arguments.finite_or_zero(np.fmin.reduce(self.y, -1)) if centred and not is_traced(self.y) else np.zeros(1)
+        )
+        return self._replace(y=self.y - least[:, None], y_origin=self.y_origin + least, x_remainder=None)  # type: ignore[arg-type]
+
     def signal(self, *, centre: bool = True, invalid: Array | bool = False, least: int = LEAST_SAMPLES) -> Signal:
         """One row as a ``Signal``. ``centre`` is False where the level of ``y`` matters."""
         y, x, where = self.y[self.order], self.x[self.order], self.where[self.order]
@@ -116,7 +123,7 @@ def collect(
     batch, n = y.shape[:-1], y.shape[-1]
     y = rows("y", y, batch, (n,))
     x, x_origin, order, rank = _axis(x, batch, n)
-    where = _per_sample("where", numbers("where", True if where is None else where), batch, n) > 0
+    where = np.ones((1, n), bool) if where is None else _per_sample("where", numbers("where", where), batch, n) > 0
 
     if known is not None:
         known = _per_sample("baseline", known, batch, n)
@@ -136,7 +143,7 @@ def collect(
         valid = where & np.isfinite(y)
         if centre:
             ranked = np.sort(np.where(valid, y, np.inf))  # the median, which no absurd sample moves
-            y_origin = np.nan_to_num(ranked[np.arange(len(ranked)), valid.sum(-1) // 2], posinf=0)
+            y_origin = arguments.finite_or_zero(ranked[np.arange(len(ranked)), valid.sum(-1) // 2])
         y = np.where(valid, y - y_origin[:, None], np.nan)
     return Inputs(y, x, where, noise, order, rank, y_origin, x_origin, known, arguments.rounded_off(x_origin)), batch
 
@@ -149,7 +156,10 @@ def _per_sample(name: str, value: Numbers, batch: tuple[int, ...], n: int) -> Nu
 
 def _axis(x: ArrayLike | None, batch: tuple[int, ...], n: int) -> tuple[Numbers, Numbers, Numbers, Numbers]:
     """The axis less its origin, the origin, the order that sorts the axis, and the inverse of that order."""
-    x = np.arange(n, dtype=np.float64) if x is None else arguments.finite("x", x)
+    if x is None:
+        index = np.arange(n)[None]
+        return index.astype(np.float64), np.zeros(1), index, index
+    x = arguments.finite("x", x)
     if x.shape[-1:] != (n,):
         raise ValueError(f"x must have the length of y, {n}, along its last axis, but its shape is {x.shape}")
     x = rows("x", x, batch, (n,))
@@ -158,4 +168,4 @@ def _axis(x: ArrayLike | None, batch: tuple[int, ...], n: int) -> tuple[Numbers,
     if np.any(np.ptp(x, -1) == 0):
         raise ValueError("x must vary, but all its values are the same")
     order, origin = np.argsort(x, kind="stable"), x.min(-1)
-    return x - origin[:, None], origin, order, np.argsort(order)
+    return x - origin[:, None], origin, order, np.argsort(order, kind="stable")

@@ -188,5 +188,9 @@ def search(model: Model, screened: Screened, settings: Settings, slots: int) -> 
 
     yes = jnp.asarray(True)
     nothing = init(model, screened, slots, yes, jnp.inf)
-    start = (~settings.guided, yes, (nothing, nothing.peaks, nothing.remaining))
+    start = (
+        ~settings.guided,
+        ~(screened.signal.empty | screened.signal.invalid),
+        (nothing, nothing.peaks, nothing.remaining),
+    )
     return lax.while_loop(lambda carry: carry[1], under_next_hypothesis, start)[2]

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from spectrajax._runtime.sharding import per_shard
@@ -34,7 +33,7 @@ KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper
 
 def _is_hasty() -> bool:
     """Whether the user prefers a short compilation to a fast program."""
-    return bool(jax.config.values.get("jax_disable_most_optimizations"))
+    return bool(jax.config.read("jax_disable_most_optimizations"))
 
 
 def cpu_options() -> dict[str, Any]:
@@ -56,9 +55,12 @@ def _known_options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}
 
 
+_constant = jax.jit(lambda: 0)
+
+
 def is_staged(arguments: PyTree) -> bool:
     """Whether a call is part of a user's transformation. Under ``jit``, even an operation on constants is traced."""
-    return is_traced((arguments, jnp.negative(0)))
+    return is_traced((arguments, _constant()))
 
 
 class _Compiled:

@@ -1,6 +1,6 @@
 """Peaks and their posterior from a guide."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,35 +54,37 @@ def infer(
     shape: str = "pseudo_voigt",
     polarity: str = "positive",
     loss: LossLike = "gaussian",
+    exact_shape: bool = False,
     max_peaks: int = LEAST_SLOTS,
     refine: int = 6,
     fallback: bool = False,
 ) -> Amortized:
-    """The number of upward peaks and their posterior, from one pass of a trained guide. Check ``trusted``.
+    """The number of peaks and their posterior, from one pass of a trained guide. Check ``trusted``.
 
     The guide proposes a peak, subtracts it, and goes on until it stops. If ``π_k`` is its probability of stopping once
-    it has ``k`` peaks, then that of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. The work of inference was done in
-    training, so no search is needed here.
+    it has ``k`` peaks, then that of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. One round of ``analyze`` refines
+    these peaks, and they stand if they leave nothing but noise. Otherwise the table is from ``analyze``'s search under
+    imperfect shapes, stopped early, and is trusted if it has the same strong peaks as the guide.
 
-    The count and the errors are constants to the derivative; the peaks have that of the least-squares optimum, which
-    they approach. ``shape``, ``max_peaks``, ``refine``, ``fallback`` and the form of ``baseline`` are static.
+    The derivative is that of the optimum, as for ``analyze``. ``shape``, ``polarity``, ``exact_shape``, ``max_peaks``,
+    ``refine``, ``fallback`` and the forms of ``baseline`` and ``loss`` are static.
 
     Args:
-        y, x, where: as for ``analyze``.
+        y, x, noise, where, polarity, loss, exact_shape: as for ``analyze``.
         baseline: ``"auto"``, None, the degree of a polynomial, or an array.
-        noise: as for ``analyze``. It is taken to be white.
         guide: one from ``train`` or ``Guide.load``, in place of the shipped one.
-        shape: ``"pseudo_voigt"`` or ``"hansen_voigt"``.
-        max_peaks: the number of slots in the result.
-        refine: the most Gauss–Newton steps on all peaks together; the errors are then those of the curvature. With 0,
-            the peaks and their errors are the guide's own.
+        shape: the name of one of ``lineshapes``.
+        max_peaks: the number of slots in the result. A spectrum with more peaks is not trusted.
+        refine: the most steps of the solver on the guide's peaks. With 0, the peaks, their errors and the probability
+            of each count are the guide's own, and no search follows.
         fallback: give the spectra that are not trusted to ``analyze``. They keep ``trusted=False``.
 
     Returns:
         An ``Analysis`` at the likeliest count, which also has ``count_probability``, ``trusted`` and ``sample``.
 
     Raises:
-        ValueError: for a shape or a form of baseline that only ``analyze`` and ``fit`` take.
+        ValueError: for a guide that was trained for another shape, or a shape or a form of baseline that only
+            ``analyze`` and ``fit`` take.
 
     Examples:
         >>> import numpy as np
@@ -98,7 +100,7 @@ def infer(
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
     fallback, settings = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
-    model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss)
+    model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
     graph, weights = parts(guide, shape)
@@ -107,7 +109,7 @@ def infer(
     plan = _Plan(graph, max_peaks, refine, may_be_traced(shared, inputs))
 
     def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
-        result = trim(both[0])
+        result = cast(Amortized, trim(both[0]))
         for guided in [True] * (refine > 0) + [False] * fallback:
             result = redone(result, both[1], model, inputs, settings._replace(guided=np.array([guided])))  # type: ignore[arg-type]
         return result
@@ -115,7 +117,7 @@ def infer(
     return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
 
 
-def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple[tuple, Observation, Pass]:
+def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple:
     def guess(weights: list[Array], model: Model, screened: Screened, sign: Array | None) -> tuple[Observation, Pass]:
         observation = observe(model, screened, sign)
         return observation, forward(rebuilt(plan.guide, weights), observation, engine.slots_for(plan.max_peaks))
@@ -135,11 +137,13 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
             model, observation, terms, settings, refined.state, None if plan.refine else own_errors(observation, found)
         )
         if plan.refine:
-            return done, refined.explained, _trust.counts(observation.screened, settings, refined, most)
-        return done, refined.explained, _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
+            probability = _trust.counts(observation.screened, settings, refined, most)
+        else:
+            probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
+        return done, refined.explained, probability, _trust.opinion(observation, found, refined.wavy)
 
-    done, explained, probability = undifferentiated(judged, model, observation, terms, settings, found)
+    done, explained, probability, opinion = undifferentiated(judged, model, observation, terms, settings, found)
     result = presented(model, signal, settings, inputs.rank, done, most, plan.traced, terms)
     probability = jnp.where(signal.empty | signal.invalid, jnp.arange(most + 1) == 0, probability)
     trusted = explained & _trust.is_sound(result.status)
-    return Amortized(**vars(result), count_probability=probability, trusted=trusted), _trust.opinion(observation, found)
+    return Amortized(**vars(result), count_probability=probability, trusted=trusted), opinion

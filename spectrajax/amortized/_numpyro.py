@@ -10,8 +10,12 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 from spectrajax._core.numerics import matmul
-from spectrajax._results.amortized import SAMPLED, Amortized, correlation_factor
+from spectrajax._results.amortized import Amortized, correlation_of
+from spectrajax._results.peaks import shape_of
 from spectrajax.amortized._proposals import share
+from spectrajax.lineshapes._departures import NAMES
+
+_SAMPLED = ("position", "height", "fwhm", "eta")
 
 
 def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
@@ -31,7 +35,8 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
         and ``noise`` unless it is called with ``noise=``.
 
     Raises:
-        ValueError: if ``result`` is traced, has no peak, or has more in some spectra than in others.
+        ValueError: if ``result`` is traced, is of another shape than a Voigt, has no peak, or has more in some spectra
+            than in others.
 
     Examples:
         >>> import numpy as np
@@ -47,19 +52,21 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
     """
     if not isinstance(result, Amortized) or arguments.is_traced(result):
         raise ValueError("result must come from amortized.infer, called outside jit")
+    if tuple(name for name in shape_of(result.peaks, None).names if name not in NAMES) != _SAMPLED:
+        raise ValueError("result must be of a shape whose only own parameter is eta")
     present = np.asarray(result.peaks.present)
     count = int(present.sum(-1).max(initial=0))
     if not count or not present[..., :count].all():
         raise ValueError("result must have the same number of peaks in each spectrum, and at least one")
     centre, errors = (
-        jnp.stack([getattr(p, n)[..., :count] for n in SAMPLED], -2) for p in (result.peaks, result.stderr)
+        jnp.stack([getattr(p, n)[..., :count] for n in _SAMPLED], -2) for p in (result.peaks, result.stderr)
     )
-    factor, batch = correlation_factor(result, count), present.shape[:-1]
+    factor, batch = jnp.linalg.cholesky(correlation_of(result, count, _SAMPLED)), present.shape[:-1]
     level, doubt = jnp.log(result.noise).mean(-1), (2 * result.noise.shape[-1]) ** -0.5
     prefix = f"{name}/" * bool(name)
 
     def guide(*_: object, noise: ArrayLike | None = None, **__: object) -> None:
-        size = (*batch, len(SAMPLED) * count)
+        size = (*batch, len(_SAMPLED) * count)
         shift, log_scale = (numpyro.param(prefix + part, jnp.zeros(size)) for part in ("shift", "log_scale"))
         normal = dist.Normal(shift, jnp.exp(log_scale)).to_event(len(size))
         unit = jnp.asarray(numpyro.sample(prefix + "_unit", normal, infer={"is_auxiliary": True}))
@@ -69,8 +76,8 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
         stretch = jnp.log(errors).sum() + jnp.log(jnp.diagonal(factor, 0, -2, -1)).sum()
         stretch += jnp.log(sizes / centre[..., 1:3, :]).sum() + slope.sum()
         values = centre[..., 0, :] + moves[..., 0, :], *jnp.moveaxis(sizes, -2, 0), jnp.clip(eta, 1e-6, 1 - 1e-6)
-        for site, value in zip(SAMPLED, values, strict=True):
-            numpyro.sample(prefix + site, dist.Delta(value, -stretch / len(SAMPLED), event_dim=value.ndim))
+        for site, value in zip(_SAMPLED, values, strict=True):
+            numpyro.sample(prefix + site, dist.Delta(value, -stretch / len(_SAMPLED), event_dim=value.ndim))
         if noise is None:
             moved = level + doubt * numpyro.param(prefix + "noise_shift", jnp.zeros(batch))
             numpyro.sample(prefix + "noise", dist.LogNormal(moved, doubt).to_event(len(batch)))

@@ -42,9 +42,11 @@ def gather(
     noise: ArrayLike | None,
     where: ArrayLike | None,
     loss: LossLike,
+    exact_shape: bool = True,
 ) -> tuple[Model, Inputs, tuple[int, ...]]:
     """As for ``analyze``, of the models that a guide takes."""
-    resolved = _shape.resolve(arguments.choice("shape", shape, tuple(CATALOGUE))).departing()
+    resolved = _shape.resolve(arguments.choice("shape", shape, tuple(CATALOGUE)))
+    resolved = resolved if arguments.choice("exact_shape", exact_shape, (False, True)) else resolved.departing()
     if models.resolve(resolved, baseline)[0].kind not in (models.SMOOTH, models.KNOWN, models.POLYNOMIAL):
         raise ValueError('baseline must be "auto", None, a degree or an array; analyze and fit take the other forms')
     return models.gather(

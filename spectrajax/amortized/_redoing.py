@@ -21,9 +21,9 @@ _UNUSABLE = int(Status.NO_DATA | Status.INVALID_ARGUMENT)
 
 def _judged(_: None, row: tuple) -> tuple[Array, Array]:
     """The doubt of the count stays as it was, about the new one."""
-    guide, probability, before, guided, peaks, stderr, status = row
+    guide, probability, before, guided, peaks, stderr, flags, status = row
     counts = jnp.arange(len(probability)) + peaks.present.sum() - before.sum()
-    trusted = guided & _trust.is_sound(status) & _trust.agrees(guide, peaks, stderr)
+    trusted = guided & _trust.is_sound(status) & _trust.agrees(guide, peaks, stderr, flags)
     return _trust.tally(probability, counts, len(probability) - 1), trusted
 
 
@@ -53,6 +53,6 @@ def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Input
 
     found = analyze_rows(model, inputs, settings, (len(rows),), result.peaks.present.shape[-1])
     before = jax.tree.map(lambda a: flat(a)[rows], (guide, result.count_probability, result.peaks.present))
-    after = settings.guided, found.peaks, found.stderr, found.status
+    after = settings.guided, found.peaks, found.stderr, found.flags, found.status
     probability, trusted = map_spectra(_judged, (), None, (*before, *after), (len(rows),))
     return jax.tree.map(merged, result, Amortized(**vars(found), count_probability=probability, trusted=trusted))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from spectrajax._core.numerics import mean
+from spectrajax._core.span import polynomials
 from spectrajax._inference.conclusion import conclude, recipe_of
 from spectrajax._inference.presentation import Finished
 from spectrajax._inference.search import fit_round, prune, significance
@@ -14,7 +16,7 @@ from spectrajax._inference.slots import SAME, Slots
 from spectrajax._inference.state import Settings, State, init
 from spectrajax._model import scores, weights
 from spectrajax._model.loss import Terms
-from spectrajax._model.model import Model
+from spectrajax._model.model import SMOOTH, Model
 from spectrajax._model.screening import Screened
 from spectrajax._model.visible import Candidates, visible
 from spectrajax.amortized._forward import Pass
@@ -25,11 +27,14 @@ _FLEXIBILITY = 8.0**-2  # midway, from where one round reaches either end
 _BENT = (
     1.5  # the score of a dip or a corner that calls for pilots. The stiffest baseline that will do leaves up to this
 )
+# How far a baseline may stray from a polynomial of so many terms. Fluorescence does so by less.
+_TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
 
 
 class Refined(NamedTuple):
     state: State
     explained: Bool[Array, ""]  # whether the peaks are distinct and significant, and leave nothing but noise
+    wavy: Bool[Array, ""]  # whether the baseline may have taken up a strong band
     runner_up: Float[Array, ""]  # the best score of a peak that is not there. 1 is just significant
 
 
@@ -39,7 +44,7 @@ def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
     inside = (places >= observation.ends[0]) & (places <= observation.ends[1])
     left, top, right = jnp.sign(table[HEIGHT]) * between(found.curve, places)
     prominence = jnp.maximum(top - jnp.maximum(left * inside[0], right * inside[2]), 0)
-    return Candidates(*table[:3], prominence, 0 * prominence, found.present)
+    return Candidates(table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present)
 
 
 def refine(observation: Observation, settings: Settings, found: Pass, steps: int) -> Refined:
@@ -52,7 +57,8 @@ def refine(observation: Observation, settings: Settings, found: Pass, steps: int
     )
     seen, rest = _as_seen(observation, found, table), screened.signal.y - found.curve
     state, envelope = init(model, screened, table.shape[1], yes, jnp.inf), weights.envelope(screened, seen)
-    residual = jnp.where(screened.used, rest - observation.loose.smooth(rest), 0)
+    floor = observation.loose.smooth(rest)
+    residual = jnp.where(screened.used, rest - floor, 0)
     noise = fine_colour(weights.measure_noise(screened, observation.noise, envelope, found.curve, residual, False)[0])
     state = state._replace(
         round=state.round + 1,
@@ -68,7 +74,16 @@ def refine(observation: Observation, settings: Settings, found: Pass, steps: int
     explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
     explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
     explained &= ~(state.leaving.any() | state.peaks.shoulders()[0] | _overlooks(screened, settings, state))
-    return Refined(state, explained, runner_up)
+    wavy = _waves(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
+    return Refined(state, explained & ~wavy, wavy, runner_up)
+
+
+def _waves(screened: Screened, baseline: Array, noise: Array, heights: Array) -> Array:
+    used = screened.used.astype(baseline.dtype)
+    waves = baseline - polynomials(screened.signal.x, used, _TERMS).smooth(baseline)
+    span = jnp.ptp(jnp.where(screened.used, baseline, mean(baseline, used)))
+    allowed = _OF_NOISE * noise + _OF_SPAN * span + _OF_TALLEST * jnp.abs(heights).max()
+    return mean((waves / allowed) ** 2, used) > 1
 
 
 def _overlooks(screened: Screened, settings: Settings, state: State) -> Array:

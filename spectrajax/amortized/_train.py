@@ -21,12 +21,13 @@ from spectrajax._inference.analyze import default_settings, screen
 from spectrajax._inference.state import Settings
 from spectrajax._model.model import Model
 from spectrajax._runtime.batching import map_rows
-from spectrajax.amortized._guide import SIMULATED, Guide, checked, practised
+from spectrajax.amortized._guide import SIMULATED, Guide, checked, packaged, practised, shipped_guide
 from spectrajax.amortized._objective import Lesson, lesson, shortfall
 from spectrajax.amortized._observation import gather
 from spectrajax.amortized._published import Published, cyclic_schedule
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.simulate import Simulation, rough
+from spectrajax.training._loop import ForeignCheckpointError
 
 
 class LoopOptions(TypedDict, total=False):
@@ -71,7 +72,9 @@ def train(
 
         ELBO = Σ_K q(K) [log p(y | θ_1…θ_K) + Σ_{k≤K} (log p(θ_k) - log q(θ_k) - log k) - log q(K)]
 
-    The likelihood is ``log_likelihood``, and the terms ``log k`` allow for the orders in which the same peaks can come.
+    The likelihood is that of ``analyze``, with the noise and the baseline's prior that it takes from the raw signal,
+    and with even odds of exact shapes and of a misfit. The terms ``log k`` allow for the orders in which the same peaks
+    can come.
 
     Departures from the paper: the priors are proper; a step that goes on has the factor 1 - π; the backward policy is
     1/k; the loss is the logarithm of each spectrum's shortfall from a perfect fit; and no gradient passes through the
@@ -80,9 +83,9 @@ def train(
     Args:
         key: A random key, for a new guide's weights, the batches and the draws.
         data: Spectra ``[..., n]``, or a traceable ``function(key, batch_size)`` that returns some or a ``Simulation``,
-            as those of ``simulate`` do. By default, the simulations that the shipped guide is trained on.
+            as those of ``simulate`` do. By default ``simulate.rough``, as for the shipped guides.
         x, baseline, noise, where, shape, polarity, loss: Those of ``data``, as for ``infer``.
-        guide: Where to start. ``shipped_guide()`` fine-tunes; the default is a new ``Windowed``.
+        guide: Where to start. ``shipped_guide(shape)`` fine-tunes; the default is a new ``Windowed``.
         max_peaks: The steps of each pass. It should exceed the spectra's counts. ``infer`` may take more.
         steps: Of the optimizer, in all.
         batch_size: Spectra in each step.
@@ -134,8 +137,7 @@ def train(
         models[group], inputs, _ = gather(signal, axis, shape, *groups[group], where, loss)
         if not len(inputs.y):
             raise ValueError("data must hold at least one spectrum")
-        # A checkpoint knows its data by these arrays, so they must stay the same from one release to the next.
-        inputs = inputs._replace(x_remainder=None)  # type: ignore[arg-type]
+        inputs = inputs.for_training(models[group].centred)
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(inputs.y), *a.shape[1:])), inputs)
 
     def simulated(key: Array) -> tuple[Inputs, ...]:
@@ -157,12 +159,20 @@ def train(
     recipe |= {"max_peaks": most, "shape": shape, "inverse_temperature": sharpness, "polarity": polarity}
     recipe |= {"likelihood": loss if isinstance(loss, str) else "the user's"}
     recipe |= {"optimizer": "the user's" if optimizer else "the default"} | (options.get("recipe") or {})
-    options["recipe"] = recipe
+    options["recipe"], optimizer = recipe, optimizer or _optimizer(guide, steps)
     examples, drawn = (simulated, None) if data is None or callable(data) else ((rows(data),), batch_size)
-    optimizer = optimizer or _optimizer(guide, steps)
-    return training.train(
-        key, guide, log_shortfall, examples, steps=steps, optimizer=optimizer, batch_size=drawn, **options
-    ).model
+
+    def trained(start: Guide) -> Guide:
+        return training.train(
+            key, start, log_shortfall, examples, steps=steps, optimizer=optimizer, batch_size=drawn, **options
+        ).model
+
+    try:
+        return trained(guide)
+    except ForeignCheckpointError:
+        if guide.recipe != shipped_guide().recipe:
+            raise
+        return trained(packaged("first"))  # which `shipped_guide` gave when the first checkpoints were written
 
 
 def _mean_loss(

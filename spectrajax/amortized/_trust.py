@@ -8,27 +8,29 @@ from jax import Array
 from jax.scipy.stats import poisson
 from jaxtyping import Bool, Float
 
+from spectrajax._core.numerics import geometric_mean
 from spectrajax._inference.search import significance
 from spectrajax._inference.state import Settings
 from spectrajax._model.screening import Screened
 from spectrajax._results.peaks import Peaks
-from spectrajax._results.status import Status
+from spectrajax._results.status import PeakFlag, Status
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, between
 from spectrajax.amortized._refinement import Refined
-from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_user
+from spectrajax.lineshapes._shape import FWHM, POSITION, to_user
 
-# A peak is strong if it has this share of the tallest one's height, and is so many standard errors high. Under that
-# share, a guide's patches on lopsided bands are as common as the shoulders that the engine merges.
-_STRONG, _PLAIN = 0.25, 10.0
+# A peak is strong if it is plain, and has this share of the tallest one's height. Under that share, a guide's patches
+# on lopsided bands are as common as the shoulders that the engine merges.
+_STRONG = 0.25
+_PLAIN = 10.0  # times its error or, for a hump whose error is the baseline's, times the noise
 _ERROR = 2.0  # of a height, in units of the noise over the root of the FWHM in samples
 _NEAR, _AS_TALL = 0.35, 0.5  # in FWHM and in height, for one peak to bear out another
 
-# Near the limit of detection, peaks are log-uniform in their scores. Their rate for each e-fold has a gamma prior, of
-# this shape and rate, and the faint peaks that were found update it.
+# Near the limit of detection, peaks are log-uniform in their scores. Their number in an e-fold has a gamma prior, of
+# this shape and rate. The faint peaks that were found update it, over the e-folds up to the first that is not faint.
 _PRIOR_PEAKS, _PRIOR_FOLDS = 0.2, 1.0
 _FAINT = 2.0  # times the significant score
-_USUAL = 0.65  # of that score: the best that noise alone usually reaches
+_USUAL = 0.65  # of the significant score: the best that noise alone usually reaches
 _MOST_EXPECTED = math.log(2)  # of hidden or of false peaks, up to which the table's count is the likeliest
 _REACH = 8  # hidden peaks, or false ones
 
@@ -39,31 +41,38 @@ class Opinion(NamedTuple):
     position: Float[Array, " slots"]
     height: Float[Array, " slots"]
     fwhm: Float[Array, " slots"]
-    plain: Bool[Array, " slots"]
+    error: Float[Array, " slots"]  # of the height
+    noise: Float[Array, ""]
+    wavy: Bool[Array, ""]  # as in `Refined`
 
 
-def opinion(observation: Observation, found: Pass) -> Opinion:
+def opinion(observation: Observation, found: Pass, wavy: Array) -> Opinion:
     position, height, fwhm = to_user(observation.table(found.peaks), observation.model.shape)[:3]
     noise, peaks = observation.noise, found.peaks.T
     error = _ERROR * between(noise.sigma, peaks[POSITION]) * noise.colour_at(peaks[FWHM]) / jnp.sqrt(peaks[FWHM])
-    return Opinion(position, height, fwhm, jnp.abs(peaks[HEIGHT]) > _PLAIN * error)
+    level, unit = geometric_mean(noise.total(), observation.screened.used), observation.model.shape.units[2]
+    return Opinion(position, height, fwhm, unit * error, unit * level, wavy)
 
 
 def is_sound(status: Array) -> Array:
     return (status & ~int(Status.SATURATED)) == 0
 
 
-def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks) -> Array:
-    """Whether each bears out the other's strong peaks."""
-    engine = Opinion(peaks.position, peaks.height, peaks.fwhm, jnp.abs(peaks.height) > _PLAIN * stderr.height)
+def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
+    """Whether each bears out the other's strong peaks, and no bound holds one of them."""
+    engine = Opinion(peaks.position, peaks.height, peaks.fwhm, stderr.height, guide.noise, guide.wavy)
     tallest = jnp.maximum(jnp.abs(guide.height).max(), jnp.abs(engine.height).max())
+
+    def strong(one: Opinion) -> Array:
+        return jnp.abs(one.height) > jnp.maximum(_STRONG * tallest, _PLAIN * jnp.minimum(one.error, one.noise))
 
     def borne_out(one: Opinion, other: Opinion) -> Array:
         near = jnp.abs(one.position - other.position[:, None]) < _NEAR * jnp.maximum(one.fwhm, other.fwhm[:, None])
         as_tall = other.height[:, None] * jnp.sign(one.height) > _AS_TALL * jnp.abs(one.height)
-        return jnp.all(jnp.any(near & as_tall, 0) | ~one.plain | (jnp.abs(one.height) < _STRONG * tallest))
+        return jnp.all(jnp.any(near & as_tall, 0) | ~strong(one))
 
-    return borne_out(guide, engine) & borne_out(engine, guide)
+    held = strong(engine) & (flags & int(PeakFlag.AT_BOUND) > 0)
+    return borne_out(guide, engine) & borne_out(engine, guide) & ~held.any() & ~guide.wavy
 
 
 def counts(screened: Screened, settings: Settings, refined: Refined, most: int) -> Float[Array, " counts"]:
@@ -73,7 +82,9 @@ def counts(screened: Screened, settings: Settings, refined: Refined, most: int) 
     """
     z, peaks, missed = significance(screened, settings), refined.state.peaks, refined.runner_up >= 1
     score, found = jnp.append(peaks.score, z * refined.runner_up), jnp.append(peaks.present, missed)
-    rate = (_PRIOR_PEAKS + jnp.sum(found & (score < _FAINT * z))) / (_PRIOR_FOLDS + math.log(_FAINT))
+    faint = found & (score < _FAINT * z)
+    first = jnp.min(score / z, where=found & ~faint, initial=jnp.inf)
+    rate = (_PRIOR_PEAKS + faint.sum()) / (_PRIOR_FOLDS + jnp.log(jnp.where(jnp.isfinite(first), first, _FAINT)))
 
     def odds(score: Array) -> Array:
         """That a maximum is a peak. Those of noise grow rarer as ``exp(-score**2 / 2)``."""

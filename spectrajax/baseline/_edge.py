@@ -95,7 +95,7 @@ def run(
             shared[name] = value
         else:
             static[name] = value
-    chunk = None if together == 1 else int(np.clip(_CHUNK_SAMPLES // inputs.y.shape[-1], 64, together))
+    chunk = None if together == 1 else min(max(_CHUNK_SAMPLES // inputs.y.shape[-1], 64), together)
     return map_spectra(_one, (kernel, tuple(static.items()), with_order), shared, (inputs, varying), batch, chunk)
 
 

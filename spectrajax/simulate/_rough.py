@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -80,13 +81,14 @@ def _peaks(draw: Draws, fault: _Fault, n: int, most: int, shape: str, tallest: A
     fwhm = jnp.clip(draw.log_uniform(4, 30) * draw.log_uniform(1 / unlike, unlike, most), 2, 60)
     height = draw.log_uniform(jnp.maximum(4 / jnp.sqrt(fwhm), tallest / draw.log_uniform(2, 300)), tallest, most)
     form, departs = draw.uniform(0, 1, most), fault(0.6) * draw.uniform(0, 1)
+    own: dict[str, Any] = {"tail": jnp.sinh(3 * form - 0.7)} if shape == "emg" else {"eta": form}
     return Peaks(
         _positions(draw, fault, n, fwhm, present),
         height * present,
         fwhm,
         present=present,
         shape=shape,
-        **{"tail": jnp.sinh(3 * form - 0.7)} if shape == "emg" else {"eta": form},
+        **own,
         lean=departs * draw.uniform(-0.3, 0.3, most),
         left_wing=departs * draw.uniform(0, 1, most) ** 2,
         right_wing=departs * draw.uniform(0, 1, most) ** 2,

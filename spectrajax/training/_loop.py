@@ -22,6 +22,10 @@ from spectrajax.training._plateau import Plateau
 from spectrajax.training._step import stepper_for, take_apart
 
 
+class ForeignCheckpointError(ValueError):
+    """The checkpoint is whole, but another run's."""
+
+
 class History(NamedTuple):
     """The course of a training, with one entry for each round of ``every`` steps.
 
@@ -238,5 +242,7 @@ def _resume(path: str | os.PathLike, origin: int, fresh: tuple) -> tuple[tuple, 
     arrays, found = _format.read(path, "checkpoint", origin=int, rounds=list)
     restored = _format.from_arrays(arrays, fresh, path)
     if found["origin"] != origin:
-        raise ValueError(f"{path} is the checkpoint of a run with another key, starting model, data or batch size")
+        raise ForeignCheckpointError(
+            f"{path} is the checkpoint of a run with another key, starting model, data or batch size"
+        )
     return restored, found["rounds"]

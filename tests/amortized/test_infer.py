@@ -8,8 +8,9 @@ from numpyro.infer import SVI, Predictive, Trace_ELBO
 from numpyro.optim import Adam
 
 import spectrajax as sj
-from spectrajax._cli import main
+from spectrajax._cli import SHAPES, main
 from spectrajax.amortized import infer
+from spectrajax.amortized._guide import packaged
 
 KEY, FIELDS = jax.random.key(7), ("position", "height", "fwhm", "area")
 PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
@@ -56,16 +57,76 @@ def test_the_standard_task():
 
 @pytest.mark.parametrize(
     "peaks",
-    [
-        sj.Peaks(900, 200, 20, tail=3.0),
-        sj.Peaks(900, -60, 20),
-        sj.Peaks(900, 100, 400),
-        sj.Peaks(np.linspace(250, 1750, 40), 50, 10),
-    ],
-    ids=["tailing", "negative", "broad", "too many"],
+    [sj.Peaks(900, -60, 20), sj.Peaks(900, 100, 400), sj.Peaks(np.linspace(250, 1750, 40), 50, 10)],
+    ids=["negative", "broad", "too many"],
 )
 def test_strange_peaks_are_not_trusted(peaks):
     assert not infer(spectrum(peaks), X).trusted
+
+
+def areas_agree(result, exact):
+    assert counts(result.peaks) == counts(exact.peaks)
+    assert np.all(
+        np.abs(result.peaks.area - exact.peaks.area) <= np.maximum(2 * exact.stderr.area, 0.03 * exact.peaks.area)
+    )
+
+
+def test_what_instruments_do_is_trusted():
+    rng, lopsided = (
+        np.random.default_rng(0),
+        sj.Peaks(PEAKS.position, 1000 * PEAKS.height, PEAKS.fwhm, eta=0.4, lean=0.1, right_wing=0.3),
+    )
+    mean = spectrum() - rng.normal(size=len(X))
+    smoothed = mean + np.convolve(rng.normal(size=len(X)), [0.5, 0.7, 0.5], "same")
+    for y in (spectrum(lopsided), smoothed, rng.poisson(100 * mean), spectrum() + 10 * (X > 900)):
+        result = infer(y, X)
+        assert result.trusted
+        areas_agree(result, sj.analyze(y, X, max_peaks=24))
+
+
+def test_a_guide_that_misses_a_peak_is_not_trusted():
+    class Tallest(sj.amortized.Guide):
+        def propose(self, view):
+            return sj.amortized.Proposal(view.guess, 0.1 * jnp.eye(4), jnp.where(view.taken.any(), 20.0, -20.0))
+
+    x = np.linspace(200, 1800, 1024)
+    result = infer(np.stack([spectrum(sj.Peaks(600, 40, 14), x), spectrum(x=x)]), x, guide=Tallest())
+    assert_array_equal(result.trusted, [True, False])
+    assert_array_equal(counts(result.peaks), [1, 2])
+
+
+def test_the_first_guide_still_works():
+    result = infer(spectrum(), X, guide=packaged("first"))
+    assert result.trusted
+    assert not result.peaks.lean.any()  # as it would, had the search stood in for the guide
+    assert_allclose(result.table()["area"], PEAKS.area, rtol=0.1)
+
+
+def test_tailing_peaks_of_either_sign():
+    peaks = sj.Peaks([600.0, 1200.0], [-200.0, 90.0], [14.0, 22.0], tail=[3.0, 0.8])
+    result = infer(spectrum(peaks), X, shape="emg", polarity="both", refine=0)
+    assert counts(result.peaks) == 2
+    assert_allclose(result.peaks.area[:2], peaks.area, rtol=0.05)
+    assert_allclose(result.sample(KEY, 2000).tail.std(0)[:2], result.stderr.tail[:2], rtol=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", SHAPES)
+def test_every_shape(shape):
+    peaks = sj.Peaks(PEAKS.position, -PEAKS.height, PEAKS.fwhm, shape=shape)
+    result = infer(spectrum(peaks), X, shape=shape, polarity="negative")
+    assert result.trusted
+    assert np.all(np.abs(result.table()["height"] - peaks.height) < 4 * result.stderr.height[:2])
+
+
+def test_the_count_is_doubted_where_peaks_are_faint():
+    rng = np.random.default_rng(1)
+    there, height = rng.random((600, 1)) < 0.5, 0.5 * 20 ** rng.random((600, 1))
+    y = 50 + there * sj.lineshapes.pseudo_voigt(X, 900, height, 19) + rng.normal(size=(600, 1000))
+    stated = np.asarray(infer(y, X).count_probability)
+    right = np.mean(stated.argmax(-1) == there[:, 0])
+    assert right < 0.85
+    assert stated.max(-1).mean() == pytest.approx(right, abs=0.05)
 
 
 def test_units_order_gaps_and_spikes():
@@ -119,7 +180,7 @@ def test_gradients_and_lowering():
 
 
 def test_the_fallback_refits_only_what_is_not_trusted():
-    y = np.stack([spectrum(), spectrum(sj.Peaks(900, 200, 20, tail=3.0))])
+    y = np.stack([spectrum(), spectrum(sj.Peaks(900, -60, 20))])
     fast, mended, exact = infer(y, X), infer(y, X, fallback=True), sj.analyze(y, X, max_peaks=24)
     assert_array_equal(mended.trusted, [True, False])
     assert_array_equal(mended.stderr.area, [fast.stderr.area[0], exact.stderr.area[1]])
@@ -149,13 +210,23 @@ def test_the_command(tmp_path, monkeypatch):
     assert done.exit_code == 0, done.output
     assert "not trusted on 1 of 2" in done.output
     assert_allclose(sj.io.read_table("peaks.csv").query("trusted")["position"], PEAKS.position, atol=1)
-    refused = CliRunner().invoke(main, "analyze in.npz --method amortized --polarity both")
+    refused = CliRunner().invoke(main, "analyze in.npz --method amortized --min-height 3")
     assert refused.exit_code == 2
-    assert "--polarity" in refused.output
+    assert "--min-height" in refused.output
 
 
 @pytest.mark.parametrize(
-    "option", [{"baseline": "shirley"}, {"shape": "emg"}, {"guide": "file"}, {"refine": -1}, {"noise": 0}]
+    "option",
+    [
+        {"baseline": "shirley"},
+        {"shape": sj.lineshapes.emg},
+        {"shape": "emg", "guide": sj.amortized.shipped_guide()},
+        {"polarity": "up"},
+        {"loss": "poisson", "refine": 0},
+        {"guide": "file"},
+        {"refine": -1},
+        {"noise": 0},
+    ],
 )
 def test_wrong_arguments_are_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):

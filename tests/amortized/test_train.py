@@ -8,11 +8,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import spectrajax as sj
-from spectrajax._core.signal import collect
-from spectrajax.amortized import Guide, Published, Windowed, cyclic_schedule, infer, train
-from spectrajax.amortized._objective import log_counts, log_likelihoods
-from spectrajax.amortized._observation import observe, resolve
-from spectrajax.amortized._proposals import Correlated, MeanField
+from spectrajax._model.likelihood import weighted
+from spectrajax._model.screening import screen
+from spectrajax.amortized import Guide, Proposal, Published, Windowed, cyclic_schedule, infer, train
+from spectrajax.amortized._objective import Lesson, log_counts, log_likelihoods
+from spectrajax.amortized._observation import gather, observe
+from spectrajax.amortized._proposals import MeanField
 
 pytestmark = pytest.mark.optimised
 
@@ -32,21 +33,23 @@ def one_or_none(key, count):
 
 
 def test_the_objective_has_the_one_likelihood():
-    x, model = np.arange(200.0), resolve("pseudo_voigt", "auto")[0]
-    peaks = sj.Peaks([60, 140], [10, 4], [9, 14], eta=0.3)
+    x, peaks = np.arange(200.0), sj.Peaks([60, 140], [10, 4], [9, 14], eta=0.3)
     curves = sj.evaluate(peaks, x)
     y = 0.01 * x + curves.sum(0) + np.random.default_rng(0).normal(0, 0.3, 200)
+    model, inputs, _ = gather(y, None, "pseudo_voigt", "auto", 0.3, None, "gaussian")
 
     @jax.jit
     def prefixes(inputs):
         signal = jax.tree.map(lambda a: a[0], inputs).signal()
-        observed = observe(model, signal, ~signal.valid)
-        return log_likelihoods(observed, curves / signal.frame.y_unit, jnp.asarray(1e5))[0]
+        data = jax.tree.map(lambda a: a[None], weighted(signal, jnp.asarray(1e5)))
+        lesson = Lesson(observe(model, screen(signal, ~signal.valid, None), None), data)
+        # The prior on the baseline's level and slope is as wide as the signal's range, and not as its unit.
+        return log_likelihoods(lesson, curves / signal.frame.y_unit)[0] + 2 * jnp.log(signal.frame.y_unit)
 
     expected = sj.log_likelihood(
         sj.Peaks([60, 140], [10, 4], [9, 14], present=np.tri(3, 2, -1), eta=0.3), y, noise=0.3, lam=1e5
     )
-    assert_allclose(prefixes(collect(y, noise=0.3)[0]), expected, rtol=1e-4)
+    assert_allclose(prefixes(inputs), expected, rtol=1e-4)
 
 
 def test_the_counts_follow_from_the_stops():
@@ -56,13 +59,13 @@ def test_the_counts_follow_from_the_stops():
 @pytest.mark.parametrize(
     "proposal",
     [
-        Correlated(jnp.array([5, 1, 2, 0.5]), jnp.diag(jnp.array([1, 0.1, 0.1, 0.5])).at[2, 1].set(0.03), 0, 0),
-        MeanField(jnp.array([5, 2.7, 7.4]), jnp.array([1, 0.3, 0.8]), jnp.array([1.2, 1.1]), 0, 0),
+        Proposal(jnp.array([5, 1, 2, 0.5]), jnp.diag(jnp.array([1, 0.1, 0.1, 0.5])).at[2, 1].set(0.03), 0, 0),
+        MeanField(jnp.array([5, 2.7, 7.4]), jnp.array([1, 0.3, 0.8]), jnp.array([1.2, 1.1]), 0),
     ],
 )
 def test_densities_are_those_of_the_draws(proposal):
     """Under any proposal, the mean of p/q is 1 for a normalised p."""
-    peaks, density = jax.vmap(proposal.draw)(jax.random.split(KEY, 100_000))
+    peaks, density = jax.vmap(proposal._draw)(jax.random.split(KEY, 100_000))
     other = norm.logpdf(peaks, [5, 2.7, 7.4, 0.5], [0.7, 0.2, 0.5, 0.1]).sum(-1)
     assert np.exp(other - density).mean() == pytest.approx(1, abs=0.03)
 
@@ -93,6 +96,22 @@ def test_the_published_guide_learns_by_the_relaxed_elbo():
     assert np.median(np.abs(result.peaks.position[:, 0] - position)[there]) < 0.5
     with pytest.raises(ValueError, match="48 samples"):
         infer(np.ones(50), guide=guide)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "loss", ["poisson", "student_t", lambda y, fitted: jnp.hypot(1, y - fitted)], ids=["counts", "Student", "own"]
+)
+def test_a_guide_learns_under_a_loss(loss):
+    """Of negative peaks in counts."""
+    _, position, there = one_or_none(KEY, 600)
+    rate = 100 - 80 * there[:, None] * sj.lineshapes.pseudo_voigt(np.arange(48), position[:, None], 1, 8.0)
+    y, given = np.random.default_rng(0).poisson(rate), {"baseline": 0, "polarity": "negative"}
+    start = Windowed(width=32, depth=2, rngs=nnx.Rngs(0))
+    guide = train(KEY, y[100:], guide=start, loss=loss, max_peaks=2, steps=600, progress=False, **given)
+    heights = (infer(y[:100], guide=one, refine=0, **given).peaks.height.min(-1) for one in (start, guide))
+    before, after = (np.median(np.abs(height[there[:100]] + 80)) for height in heights)
+    assert after < 5 < before
 
 
 def test_the_papers_schedule():

@@ -54,6 +54,15 @@ def trained(steps, checkpoint):
     return sj.training.train(jax.random.key(0), start, squares, (y, position), steps=steps, **options)
 
 
+def guide_trained(steps, checkpoint, start=None):
+    """On spectra of whole numbers, and by default from weights that are the same to the last bit."""
+    if start is None:
+        start = sj.amortized.Windowed(width=2, depth=1, rngs=nnx.Rngs(0))
+        nnx.update(start, jax.tree.map(lambda leaf: jnp.round(8 * leaf) / 8, nnx.state(start)))
+    options = {"max_peaks": 2, "batch_size": 2, "checkpoint": checkpoint, "progress": False}
+    return sj.amortized.train(jax.random.key(0), np.round(20 * spectra()), guide=start, steps=steps, **options)
+
+
 def _json(entries):
     """One entry a line."""
     return "{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()) + "\n}\n"
@@ -79,6 +88,7 @@ def record():
         network.with_recipe({"note": name}).save(f"{name}.safetensors")
         values[name] = [np.asarray(leaf).tolist() for leaf in network.locate(spectra())]
     trained(HALFWAY, "checkpoint.safetensors")
+    guide_trained(HALFWAY, "guide.checkpoint").save("guide.safetensors")
     unbroken = trained(STEPS, None)
     values |= {"loss": unbroken.history.loss.tolist(), "trained": unbroken.model(spectra()).tolist()}
     Path("values.json").write_text(_json(values))

@@ -5,11 +5,14 @@ import shutil
 import tarfile
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from released.record import FWHM, HALFWAY, HEIGHT, POSITION, STEPS, X, spectra, trained
+from flax import nnx
+from released.record import FWHM, HALFWAY, HEIGHT, POSITION, STEPS, X, guide_trained, spectra, trained
 
 import spectrajax as sj
+from spectrajax.amortized._guide import packaged
 
 FILES = Path(__file__).parent / "files"
 VALUES = json.loads((FILES / "values.json").read_text())
@@ -66,3 +69,19 @@ def test_a_checkpoint_resumes(tmp_path):
     resumed = trained(STEPS, checkpoint)
     np.testing.assert_allclose(resumed.history.loss, VALUES["loss"], rtol=1e-4)
     np.testing.assert_allclose(resumed.model(spectra()), VALUES["trained"], rtol=1e-6)
+
+
+def test_a_guide_and_its_checkpoint_open(tmp_path):
+    checkpoint = shutil.copy(FILES / "guide.checkpoint", tmp_path)
+    resumed, saved = guide_trained(0, checkpoint), sj.amortized.Guide.load(FILES / "guide.safetensors")
+    assert resumed.recipe["steps"] == saved.recipe["steps"] == HALFWAY
+    jax.tree.map(np.testing.assert_array_equal, nnx.state(resumed), nnx.state(saved))
+
+
+@pytest.mark.slow
+def test_a_checkpoint_from_the_guide_that_was_shipped_then_opens(tmp_path):
+    first, path = packaged("first"), tmp_path / "checkpoint"
+    guide_trained(1, path, first)
+    assert guide_trained(0, path, sj.amortized.shipped_guide()).recipe["started_from"] == first.recipe
+    with pytest.raises(ValueError, match="another key, starting model"):
+        guide_trained(0, path, sj.amortized.shipped_guide("emg"))

@@ -29,7 +29,7 @@ _Labelled = tuple[ArrayLike, ArrayLike] | Simulation  # spectra and their baseli
 
 
 class _Example(NamedTuple):
-    resampled: Resampled
+    scene: Resampled  # a checkpoint knows its data by the order of these names
     baseline: Array
     scale: Array  # of its errors
     usable: Array
@@ -146,7 +146,7 @@ def _simulated(key: Array, batch_size: int) -> Simulation:
 
 def _mean_of(loss: Callable[[Array, Array], Array]) -> Callable[[ResUNet, _Example], Array]:
     def over_batch(model: ResUNet, batch: _Example) -> Array:
-        each = jax.vmap(lambda one: loss(curve(model, one.resampled)[0] / one.scale, one.baseline / one.scale))(batch)
+        each = jax.vmap(lambda one: loss(curve(model, one.scene)[0] / one.scale, one.baseline / one.scale))(batch)
         return jnp.sum(each, where=batch.usable) / jnp.sum(batch.usable)
 
     return over_batch
@@ -160,6 +160,7 @@ def _examples(pair: object) -> _Example:
     inputs, batch = collect(pair[0])
     if 0 in batch:
         raise ValueError("data and validation must hold at least one spectrum")
+    inputs = inputs.for_training()
     baseline = arguments.rows("baseline", arguments.finite("baseline", pair[1]), batch, inputs.y.shape[-1:])
     return _prepare(inputs._replace(y_origin=0 * inputs.y_origin), baseline - inputs.y_origin[:, None])
 
