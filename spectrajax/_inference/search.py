@@ -125,8 +125,10 @@ def prune(screened: Screened, settings: Settings, state: State) -> State:
     growing = state.exact & (fwhm >= state.fit.prior.high[FWHM]) & (fwhm > settings.asked_width)
     widest = jnp.where(growing, _STILL_GROWING * typical, _OUTGROWN * broadest(screened, typical, settings.asked_width))
     humps = peaks.present & (fwhm > widest)
-    tested = ~peaks.is_visible | (state.exact & (peaks.seen.significance < _SURE))
-    leaving = insignificant(peaks, tested, needed * jnp.where(peaks.is_visible, _WORTH_A_FIT, 1)) | humps
+    tested = ~peaks.is_visible | ((state.exact | settings.guided) & (peaks.seen.significance < _SURE))
+    leaving = (
+        insignificant(peaks, tested, needed * jnp.where(peaks.is_visible & ~settings.guided, _WORTH_A_FIT, 1)) | humps
+    )
     for_good = humps | (leaving & peaks.is_visible)
     doubt = 0.5 * peaks.present * (1 - ramp(jnp.maximum(peaks.seen.significance, peaks.score / needed), 1, _SURE))
 
@@ -186,11 +188,7 @@ def search(model: Model, screened: Screened, settings: Settings, slots: int) -> 
         go_on = exact & (~state.explained | state.peaks.shoulders()[0])
         return jnp.asarray(False), go_on, (best, other, jax.nn.sigmoid(-jnp.abs(odds) / 2))
 
-    yes = jnp.asarray(True)
-    nothing = init(model, screened, slots, yes, jnp.inf)
-    start = (
-        ~settings.guided,
-        ~(screened.signal.empty | screened.signal.invalid),
-        (nothing, nothing.peaks, nothing.remaining),
-    )
+    usable = ~(screened.signal.empty | screened.signal.invalid)
+    nothing = init(model, screened, slots, jnp.asarray(True), jnp.inf)
+    start = (~settings.guided, usable, (nothing, nothing.peaks, nothing.remaining))
     return lax.while_loop(lambda carry: carry[1], under_next_hypothesis, start)[2]

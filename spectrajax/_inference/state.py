@@ -27,9 +27,7 @@ class Settings(NamedTuple):
     least_fwhm: Float[Array, ""]
     most_fwhm: Float[Array, ""]
     despike: Bool[Array, ""]
-    guided: Bool[
-        Array, ""
-    ]  # whether a guide has tried exact shapes already. Its user is content with a rougher optimum
+    guided: Bool[Array, ""]  # whether a guide tries the exact shapes. A search skips them, and asks more of a peak
     bounds: tuple[Float[Array, " rows"], Float[Array, " rows"]] | None = None  # on each peak; infinite where open
 
     @property

@@ -31,6 +31,7 @@ from spectrajax.amortized._refinement import finished, refine
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
 
+_RARER = 0.1  # false alarms, as a share of those of `analyze`. A fainter peak is left to `count_probability`
 _Shared = tuple[Model, list[Array]]  # with the guide's weights
 
 
@@ -99,7 +100,8 @@ def infer(
         Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data".
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
-    fallback, settings = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
+    fallback, defaults = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
+    settings = defaults._replace(guided=~defaults.guided, false_alarm=_RARER * defaults.false_alarm)
     model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
@@ -110,9 +112,9 @@ def infer(
 
     def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
         result = cast(Amortized, trim(both[0]))
-        for guided in [True] * (refine > 0) + [False] * fallback:
-            result = redone(result, both[1], model, inputs, settings._replace(guided=np.array([guided])))  # type: ignore[arg-type]
-        return result
+        if refine:
+            result = redone(result, both[1], model, inputs, settings)
+        return redone(result, both[1], model, inputs, defaults) if fallback else result
 
     return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
 
