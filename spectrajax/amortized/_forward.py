@@ -54,22 +54,16 @@ def forward(guide: Guide, observation: Observation, slots: int) -> Pass:
     probability = jnp.exp(logs[:-1]).at[-1].add(jnp.exp(logs[-1]))
     present = jnp.arange(slots) < jnp.argmax(probability)
     order = ascending(jnp.where(present, peaks[:, POSITION], jnp.inf))
-    return Pass(
-        jnp.where(present[:, None], peaks[order], blank[0]),
-        spreads[order],
-        curve,
-        probability,
-        logs[-1] > logs[:-1].max(),
-    )
+    peaks = jnp.where(present[:, None], peaks[order], blank[0])
+    return Pass(peaks, spreads[order], curve, probability, logs[-1] > logs[:-1].max())
 
 
 def own_errors(observation: Observation, found: Pass) -> Float[Array, "fields slots"]:
     """The standard errors that the guide itself states."""
 
     def of(peak: Array, spread: Array) -> Array:
-        table, moves = jax.vmap(lambda move: jax.jvp(observation.table, (peak[None],), (move[None],)), 1, (None, 1))(
-            spread
-        )
+        table, moved = jax.linearize(lambda peak: observation.table(peak[None]), peak)
+        moves = jax.vmap(moved, 1, 1)(spread)
         covariance = errors.of_fields(observation.model, observation.screened.ends, table, gram(moves[..., 0]))
         return errors.standard_errors(covariance)
 

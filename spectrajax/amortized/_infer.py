@@ -3,7 +3,6 @@
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 

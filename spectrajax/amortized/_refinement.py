@@ -24,9 +24,7 @@ from spectrajax.amortized._observation import Observation, between, fine_colour
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 _FLEXIBILITY = 8.0**-2  # midway, from where one round reaches either end
-_BENT = (
-    1.5  # the score of a dip or a corner that calls for pilots. The stiffest baseline that will do leaves up to this
-)
+_BENT = 1.5  # the score of a dip or a corner that calls for pilots. A stiff baseline leaves up to this by itself
 # How far a baseline may stray from a polynomial of so many terms. Fluorescence does so by less.
 _TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
 
@@ -49,12 +47,8 @@ def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
 
 def refine(observation: Observation, settings: Settings, found: Pass, steps: int) -> Refined:
     """With no ``steps`` of the solver, the peaks are only judged."""
-    model, screened, table, yes = (
-        observation.model,
-        observation.screened,
-        observation.table(found.peaks),
-        jnp.asarray(True),
-    )
+    model, screened, yes = observation.model, observation.screened, jnp.asarray(True)
+    table = observation.table(found.peaks)
     seen, rest = _as_seen(observation, found, table), screened.signal.y - found.curve
     state, envelope = init(model, screened, table.shape[1], yes, jnp.inf), weights.envelope(screened, seen)
     floor = observation.loose.smooth(rest)

@@ -119,6 +119,15 @@ def test_every_shape(shape):
     assert np.all(np.abs(result.table()["height"] - peaks.height) < 4 * result.stderr.height[:2])
 
 
+@pytest.mark.slow
+def test_counts_are_fitted_under_their_loss():
+    y = np.random.default_rng(0).poisson(2 + sj.evaluate(PEAKS, X).sum(0), (20, len(X)))
+    result, exact = infer(y, X, loss="poisson"), sj.analyze(y, X, loss="poisson", max_peaks=24)
+    assert result.trusted.mean() >= 0.9
+    result, exact = (one.match(PEAKS.position, 5) for one in (result, exact))
+    assert np.all(np.abs(result.peaks.area - exact.peaks.area) < 2 * exact.stderr.area)
+
+
 def test_the_count_is_doubted_where_peaks_are_faint():
     rng = np.random.default_rng(1)
     there, height = rng.random((600, 1)) < 0.5, 0.5 * 20 ** rng.random((600, 1))
