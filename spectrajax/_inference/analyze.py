@@ -153,7 +153,7 @@ def default_settings(polarity: str) -> Settings:
     if not isinstance(polarity, str) or polarity not in _SIGNS:
         raise ValueError(f'polarity must be "positive", "negative" or "both", not {polarity!r}')
     return jax.tree.map(
-        np.atleast_1d, Settings._make((_SIGNS[polarity], 0.01, None, 0.0, 0.0, np.inf, True, False, None))
+        np.atleast_1d, Settings._make((_SIGNS[polarity], 0.01, None, 0.0, 0.0, np.inf, True, False, False, None))
     )
 
 

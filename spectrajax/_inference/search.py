@@ -125,9 +125,9 @@ def prune(screened: Screened, settings: Settings, state: State) -> State:
     growing = state.exact & (fwhm >= state.fit.prior.high[FWHM]) & (fwhm > settings.asked_width)
     widest = jnp.where(growing, _STILL_GROWING * typical, _OUTGROWN * broadest(screened, typical, settings.asked_width))
     humps = peaks.present & (fwhm > widest)
-    tested = ~peaks.is_visible | ((state.exact | settings.guided) & (peaks.seen.significance < _SURE))
+    tested = ~peaks.is_visible | ((state.exact | settings.wary) & (peaks.seen.significance < _SURE))
     leaving = (
-        insignificant(peaks, tested, needed * jnp.where(peaks.is_visible & ~settings.guided, _WORTH_A_FIT, 1)) | humps
+        insignificant(peaks, tested, needed * jnp.where(peaks.is_visible & ~settings.wary, _WORTH_A_FIT, 1)) | humps
     )
     for_good = humps | (leaving & peaks.is_visible)
     doubt = 0.5 * peaks.present * (1 - ramp(jnp.maximum(peaks.seen.significance, peaks.score / needed), 1, _SURE))

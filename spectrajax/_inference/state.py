@@ -27,7 +27,8 @@ class Settings(NamedTuple):
     least_fwhm: Float[Array, ""]
     most_fwhm: Float[Array, ""]
     despike: Bool[Array, ""]
-    guided: Bool[Array, ""]  # whether a guide tries the exact shapes. A search skips them, and asks more of a peak
+    guided: Bool[Array, ""]  # whether a guide tries the exact shapes. A search skips them, and stops sooner
+    wary: Bool[Array, ""]  # whether even a maximum must pass Wald's test in full, unless it is beyond doubt
     bounds: tuple[Float[Array, " rows"], Float[Array, " rows"]] | None = None  # on each peak; infinite where open
 
     @property

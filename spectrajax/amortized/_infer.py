@@ -100,7 +100,6 @@ def infer(
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
     fallback, defaults = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
-    settings = defaults._replace(guided=~defaults.guided, false_alarm=_RARER * defaults.false_alarm)
     model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
@@ -112,10 +111,18 @@ def infer(
     def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
         result = cast(Amortized, trim(both[0]))
         if refine:
-            result = redone(result, both[1], model, inputs, settings)
+            result = redone(result, both[1], model, inputs, _guided(defaults, both[1].misfit.ravel()))
         return redone(result, both[1], model, inputs, defaults) if fallback else result
 
-    return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
+    return map_spectra(
+        (_guess, _conclude), (plan,), shared, (padded, _guided(defaults, defaults.wary)), batch, finish=finish
+    )
+
+
+def _guided(defaults: Settings, misfit: Array) -> Settings:
+    """Without a ``misfit``, all that a search can add to a guide's peaks is faint, and it is wary of that."""
+    rate = defaults.false_alarm * (_RARER + (1 - _RARER) * misfit)
+    return defaults._replace(guided=~defaults.guided, wary=~misfit, false_alarm=rate)
 
 
 def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple:
@@ -141,7 +148,7 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
             probability = _trust.counts(observation.screened, settings, refined, most)
         else:
             probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
-        return done, refined.explained, probability, _trust.opinion(observation, found, refined.wavy)
+        return done, refined.explained, probability, _trust.opinion(observation, found, refined)
 
     done, explained, probability, opinion = undifferentiated(judged, model, observation, terms, settings, found)
     result = presented(model, signal, settings, inputs.rank, done, most, plan.traced, terms)

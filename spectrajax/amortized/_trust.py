@@ -44,14 +44,15 @@ class Opinion(NamedTuple):
     error: Float[Array, " slots"]  # of the height
     noise: Float[Array, ""]
     wavy: Bool[Array, ""]  # as in `Refined`
+    misfit: Bool[Array, ""]
 
 
-def opinion(observation: Observation, found: Pass, wavy: Array) -> Opinion:
+def opinion(observation: Observation, found: Pass, refined: Refined) -> Opinion:
     position, height, fwhm = to_user(observation.table(found.peaks), observation.model.shape)[:3]
     noise, peaks = observation.noise, found.peaks.T
     error = _ERROR * between(noise.sigma, peaks[POSITION]) * noise.colour_at(peaks[FWHM]) / jnp.sqrt(peaks[FWHM])
     level, unit = geometric_mean(noise.total(), observation.screened.used), observation.model.shape.units[2]
-    return Opinion(position, height, fwhm, unit * error, unit * level, wavy)
+    return Opinion(position, height, fwhm, unit * error, unit * level, refined.wavy, refined.misfit)
 
 
 def is_sound(status: Array) -> Array:
@@ -60,7 +61,7 @@ def is_sound(status: Array) -> Array:
 
 def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
     """Whether each bears out the other's strong peaks, and no bound holds one of them."""
-    engine = Opinion(peaks.position, peaks.height, peaks.fwhm, stderr.height, guide.noise, guide.wavy)
+    engine = guide._replace(position=peaks.position, height=peaks.height, fwhm=peaks.fwhm, error=stderr.height)
     tallest = jnp.maximum(jnp.abs(guide.height).max(), jnp.abs(engine.height).max())
 
     def strong(one: Opinion) -> Array:
