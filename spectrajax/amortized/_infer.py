@@ -15,7 +15,7 @@ from spectrajax._inference.analyze import LEAST_SLOTS
 from spectrajax._inference.presentation import presented
 from spectrajax._inference.state import Settings
 from spectrajax._model.loss import Terms
-from spectrajax._model.model import Model
+from spectrajax._model.model import SMOOTH, Model
 from spectrajax._model.screening import Screened
 from spectrajax._results.amortized import Amortized
 from spectrajax._runtime.batching import undifferentiated
@@ -30,7 +30,7 @@ from spectrajax.amortized._refinement import finished, refine
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
 
-_RARER = 0.1  # false alarms, as a share of those of `analyze`. A fainter peak is left to `count_probability`
+_RARER = 0.1  # false alarms, as a share of those of `analyze`
 _Shared = tuple[Model, list[Array]]  # with the guide's weights
 
 
@@ -103,7 +103,7 @@ def infer(
     model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
-    graph, weights = parts(guide, shape)
+    (graph, weights), settings = parts(guide, shape), _guided(defaults, model)
     shared, any_length = (model, weights), guide is None or type(guide) is Windowed
     padded, trim = to_common_length(inputs, shared, any_length)
     plan = _Plan(graph, max_peaks, refine, may_be_traced(shared, inputs))
@@ -111,18 +111,18 @@ def infer(
     def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
         result = cast(Amortized, trim(both[0]))
         if refine:
-            result = redone(result, both[1], model, inputs, _guided(defaults, both[1].misfit.ravel()))
+            result = redone(result, both[1], model, inputs, settings)
         return redone(result, both[1], model, inputs, defaults) if fallback else result
 
-    return map_spectra(
-        (_guess, _conclude), (plan,), shared, (padded, _guided(defaults, defaults.wary)), batch, finish=finish
-    )
+    return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
 
 
-def _guided(defaults: Settings, misfit: Array) -> Settings:
-    """Without a ``misfit``, all that a search can add to a guide's peaks is faint, and it is wary of that."""
-    rate = defaults.false_alarm * (_RARER + (1 - _RARER) * misfit)
-    return defaults._replace(guided=~defaults.guided, wary=~misfit, false_alarm=rate)
+def _guided(defaults: Settings, model: Model) -> Settings:
+    """A faint peak that is left out bends a smooth baseline. Under any other, it is left to ``count_probability``."""
+    settings = defaults._replace(guided=~defaults.guided)
+    if model.kind == SMOOTH:
+        return settings
+    return settings._replace(wary=~defaults.wary, false_alarm=_RARER * defaults.false_alarm)
 
 
 def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple:
@@ -148,7 +148,7 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
             probability = _trust.counts(observation.screened, settings, refined, most)
         else:
             probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
-        return done, refined.explained, probability, _trust.opinion(observation, found, refined)
+        return done, refined.explained, probability, _trust.opinion(observation, found, refined.wavy)
 
     done, explained, probability, opinion = undifferentiated(judged, model, observation, terms, settings, found)
     result = presented(model, signal, settings, inputs.rank, done, most, plan.traced, terms)

@@ -34,7 +34,7 @@ def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Input
         rows, inputs = np.arange(len(wanted)), inputs._replace(where=inputs.where & wanted[:, None])
     else:
         rows = np.flatnonzero(np.asarray(wanted))
-        inputs, settings = jax.tree.map(lambda a: a if len(a) == 1 else a[rows], (inputs, settings))
+        inputs = jax.tree.map(lambda a: a if len(a) == 1 else a[rows], inputs)
     if not len(rows):
         return result
 

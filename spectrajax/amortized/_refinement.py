@@ -32,7 +32,6 @@ _TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
 class Refined(NamedTuple):
     state: State
     explained: Bool[Array, ""]  # whether the peaks are distinct and significant, and leave nothing but noise
-    misfit: Bool[Array, ""]  # whether exact shapes leave one
     wavy: Bool[Array, ""]  # whether the baseline may have taken up a strong band
     runner_up: Float[Array, ""]  # the best score of a peak that is not there. 1 is just significant
 
@@ -67,10 +66,10 @@ def refine(observation: Observation, settings: Settings, found: Pass, steps: int
     state = prune(screened, settings, state) if steps else state
     runner_up = jnp.max(left.peak * scores.upright(left, settings.sign))
     explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
-    misfit = ~(weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN)
+    explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
     explained &= ~(state.leaving.any() | state.peaks.shoulders()[0] | _overlooks(screened, settings, state))
     wavy = _waves(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
-    return Refined(state, explained & ~(misfit | wavy), misfit, wavy, runner_up)
+    return Refined(state, explained & ~wavy, wavy, runner_up)
 
 
 def _waves(screened: Screened, baseline: Array, noise: Array, heights: Array) -> Array:

@@ -44,15 +44,14 @@ class Opinion(NamedTuple):
     error: Float[Array, " slots"]  # of the height
     noise: Float[Array, ""]
     wavy: Bool[Array, ""]  # as in `Refined`
-    misfit: Bool[Array, ""]
 
 
-def opinion(observation: Observation, found: Pass, refined: Refined) -> Opinion:
+def opinion(observation: Observation, found: Pass, wavy: Array) -> Opinion:
     position, height, fwhm = to_user(observation.table(found.peaks), observation.model.shape)[:3]
     noise, peaks = observation.noise, found.peaks.T
     error = _ERROR * between(noise.sigma, peaks[POSITION]) * noise.colour_at(peaks[FWHM]) / jnp.sqrt(peaks[FWHM])
     level, unit = geometric_mean(noise.total(), observation.screened.used), observation.model.shape.units[2]
-    return Opinion(position, height, fwhm, unit * error, unit * level, refined.wavy, refined.misfit)
+    return Opinion(position, height, fwhm, unit * error, unit * level, wavy)
 
 
 def is_sound(status: Array) -> Array:
