@@ -20,10 +20,14 @@ def _text(value):
 
 
 def arguments(function):
-    """Each as ``name=default``. A keyword-only one starts with ``:``, and a positional-only one with ``/``."""
+    """Each as ``name=default``. A keyword-only one starts with ``:``, and a positional-only one with ``/``.
+
+    A private keyword is no part of the interface.
+    """
     return [
         _MARKS.get(one.kind.name, "") + one.name + ("" if one.default is one.empty else f"={_text(one.default)}")
         for one in inspect.signature(function).parameters.values()
+        if not (one.name.startswith("_") and one.kind is one.KEYWORD_ONLY)
     ]
 
 
@@ -89,10 +93,12 @@ def _accepts(old, new):
 
 
 def broken(old, new):
-    """The entries that are gone or changed, as they were and as they are. Additions break nothing."""
+    """The entries that are gone or changed, as they were and as they are. Additions break nothing, nor does a flag
+    that is no longer required."""
     return {
         name: (was, now)
         for name, was in old.items()
         for now in [new.get(name)]
+        if not (isinstance(was, str) and now == was.replace("required=True", "required=False"))
         if not (_accepts(was, now) if isinstance(was, list) and isinstance(now, list) else was == now)
     }

@@ -2,8 +2,8 @@
 
     python tests/released/record.py FOLDER
 
-The files in tests/released/files are those of commit 1f61798. They are never recorded again: a later release adds its
-own folder.
+The files in tests/released/files are those of commit 1f61798, and tests/released/f808119 has what that commit added.
+They are never recorded again: a later release adds its own folder, and its own function to ``RECORDERS``.
 """
 
 import contextlib
@@ -68,7 +68,7 @@ def _json(entries):
     return "{\n" + ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items()) + "\n}\n"
 
 
-def record():
+def record_1f61798():
     from interface import interface
 
     from spectrajax._cli import main
@@ -94,6 +94,29 @@ def record():
     Path("values.json").write_text(_json(values))
 
 
+def weight_sums(network):
+    return [float(np.abs(np.asarray(leaf, float)).sum()) for leaf in jax.tree.leaves(nnx.state(network))]
+
+
+def record_f808119():
+    from interface import interface
+
+    Path("interface.json").write_text(_json(interface()))
+    y, used = spectra()[0], (X > 405) & (X < 495)
+    ratio = HEIGHT[0, 1] * FWHM[1] / (HEIGHT[0, 0] * FWHM[0])
+    model = sj.analyze(y, X, where=used, max_peaks=4).model().link(470, to=430, offset=40, ratio=ratio)
+    model.fix(430, eta=0).bound(470, fwhm=(5, 12)).save("analyzed.json")
+    sj.fit(y, X, position=POSITION, shape="gaussian", baseline=0).model().save("fitted.json")
+
+    options = {"max_peaks": 2, "batch_size": 2, "steps": 2, "progress": False}
+    guide = sj.amortized.train(jax.random.key(0), spectra(), X, guide=sj.amortized.shipped_guide(), **options)
+    guide.save("guide.safetensors")
+    values = {"recipe": guide.recipe, "architecture": guide.architecture, "weights": weight_sums(guide)}
+    Path("values.json").write_text(_json(values))
+
+
+RECORDERS = {"files": record_1f61798, "f808119": record_f808119}
+
 if __name__ == "__main__":
     with contextlib.chdir(sys.argv[1]):
-        record()
+        RECORDERS[Path.cwd().name]()

@@ -1,4 +1,4 @@
-"""No public name, field, argument or command-line flag of commit 1f61798 is removed or changed."""
+"""No public name, field, argument or command-line flag of a release is removed or changed without an upgrade step."""
 
 import json
 from pathlib import Path
@@ -6,11 +6,32 @@ from pathlib import Path
 import pytest
 from released.interface import arguments, broken, interface
 
-RELEASED = json.loads((Path(__file__).parent / "files" / "interface.json").read_text())
+# Defaults that a program may have to state now. CHANGELOG.md has each one's upgrade step.
+NEW_DEFAULTS = {name: {":shape=None": ":shape='pseudo_voigt'"} for name in ("sj.fit", "sj.Model")}
 
 
-def test_the_released_interface_stands():
-    assert broken(RELEASED, interface()) == {}
+def released(folder):
+    return json.loads((Path(__file__).parent / folder / "interface.json").read_text())
+
+
+def with_old_defaults(entries):
+    return entries | {name: [old.get(one, one) for one in entries[name]] for name, old in NEW_DEFAULTS.items()}
+
+
+def documented(entries):
+    """The manual shows no private field of a result."""
+    return {
+        name: [one for one in entry if not one.startswith("_")] if isinstance(entry, list) else entry
+        for name, entry in entries.items()
+    }
+
+
+def test_the_interface_of_1f61798_stands():
+    assert broken(released("files"), with_old_defaults(interface())) == {}
+
+
+def test_the_documented_interface_of_f808119_stands():
+    assert broken(documented(released("f808119")), documented(with_old_defaults(interface()))) == {}
 
 
 @pytest.mark.parametrize(
