@@ -276,13 +276,55 @@ def ezchrom(x, y):
     return _text(*(f"{name}:\t{text}" for name, text in facts.items()), "Y Axis Multiplier:\t0.5", *2 * y)
 
 
+def ras(x, y, attenuation=4):
+    lines = ["*RAS_DATA_START"]
+    for k, row in enumerate(np.atleast_2d(y)):
+        facts = {"MEAS_COND_AXIS_NAME_INTERNAL-0": "Omega", "MEAS_COND_AXIS_POSITION-0": k + 0.5}
+        facts |= {"MEAS_SCAN_UNIT_X": "deg", "MEAS_SCAN_UNIT_Y": "counts"}
+        lines += ["*RAS_HEADER_START", *(f'*{name} "{fact}"' for name, fact in facts.items()), "*RAS_HEADER_END"]
+        points = (f"{a} {b / attenuation} {attenuation}" for a, b in zip(x, row, strict=True))
+        lines += ["*RAS_INT_START", *points, "*RAS_INT_END"]
+    return _text(*lines, "*RAS_DATA_END")
+
+
+def iec(x, y, pairs=()):
+    """``pairs`` of an energy and a channel take the place of the polynomial."""
+    terms = (0, 0, 0, 0) if pairs else (x[0], x[1] - x[0], 0, 0)
+    head = ["SYSTEM   HPGE   0   0     0", f"{10:12.2f}{11:12.2f}{len(y):6}", "01/02/03 04:05:06"]
+    head += ["".join(f"{term:14.8E}" for term in terms), "", "A sample", "", "", "", ""]
+    head += ["".join(f"{number:16.9E}" for number in pair) for pair in pairs]
+    counts = [*y, *[0] * (-len(y) % 5)]
+    rows = [f"{k:6}" + "".join(f"{count:10}" for count in counts[k : k + 5]) for k in range(0, len(y), 5)]
+    return _text(*(f"A004{record:64}" for record in [*head, *[""] * (58 - len(head)), *rows]))
+
+
+def peds(x, y):
+    head = ["PE IR       SPECTRUM    SPECTRUM    ASCII       PEDS        1.60", "  -1", "A.SP", "01/02/03", "1 0 0"]
+    head += ["#HDR", -1, -1, "#GR", "CM-1", "A", 2.4e-5, 0.0, x[0], x[1] - x[0], len(x), 8, max(y), min(y), "#DATA"]
+    return _text(*head, *(f"{a:f}\t{b:f}" for a, b in zip(x, y, strict=True)))
+
+
+def gsas(x, y, packing="STD", field="{:8d}"):
+    lines = ["A title", "# Wavelength = 1.54"]
+    for k, row in enumerate(np.atleast_2d(y)):
+        if packing.startswith("FXY"):
+            points = zip(100 * x, row, [2.5] * len(x), strict=True)
+            rows = [" ".join(map(str, point[: len(packing) - 1])) for point in points]
+        else:
+            cells = [field.format(count) + "     2.5" * (packing == "ESD") for count in [*row, *[0] * (-len(x) % 5)]]
+            rows = _rows(cells, 5 if packing == "ESD" else 10, "")
+        lines += [f"BANK {k + 1} {len(x)} {len(rows)} CONS {100 * x[0]} {100 * (x[1] - x[0])} 0 0 {packing}", *rows]
+    return _text(*(line.ljust(80) for line in lines))
+
+
 WRITERS = {
     **{one.__name__: one for one in (table, stepped, spc, spc_old, wdf, omnic, perkinelmer, jcamp, jcamp_peaks)},
     **{one.__name__: one for one in (jcamp_pages, emsa, ortec, specs, vamas, mzml, xrdml, rasx, brml, data_set)},
-    **{one.__name__: one for one in (shimadzu_3d, ezchrom)},
+    **{one.__name__: one for one in (shimadzu_3d, ezchrom, ras, iec, peds, gsas)},
     **{f"chemstation_{v}": lambda x, y, v=v: chemstation(x, y, v) for v in (30, 130, 179, 181)},
     "spc_big_endian": lambda x, y: spc(x, y, ">", flags=128, exponent=-128, log=b"a=b\r\n"),
     "spc_directory": lambda x, y: spc(x, y, flags=192),
+    "gsas_fxye": lambda x, y: gsas(x, y, "FXYE"),
     "emsa_pairs": lambda x, y: emsa(x, y, pairs=True),
     "vamas_irregular": lambda x, y: vamas(x, y, "MAPDP", regular=False),
     "mat": lambda x, y: mat({"shift": x, "counts": y}),

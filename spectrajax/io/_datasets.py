@@ -4,16 +4,15 @@ import io
 import json
 import os
 import re
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spectrajax._core.extras import optional
-from spectrajax._core.replace import check_replaceable, drafting, replace_store, write_whole
+from spectrajax._core.replace import check_replaceable, drafting, locked, replace_store, write_whole
 from spectrajax._core.spectrum import Spectrum
-from spectrajax._results.fields import Fields, fields, peak_fields
+from spectrajax._results.fields import Fields, fields, peak_fields, split_names
 from spectrajax._results.status import PeakFlag
 from spectrajax.io._provenance import check_version, provenance
 
@@ -50,13 +49,15 @@ def flat_coords(spectrum: Spectrum) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(values, leading).ravel() for name, values in coords.items()}
 
 
-def frame(spectrum: Spectrum, options: dict[str, Any] | None, taken: Iterable[str]) -> "xarray.Dataset":
-    """The dataset without its fields. A coordinate whose name is ``taken`` gets a prefix."""
+def frame(spectrum: Spectrum, options: dict[str, Any] | None, arrays: Fields) -> "xarray.Dataset":
+    """The dataset without its fields, but with the peaks' names. A coordinate named like a field gets a prefix."""
     xarray = optional("xarray", "datasets")
     coords: dict[str, Any] = {"x": ("x", spectrum.x, {"units": spectrum.x_unit} if spectrum.x_unit else {})}
+    if (names := split_names(arrays)[0]) is not None:
+        coords["name"] = ("peak", names.copy())
     for name, values in flat_coords(spectrum).items():
         safe, unit = re.sub(r"\W", "_", name), spectrum.metadata.get(f"{name} unit")
-        clash = safe.lower() in {*taken, "x", "peak", "spectrum"} or not safe[:1].isalpha()  # folders may ignore case
+        clash = safe.lower() in {*arrays, "x", "peak", "spectrum"} or not safe[:1].isalpha()  # folders may ignore case
         text = values.dtype.kind in "UST"
         coords[f"coord_{safe}" if clash else safe] = (
             "spectrum",
@@ -77,6 +78,7 @@ def to_dataset(result: "PyTree", spectrum: Spectrum, *, options: dict[str, Any] 
 
     Returns:
         A variable for each field, with its unit: ``peaks.area`` is named ``area``, and ``stderr.area`` ``area_stderr``.
+        The names of a model's peaks are the coordinate ``name``.
         The attributes hold the options, the metadata, the library's version and the leading shape.
 
     Raises:
@@ -99,7 +101,7 @@ def to_dataset(result: "PyTree", spectrum: Spectrum, *, options: dict[str, Any] 
         if values.shape[: len(leading)] != leading:
             raise ValueError(f"result must have the spectrum's leading axes {leading}, but {name} has {values.shape}")
         arrays[name] = values.reshape(-1, *values.shape[len(leading) :])
-    described = {name: describe_field(name, arrays, spectrum) for name in arrays}
+    described = {name: describe_field(name, arrays, spectrum) for name in split_names(arrays)[1]}
     return frame(spectrum, options, arrays).assign(
         {k: (dims, arrays[k], attrs) for k, (dims, attrs) in described.items()}
     )
@@ -113,7 +115,8 @@ def write_dataset(dataset: "xarray.Dataset", path: str | os.PathLike) -> None:
         path: the file, or the folder of the store.
 
     Raises:
-        OSError: if it cannot be written, or if a store would replace anything but another store.
+        OSError: if it cannot be written, if a store would replace anything but another store, or if another run is
+            writing that store.
 
     Examples:
         >>> import os, tempfile
@@ -129,7 +132,7 @@ def write_dataset(dataset: "xarray.Dataset", path: str | os.PathLike) -> None:
     if Path(path).suffix.lower() == ".zarr":
         optional("zarr", "datasets")
         check_replaceable(path)
-        with drafting(path) as draft:
+        with locked(path), drafting(path) as draft:
             dataset.to_zarr(draft, consolidated=False)
             replace_store(draft, path)
     else:

@@ -27,7 +27,8 @@ def read(
         signal: the column or channel to take as ``y``: (part of) its name, or its index among those other than ``x``.
         format: to overrule what the content suggests.
         decimal: ``"."`` or ``","``, for a file whose numbers could be read either way.
-        layout: ``"rows"`` or ``"columns"``, whichever the spectra of a table are, where that is open.
+        layout: ``"rows"`` or ``"columns"``, whichever the spectra of a table are, where that is open; or ``"pairs"``
+            for columns x, y, x, y.
         sheet: of a workbook with several tables, by name or index.
         lazy: leave the spectra of a ``.npy`` file or a Zarr store on disk, for ``batch.map``.
 
@@ -53,7 +54,7 @@ def read(
     for name, value, allowed in (
         ("format", format, READERS),
         ("decimal", decimal, ".,"),
-        ("layout", layout, ("rows", "columns")),
+        ("layout", layout, ("rows", "columns", "pairs")),
     ):
         if value is not None and value not in list(allowed):
             raise ValueError(f"{name} must be None or one of {', '.join(map(repr, allowed))}, not {value!r}")

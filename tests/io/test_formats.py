@@ -92,6 +92,59 @@ def test_jcamp_refusals(tmp_path, data, points, cause):
         jcamp(tmp_path, data, points)
 
 
+@pytest.mark.parametrize(
+    ("data", "form"),
+    [
+        ("176,36, 32822,795\n177, -2,5\n178,5, 1,5E1", "XYPOINTS=(XY..XY)"),
+        ("176,36 32822,795; 177 -2,5\n178,5\t15", "PEAK TABLE=(XY..XY)"),
+    ],
+)
+def test_jcamp_pairs_with_decimal_commas(tmp_path, data, form):
+    spectrum = jcamp(tmp_path, data, 3, form)
+    assert_array_equal([spectrum.x, 2 * spectrum.y], [[176.36, 177, 178.5], [32822.795, -2.5, 15]])
+
+
+def test_jcamp_ordinates_with_decimal_commas(tmp_path):
+    spectrum = jcamp(tmp_path, "1,0 0,5 1,5 2,5 3,5 4,5\n6,0 5,5 6,5 7,5 8,5 9,5")
+    assert_array_equal([spectrum.x, 2 * spectrum.y], [np.arange(1, 11), np.arange(10) + 0.5])
+
+
+def test_jcamp_commas_that_no_count_explains(tmp_path):
+    with pytest.raises(ValueError, match="state the decimal mark"):
+        jcamp(tmp_path, "176,36, 32822,795\n177,5, 2,5", "", "XYPOINTS=(XY..XY)")
+    assert sj.read(tmp_path / "j", decimal=",").x.tolist() == [176.36, 177.5]
+
+
+@pytest.mark.parametrize(
+    ("data", "points", "count"),
+    [
+        ("1 1 2 3 4 5\n6 6 7 8 9 10", 9, 10),
+        ("1AJW\n6FJV", 11, 10),
+        ("1 1 2 3 4 5\n6 6 7 8 9", 10, 9),
+        ("1 1 2 3 4 5\n6 6 7 8 9 10 11", 10, 11),
+    ],
+    ids=["one less stated", "one more stated", "the last is lost", "one is added"],
+)
+def test_jcamp_with_a_point_more_or_less(tmp_path, data, points, count):
+    with pytest.warns(UserWarning, match=f"j: the file has {count} points, but states {points}") as caught:
+        spectrum = jcamp(tmp_path, data, points)
+    assert_allclose([spectrum.x, 2 * spectrum.y], [np.arange(1, count + 1)] * 2)
+    assert caught[0].filename == __file__
+
+
+def test_jcamp_pairs_that_are_miscounted(tmp_path):
+    with pytest.warns(UserWarning, match="3 points, but states 4"):
+        assert jcamp(tmp_path, "1, 2\n3, 4\n7, 6", 4, "XYPOINTS=(XY..XY)").x.tolist() == [1, 3, 7]
+    with pytest.raises(ValueError, match="3 of 5 points"):
+        jcamp(tmp_path, "1, 2\n3, 4\n7, 6", 5, "XYPOINTS=(XY..XY)")
+
+
+@pytest.mark.parametrize(("starts", "kind"), [((9, 4), ""), ((51, 56), "DATA TYPE=NMR SPECTRUM\n##")])
+def test_jcamp_lines_that_start_as_those_of_nmr_do(tmp_path, starts, kind):
+    spectrum = jcamp(tmp_path, "{} 1 2 3 4 5\n{} 6 7 8 9 10".format(*starts), form=f"{kind}XYDATA=(X++(Y..Y))")
+    assert_array_equal([spectrum.x, 2 * spectrum.y], [np.arange(1, 11)] * 2)
+
+
 def test_xrdml_attenuation_and_entities(tmp_path):
     body = """<xrdMeasurements xmlns="urn:x"><scan><dataPoints><positions axis="2Theta" unit="deg">
     <listPositions>1 2 4</listPositions></positions><beamAttenuationFactors>1 10 1</beamAttenuationFactors>
@@ -111,6 +164,24 @@ def test_andi_with_even_sampling(tmp_path):
             file.createVariable(name, "f", ())[...] = value
     spectrum = sj.read(tmp_path / "a")
     assert_array_equal([spectrum.x, spectrum.y], [[2, 2.5, 3], [1, np.nan, 3]])
+
+
+@pytest.mark.parametrize("totals", [[-9999] * 3, [0] * 3, [6, -9999, 24], None])
+def test_andi_without_its_total_ion_current(tmp_path, totals):
+    def written(**arrays):
+        with netcdf_file(tmp_path / "a", "w") as file:
+            for name, values in (arrays | {"scan_acquisition_time": [1, 2, 3], "total_intensity": totals}).items():
+                if values:
+                    file.createDimension(name, len(values))
+                    file.createVariable(name, "f", (name,))[:] = values
+                    file.variables[name].scale_factor = 2.0 if name == "intensity_values" else 1.0
+        return tmp_path / "a"
+
+    scans = {"scan_index": [0, 2, 2], "point_count": [2, 0, 3], "intensity_values": [1, 2, 3, 4, 5]}
+    assert sj.read(written(**scans)).y.tolist() == [6, 0, 24]
+    if totals != [6, -9999, 24]:
+        with pytest.raises(ValueError, match="every intensity"):
+            sj.read(written())
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -145,7 +216,9 @@ def test_workbooks(tmp_path):
 def test_pickles_and_limits(tmp_path):
     np.save(tmp_path / "pickle.npy", np.array([{}, {}]))
     np.savez(tmp_path / "pickle.npz", y=np.array([{}, {}]))
-    (tmp_path / "line").write_bytes(b"1," * 2**23 + b"1")
+    (tmp_path / "line").write_bytes(b"y\n" + b"1," * 2**23 + b"1")
+    (tmp_path / "one").write_bytes(b"1," * (2**23 - 1))
+    (tmp_path / "cells").write_bytes(b"y\n" + b"1 " * (2**23 - 1))
     with open(tmp_path / "large", "wb") as stream:
         stream.write(b"1,2\n" * 4096)
         stream.truncate(2**31 + 1)
@@ -153,6 +226,6 @@ def test_pickles_and_limits(tmp_path):
         archive.writestr("y.npy", b"0")
         archive.filelist[0].file_size = 2**40
     causes = {"pickle.npy": "objects", "pickle.npz": "pickle", "line": "limit", "large": "limit", "bomb": "limit"}
-    for name, cause in causes.items():
+    for name, cause in (causes | {"one": "one line", "cells": "limit of .* cells"}).items():
         with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
             sj.read(tmp_path / name)

@@ -29,6 +29,9 @@ def test_public_files_by_their_content(name, tmp_path):
     row, column = np.unravel_index(np.argmax(y), y.shape)
     assert (*y.shape, row) == (case["spectra"], case["points"], case.get("spectrum_of_y_max", 0))
     stated = [case[key] for key in ("x_min", "x_max", "x_at_y_max", "y_max")]
+    if name == "nmr_1h_bruker":  # its x went to ppm by the carrier's frequency, and came back by that of 0 ppm
+        ratio = float(spectrum.metadata["$SF"]) / float(spectrum.metadata[".OBSERVEFREQUENCY"])
+        x = np.round(x[0] + (x - x[0]) * ratio, 2)
     assert_allclose([x.min(), x.max(), x[column], y.max()], stated, rtol=1e-6)
     assert spectrum.x_unit
 
@@ -84,6 +87,8 @@ def test_wdf_with_unknown_codes(read):
         (writers.vamas(X, Y[:2], "MAP"), 2, {"X": [0, 1], "Y": [2, 2], "Etch": [0, 30]}),
         (writers.specs(X, Y[:2]), 2, {"name": [f"Cycle: 0, Curve: 0, Scan: {k}" for k in (0, 1)]}),
         (writers.rasx(X, Y), 12, {"Omega": [k + 0.5 for k in range(12)]}),
+        (writers.ras(X, Y[:3]), 3, {"Omega": [0.5, 1.5, 2.5]}),
+        (writers.gsas(X, Y[:2], "FXYE"), 2, {}),
         (writers.shimadzu_3d(X, Y[:2]), 2, {"wavelength": [190.5, 191.75]}),
         (writers.shimadzu_3d(X, Y[:2], ";", ","), 2, {"wavelength": [190.5, 191.75]}),
         (writers.shimadzu_3d(X, Y[:2], ","), 2, {"wavelength": [190.5, 191.75]}),
@@ -135,6 +140,61 @@ def test_harmless_oddities(read, content):
     assert_array_equal([spectrum.x, spectrum.y], [X, Y[0]])
 
 
+@pytest.mark.parametrize("missing", [2, 16, -3])
+def test_wdf_whose_last_unused_block_is_short(read, missing):
+    content = writers.wdf(X, Y[:3]) + struct.pack("<4sIQ", b"TEXT", 0, 56) + bytes(40 - missing)
+    assert_array_equal(read(content).y, Y[:3])
+    with pytest.raises(ValueError, match="truncated"):
+        read(writers.wdf(X, Y[:3])[:-2])
+
+
+@pytest.mark.parametrize(
+    ("packing", "field"),
+    [
+        ("FXYE", ""),
+        ("FXY", ""),
+        ("ESD", "{:8.1f}"),
+        ("ESD", " {} "),
+        ("STD", "{:8d}"),
+        ("STD", " 3{:6d}"),
+        ("STD", "{} "),
+        ("", "{:7d}."),
+    ],
+)
+def test_gsas_packings(read, packing, field):
+    y = np.r_[abs(Y[0, :16]), 123456]  # which fills its field
+    content = writers.gsas(5 + 0.02 * np.arange(17), y, packing, field)
+    for spectrum in (read(content), read(content.replace(b"\r\n", b"")), read(content[content.index(b"BANK") :])):
+        assert_allclose([spectrum.x, spectrum.y], [5 + 0.02 * np.arange(17), y])
+        assert spectrum.x_unit == "deg"
+        assert_array_equal(spectrum.y_error, 2.5 if packing in ("FXYE", "ESD") else None)
+
+
+def test_gsas_banks_of_time_of_flight(read):
+    content = writers.gsas(X, Y[0], "FXYE") + writers.gsas(X, Y[1], "FXYE").partition(b"1.54")[2].replace(
+        b"CONS", b"SLOG"
+    )
+    spectrum = read(content, signal="bank 2")
+    assert_array_equal([spectrum.x, spectrum.y], [100 * X, Y[1]])
+    assert (spectrum.x_unit, read(content).x_unit, spectrum.metadata["Wavelength"]) == ("µs", "deg", "1.54")
+
+
+@pytest.mark.parametrize("channels", [(), (2, 9), (2, 9, 11, 17)])
+def test_iec_calibrations(read, channels):
+    spectrum = read(writers.iec(X, Y[0], [(X[k], k) for k in channels]))
+    assert_allclose(spectrum.x, X)
+    assert (spectrum.x_unit, spectrum.metadata["live time (s)"]) == ("keV", "10")
+    assert read(writers.iec(X, Y[0], [(0, 0)])).x_unit == "channel"
+
+
+def test_text_exports_in_other_locales(read):
+    japanese = writers.ras(X, Y[0]).replace(b"*RAS_HEADER_END", '*FILE_MEMO "試料、測定"'.encode("shift_jis"))
+    for content in (japanese, writers.ras(X, Y[0]).replace(b".", b","), writers.peds(X, Y[0]).replace(b".", b",")):
+        spectrum = read(content)
+        assert_array_equal([spectrum.x, spectrum.y], [X, Y[0]])
+    assert (spectrum.x_unit, spectrum.y_unit) == ("1/cm", "absorbance")
+
+
 def test_vamas_blocks_of_other_units_are_other_signals(read):
     content = writers.vamas(X, Y[:2], "SDP").replace(b"Intensity\r\nd", b"Intensity\r\nc/s", 1)
     assert [read(content, signal=k).y_unit for k in (0, 1)] == ["counts/s", "counts"]
@@ -155,6 +215,9 @@ PLAIN_JCAMP = (
     [
         (PLAIN_JCAMP.format(1, 7, 4), "line 7 starts at x = 7, but the header puts that point at 4"),
         (PLAIN_JCAMP.format(9, 6, 3), "line 6 starts at x = 9"),
+        (writers.gsas(X, Y[0]).replace(b"CONS", b"RALF"), "STD over RALF bins"),
+        (writers.gsas(X, Y[0]).replace(b"BANK 1 20", b"BANK 1 30"), "20 of 30 points"),
+        (writers.iec(X, Y[0]).replace(b"A004     5", b"A004    10"), "in order"),
         (writers.archive({"notes.txt": "1 2"}), "zip archive of no known format"),
         ('<?xml version="1.0"?><spectrum>1 2</spectrum>', "XML or HTML of no known format"),
         ("<!DOCTYPE html><html></html>", "XML or HTML of no known format"),
@@ -190,6 +253,36 @@ def test_a_matlab_file_expands_no_further_than_the_limit(read, monkeypatch):
 def test_a_size_just_over_the_limit_is_told_from_it():
     with pytest.raises(ValueError, match="2,147,483,649 bytes, over the limit of 2,147,483,648"):
         check_size(2**31 + 1, "the file")
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("order", [(2, 0, 1), (0, 2, 1)])
+@pytest.mark.parametrize("dimension", ["wavenumber", "band"])
+def test_zarr_along_its_spectral_dimension(tmp_path, version, order, dimension):
+    y, dimensions = Y[:6].reshape(2, 3, 20), np.array(["y", "x", dimension])
+    coords = {"y": [0, 5], "x": [1, 2, 3], "wavenumber": (dimension, X, {"units": "1/cm"})}
+    cube = xarray.DataArray(y, coords, dimensions.tolist(), name="counts").transpose(*dimensions[[*order]])
+    cube.to_zarr(tmp_path / "cube", consolidated=False, zarr_format=version)
+    for lazy in (False, True):
+        spectrum = sj.read(tmp_path / "cube", lazy=lazy)
+        assert_array_equal([spectrum.x, *rows(spectrum.y, 1, 5), spectrum.y[1, 2]], [X, *Y[1:6]])
+        assert_array_equal(spectrum.y, y)
+        assert (spectrum.x_unit, spectrum.coords["x"].tolist()) == ("1/cm", [[1, 2, 3]] * 2)
+
+
+def test_npz_along_its_spectral_dimension(tmp_path):
+    np.savez(tmp_path / "a.npz", wavelength=X, counts=Y[:3].T, depth=[1, 2, 4])
+    spectrum = sj.read(tmp_path / "a.npz")
+    assert_array_equal([spectrum.x, *spectrum.y], [X, *Y[:3]])
+
+
+def test_a_wavelength_for_each_chromatogram_is_a_coordinate(tmp_path):
+    np.savez(tmp_path / "a.npz", time=X, y=Y[:3], wavelength=[210, 230, 254])
+    coords = {"x": X, "wavelength": ("spectrum", [210, 230, 254])}
+    xarray.DataArray(Y[:3], coords, ("spectrum", "x"), name="y").to_zarr(tmp_path / "a", consolidated=False)
+    for spectrum in (sj.read(tmp_path / "a.npz"), sj.read(tmp_path / "a")):
+        assert_array_equal([spectrum.x, *spectrum.y], [X, *Y[:3]])
+        assert spectrum.coords["wavelength"].tolist() == [210, 230, 254]
 
 
 @pytest.mark.parametrize("version", [2, 3])

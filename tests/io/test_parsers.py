@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from writers import WRITERS
 
 MOST_MEMORY = 2**24  # bytes, for a file of a few thousand
-NO_STATED_END = ("table", "ortec", "stepped", "shimadzu_3d", "ezchrom", "specs")  # their last number may be cut short
+# Their last number may be cut short.
+NO_STATED_END = ("table", "ortec", "stepped", "shimadzu_3d", "ezchrom", "specs", "peds")
 EXTREMES = (
     b"\xff\xff\xff\x7f",
     b"\xff\xff\xff\xff",

@@ -45,7 +45,9 @@ def test_dialects(read, content):
 def test_units_metadata_and_signal(read):
     content = "Laser = 785\nTime (min)\tPressure (bar)\tValue (mAU)\n" + rows("{x}\t7\t{y}")
     spectrum = read(content)
-    assert (spectrum.x_unit, spectrum.y_unit, spectrum.metadata) == ("min", "mAU", {"Laser": "785"})
+    assert (spectrum.x_unit, spectrum.y_unit) == ("min", "mAU")
+    picked = {"signal": "Value (mAU)", "signals": "Pressure (bar), Value (mAU)"}
+    assert spectrum.metadata == {"Laser": "785", "xlabel": "Time (min)", "ylabel": "Value (mAU)"} | picked
     assert_array_equal(spectrum.y, Y)
     assert read(content, signal="press").y.tolist() == read(content, signal=0).y.tolist() == [7] * 8
     with pytest.raises(ValueError, match="Pressure"):

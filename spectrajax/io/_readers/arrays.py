@@ -9,12 +9,15 @@ import numpy as np
 
 from spectrajax._core.extras import optional
 from spectrajax._core.spectrum import Spectrum
-from spectrajax.io._readers.layout import AMBIGUOUS, is_axis
-from spectrajax.io._readers.packed import unpacked
+from spectrajax.io._readers.layout import AMBIGUOUS
+from spectrajax.io._readers.names import SPECTRAL, says
+from spectrajax.io._readers.order import is_axis
+from spectrajax.io._readers.packed import Moved, unpacked
 from spectrajax.io._readers.source import Source, check_archive, check_size, damage, pick
 from spectrajax.io._stored import StoredArray
 
 AXES = ("x", "wavenumber", "wavenumbers", "raman_shift", "wavelength", "wavelengths", "energy", "axis", "time")
+_SPECTRAL_UNITS = r"cm\^?-1|1/cm|^k?ev$"  # nanometres may measure a place as well
 
 
 def _signal(y: StoredArray, lazy: bool) -> np.ndarray:
@@ -48,23 +51,49 @@ def from_matrix(y: np.ndarray, source: Source) -> Spectrum:
     return Spectrum(np.arange(y.shape[-1], dtype=float) if x is None else x, _signal(y, source.lazy))
 
 
+def _spectral(y: StoredArray, others: Mapping[str, StoredArray]) -> tuple[int, str | None]:
+    """The dimension that the spectra run along, and the array named as its axis. By default it is the last."""
+    dimensions = _dimensions(y)
+    found: dict[int, str | None] = {k: None for k, name in enumerate(dimensions) if says(name or "", SPECTRAL)}
+    for name, array in others.items():
+        unit = str(getattr(array, "attrs", {}).get("units", ""))
+        if array.ndim == 1 and array.dtype.kind in "fiu" and (says(name, SPECTRAL) or says(unit, _SPECTRAL_UNITS)):
+            own = _dimensions(array)
+            along = [k for k, size in enumerate(y.shape) if array.shape == (size,) and own == dimensions[k : k + 1]]
+            found |= {k: name for k in along[-1:] if found.get(k) not in dimensions}
+    last = y.ndim - 1
+    # Beside an axis that fits the last dimension, a mere coordinate such as a wavelength says which spectrum is which.
+    has_axis = any(name.lower() in AXES and array.shape == y.shape[-1:] for name, array in others.items())
+    if has_axis and (last == 1 or not dimensions):
+        found = {k: name for k, name in found.items() if dimensions and (k == last or name in (None, dimensions[k]))}
+    if len(found) > 1 and last not in found:
+        raise ValueError(f"the dimensions {sorted(found)} are each named as a spectrum's; put the right one last")
+    place = max(found, default=last)
+    return place, found.get(place)
+
+
 def from_named(arrays: Mapping[str, StoredArray], source: Source, metadata: dict[str, str]) -> Spectrum:
-    """``y``, or else the largest array, over the array named for its last dimension or for an axis."""
+    """``y``, or else the largest array, over the array named for its spectral dimension or for an axis."""
     numeric = [name for name, array in arrays.items() if array.ndim and array.dtype.kind in "fiu"]
     names = sorted(numeric, key=lambda name: (name != "y", name.lower() in AXES, -math.prod(arrays[name].shape)))
+    names.sort(key=lambda name: _dimensions(arrays[name]) == (name,))  # a map's coordinate may be named y
     if not names:
         raise ValueError("the file holds no array of real numbers")
     name = names[pick(names, source.signal)]
     y, others = arrays[name], {other: array for other, array in arrays.items() if other != name}
     rivals = [k for k in names if arrays[k].shape == y.shape and k.lower() not in AXES]
-    dimensions = _dimensions(y)
+    dimensions, (place, named) = _dimensions(y), _spectral(y, others)
+    if place < y.ndim - 1:
+        y = np.moveaxis(y, place, -1) if isinstance(y, np.ndarray) else Moved(y, place)
+        dimensions = (*dimensions[:place], *dimensions[place + 1 :], *dimensions[place : place + 1])
     fitting = [k for k in (*dimensions[-1:], *AXES, *sorted(others)) if k in others and others[k].shape == y.shape[-1:]]
-    axis = next(
+    fitting = [k for k in fitting if k not in dimensions[:-1]]
+    axis = (named if dimensions else None) or next(
         (k for k in fitting if k in dimensions or k.lower() in AXES or is_axis(_signal(others[k], False))), None
     )
     if source.signal is None and name != "y" and len(set(rivals) - {axis}) > 1:
         raise ValueError(f"the file holds several signals, {', '.join(rivals)}; state the signal")
-    if axis is None and "x" in others:
+    if axis is None and "x" in others and "x" not in dimensions:
         raise ValueError(f"x has the shape {others['x'].shape}, and {name} has {y.shape}, which must end in it")
 
     coords = {}

@@ -100,6 +100,20 @@ def read_ezchrom(source: Source) -> Spectrum:
     )
 
 
+def _ion_current(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """As stated, or else the sum of each scan."""
+    stated = arrays.get("total_intensity", np.full(arrays["scan_acquisition_time"].shape, np.nan))
+    stated = stated if (stated > 0).any() else np.full_like(stated, np.nan)
+    if not np.isnan(stated).any() or not {"intensity_values", "scan_index"} <= arrays.keys():
+        return stated
+    values, starts = arrays["intensity_values"], arrays["scan_index"]
+    ends = starts + arrays.get("point_count", np.diff(starts, append=len(values)))
+    if starts.shape != stated.shape or not np.all((starts >= 0) & (starts <= ends) & (ends <= len(values))):
+        raise ValueError("the ANDI file's scans do not fit its intensities, so it is truncated or corrupt")
+    sums = [np.nansum(values[int(start) : int(end)]) for start, end in zip(starts, ends, strict=True)]
+    return np.where(np.isnan(stated), sums, stated)
+
+
 def read_andi(source: Source) -> Spectrum:
     """ASTM E1947 for chromatograms, and the total ion current of E2077 for mass spectra."""
     from scipy.io import netcdf_file
@@ -108,23 +122,25 @@ def read_andi(source: Source) -> Spectrum:
     content = source.content()
     with damage("netCDF"), netcdf_file(io.BytesIO(content)) as file:
         arrays = {
-            name: np.array(variable.data, float) * float(getattr(variable, "scale_factor", 1))
-            for name, variable in file.variables.items()
-            if variable.typecode() != "c" and not name.endswith(("mass_values", "intensity_values"))
+            name: np.where(one.data == _NULL, np.nan, one.data.astype(float)) * float(getattr(one, "scale_factor", 1))
+            for name, one in file.variables.items()
+            if one.typecode() != "c" and name not in ("mass_values", "time_values")
         }
         metadata = {k: label(v) if isinstance(v, bytes) else str(v) for k, v in file._attributes.items()}
     if "ordinate_values" in arrays:
         y, x = arrays["ordinate_values"], arrays.get("raw_data_retention")
-        if x is None or x.shape != y.shape or np.ptp(x) == 0:
+        if x is None or x.shape != y.shape or not np.ptp(x) > 0:
             step, delay = (
                 arrays.get(name, np.array(0.0)).item() for name in ("actual_sampling_interval", "actual_delay_time")
             )
             if not step > 0:
                 raise ValueError("the ANDI file states neither its times nor its sampling interval")
-            x = (0 if delay == _NULL else delay) + step * np.arange(len(y))
+            x = np.nan_to_num(delay) + step * np.arange(len(y))
         units = metadata.get("retention_unit", "seconds"), metadata.get("detector_unit", "")
-    elif "total_intensity" in arrays and "scan_acquisition_time" in arrays:
-        y, x, units = arrays["total_intensity"], arrays["scan_acquisition_time"], ("seconds", "counts")
+    elif "scan_acquisition_time" in arrays:
+        y, x, units = _ion_current(arrays), arrays["scan_acquisition_time"], ("seconds", "counts")
     else:
         raise ValueError("the file is netCDF, but not an ANDI chromatogram")
-    return Spectrum(x, np.where(y == _NULL, np.nan, y), *units, {}, metadata)
+    if np.isnan(y).all():
+        raise ValueError("the ANDI file marks every intensity as missing")
+    return Spectrum(x, y, *units, {}, metadata)

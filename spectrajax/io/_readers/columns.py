@@ -1,162 +1,178 @@
-"""Which columns of a table are the axis and the signals."""
+"""From a table to a spectrum: which of its columns are the signals, and what goes with them."""
 
-import re
+import dataclasses
+import itertools
 
 import numpy as np
 
 from spectrajax._core.spectrum import Spectrum
-from spectrajax.io._readers.delimited import Table, split
-from spectrajax.io._readers.layout import counts_up, first_jump, in_rows, is_monotonic
-from spectrajax.io._readers.source import pick
+from spectrajax.io._readers.axes import axis_of, check_axis, groups_of, is_counter
+from spectrajax.io._readers.delimited import Table
+from spectrajax.io._readers.header import Header, header_of
+from spectrajax.io._readers.layout import coordinates, in_rows
+from spectrajax.io._readers.names import AXES, CALIBRATIONS, ERRORS, MEANS, SIGNALS, SPREADS, is_unit, says, stem
+from spectrajax.io._readers.order import is_monotonic, period_of
+from spectrajax.io._readers.source import pick, picked
 
-# The most telling name comes first: a Raman export may list the wavelength and the absolute wavenumber as well.
-_AXES = ("raman.?shift", "wave.?number", "x.axis", r"^wave$", "theta|θ", "energy", "wavelength", r"\btime|^time")
-_SIGNALS = ("dark.?subtracted", "processed|corrected", "intensity", "^value", "absorbance", "counts", "signal")
-_ERRORS = r"err|std|sigma|\besd\b"
-_COUNTERS = r"|pixel|index|id|no\.?|#|row|unnamed: 0"
 _COUNTS = ("Data Points", "SizeGraph")  # of samples, in the headers of Chromeleon and WITec
-_BRACKETS = re.compile(r"[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]\s*$")
 
 
 def to_spectrum(table: Table, signal: str | int | None, layout: str | None, with_errors: bool = False) -> Spectrum:
     """``with_errors`` says that three columns are x, y and its error, whatever their names."""
-    values, metadata, errors = table.values, _metadata(table), None
-    coords: dict[str, np.ndarray] = {}
-    if rows := in_rows(table, layout):
-        (x, y, coords), x_unit, y_unit = rows, "", ""
+    header = header_of(table)
+    if rows := in_rows(table, header, layout):
+        x, y, coords = rows
         if signal is not None:
-            row = pick(list(coords.get("name", [""] * len(y))), signal)
-            y, coords = y[row : row + 1], {}
+            names = next((list(values) for values in coords.values() if values.dtype.kind == "U"), [""] * len(y))
+            y, coords = y[[pick(names, signal)]], {}
+        found = Spectrum(x, y, coords=coords)
     else:
-        names, units = _names_and_units(table)
-        columns = np.flatnonzero(np.isfinite(values).any(0)).tolist()
-        for count in (metadata.get(name, "") for name in _COUNTS):
-            if count.isdecimal() and len(values) < int(count):
-                raise ValueError(f"the file has {len(values)} of {count} points, so it is truncated")
-        axis = _axis(values, names, columns)
-        others = [k for k in columns if k != axis]
-        x = np.arange(len(values), dtype=float) if axis is None else values[:, axis]
-        period = _period(x)
-        chosen = _signals(values, names, others, signal, period < len(x))
-        doubts = [k for k in others if k not in chosen and re.search(_ERRORS, names[k], re.I)]
-        if with_errors and len(others) == 2 and signal is None:
-            chosen, doubts = others[:1], others[1:]
-        if len(chosen) == len(doubts) == 1 and doubts[0] == chosen[0] + 1 and period == len(x):
-            errors = values[:, doubts[0]]
-        x_unit = (
-            ""
-            if axis is None
-            else units[axis] or ("1/cm" if re.search("shift|wave.?number", names[axis], re.I) else "")
-        )
-        y, y_unit = values[:, chosen].T, units[chosen[0]]
-        if period < len(x):  # spectra one below the other
-            stacked = {
-                names[k] or f"column {k + 1}": values[:, k].reshape(-1, period) for k in others if k not in chosen
-            }
-            coords = {name: rows[:, 0] for name, rows in stacked.items() if np.all(rows == rows[:, :1])}
-            x, y = x[:period], y.reshape(-1, period)
-        elif len(chosen) > 1:
-            coords = {"name": np.array([names[k] or f"column {k + 1}" for k in chosen])}
+        for count in (header.metadata.get(name, "") for name in _COUNTS):
+            if count.isdecimal() and len(table.values) < int(count):
+                raise ValueError(f"the file has {len(table.values)} of {count} points, so it is truncated")
+        found = _from_columns(table, header, signal, layout, with_errors)
 
-    kept = np.isfinite(x) & np.isfinite(y).any(0)
+    kept, metadata = np.isfinite(found.x) & np.isfinite(found.y).any(0), header.metadata | found.metadata
     if kept.sum() < 2:
         raise ValueError("the file holds fewer than two samples with both an x and a y")
-    x_unit = x_unit or metadata.get("XAxisUnit") or metadata.get("AxisUnit[1]", "")
-    y_unit = y_unit or metadata.get("DataUnit") or metadata.get("AxisUnit[0]", "")
-    x, y = (x, y) if kept.all() else (x[kept], y[:, kept])
-    errors = None if errors is None else errors[kept]
+    x_unit = found.x_unit or metadata.get("XAxisUnit") or metadata.get("AxisUnit[1]", "")
+    y_unit = found.y_unit or metadata.get("DataUnit") or metadata.get("AxisUnit[0]", "")
     if "SampleName" in metadata:  # Waters Empower
         x_unit = x_unit or "min"
-    return Spectrum(x, y[0] if len(y) == 1 else y, x_unit, y_unit, coords, metadata, errors)
+    samples = slice(None) if kept.all() else kept
+    index = (0 if len(found.y) == 1 else slice(None), samples)
+    errors = None if found.y_error is None else found.y_error[index]
+    return Spectrum(found.x[samples], found.y[index], x_unit, y_unit, found.coords, metadata, errors)
 
 
-def _metadata(table: Table) -> dict[str, str]:
-    found = {}
-    if len(table.preamble) == 2 and table.preamble[0].startswith('"SampleName"'):
-        return dict(zip(*(split(line, table.delimiter) for line in table.preamble), strict=False))
-    for line in table.preamble:
-        line = line.strip().lstrip("#%/ ")
-        cells = [cell for cell in split(line, table.delimiter) if cell] if table.delimiter != " " else []
-        if pair := re.fullmatch(r"([^=:\t;,]+)[=:](.*)", line):
-            found[pair[1].strip()] = pair[2].strip(f" \t{table.delimiter}")
-        elif len(cells) > 1:
-            found[cells[0]] = table.delimiter.join(cells[1:])
+def _from_columns(
+    table: Table, header: Header, signal: str | int | None, layout: str | None, with_errors: bool
+) -> Spectrum:
+    """With ``y`` as ``[spectra, rows]``."""
+    values, names, units = table.values, header.names, header.units
+    groups = groups_of(values, header, layout)
+    own = [group[0] if layout == "pairs" else axis_of(values, names, group) for group in groups]
+    axes = {k: axis for group, axis in zip(groups, own, strict=True) for k in group if k != axis}
+    errors = _errors(values, names, axes, with_errors)
+    measured, shown = _measured(values, names, axes, errors), _shown_names(header, axes, len(groups) > 1)
+
+    def x_of(k: int) -> np.ndarray:
+        return np.arange(len(values), dtype=float) if (axis := axes[k]) is None else values[:, axis]
+
+    rows = _spectra_in_turn(table, x_of(measured[0]), list(axes)) if len(groups) == 1 else None
+    steady = {} if rows is None else _steady(table, list(axes), rows)
+    measured = [k for k in measured if k not in steady] or measured
+    if signal is None:
+        chosen = _alike(values, header, axes, _preferred(names, measured, rows is not None))
+    else:
+        chosen = [list(axes)[pick(list(shown.values()), signal)]]
+    first, axis = chosen[0], axes[chosen[0]]
+    x, x_unit = x_of(first), "" if axis is None else units[axis]
+    if axis is not None:
+        check_axis(x if rows is None else x[rows[0]], axis)
+        x_unit = x_unit or "1/cm" * says(names[axis], "raman.?shift|^shift|wave.?number")
+    y_error = values[:, [errors[k] for k in chosen]].T if errors.keys() >= {*chosen} else None
+    y_unit = units[first] if len({units[k] for k in chosen}) == 1 else ""
+    labels = {"xlabel": "" if axis is None else names[axis], "ylabel": names[first] * (len(chosen) == 1)}
+    found = Spectrum(x, values[:, chosen].T, x_unit, y_unit, {}, {k: v for k, v in labels.items() if v}, y_error)
+    if rows is not None:
+        places = {k: np.tile(column, len(chosen)) for k, column in steady.items() if k not in chosen}
+        found.coords.update(coordinates(places, names))
+        y = found.y[:, rows].reshape(-1, rows.shape[1])
+        y_error = None if y_error is None else y_error[:, rows].reshape(y.shape)
+        found = dataclasses.replace(found, x=x[rows[0]], y=y, y_error=y_error)
+    if len(chosen) > 1:
+        batch = np.repeat([shown[k] for k in chosen], len(found.y) // len(chosen))
+        found.coords["signal" if "name" in found.coords else "name"] = batch
+    if set(measured) - set(chosen):
+        found.metadata.update(picked(list(shown.values()), list(axes).index(first)))
+        found.metadata["signal"] = ", ".join(shown[k] for k in chosen)
     return found
 
 
-def _names_and_units(table: Table) -> tuple[list[str], list[str]]:
-    blank = [""] * table.values.shape[1]
-    names, units = table.headings[-1] if table.headings else blank, blank
-    # Of two rows, the upper has the names only if it is the one that names an axis. Otherwise it is a header's last.
-    if len(table.headings) == 2:
-        upper, lower = (any(re.search(p, cell, re.I) for p in _AXES for cell in row) for row in table.headings)
-        if upper and not lower:
-            names, units = table.headings
-    bracketed = [match[1] if (match := _BRACKETS.search(name)) else "" for name in names]
-    return names, [unit.strip("()[]") or other for unit, other in zip(units, bracketed, strict=True)]
-
-
-def _period(x: np.ndarray) -> int:
-    """The length after which an axis repeats itself, or else its whole length."""
-    period = 1 + int(np.argmax(x[1:] == x[0])) if len(x) > 1 else 1
-    repeats = period > 2 and len(x) % period == 0 and np.all(x.reshape(-1, period) == x[:period])
-    return period if repeats else len(x)
-
-
-def _is_counter(values: np.ndarray, name: str) -> bool:
-    return bool(re.fullmatch(_COUNTERS, name, re.I)) and counts_up(values)
-
-
-def _axis(values: np.ndarray, names: list[str], columns: list[int]) -> int | None:
-    if not columns:
-        raise ValueError("the file holds no finite number")
-    if len(columns) == 1:
-        if is_monotonic(values[:, columns[0]]):
-            raise ValueError("the file holds an axis, but no signal")
+def _spectra_in_turn(table: Table, x: np.ndarray, others: list[int]) -> np.ndarray | None:
+    """The rows of each spectrum, ``[spectra, n]``, if they are one below the other, or take turns at each x."""
+    if (period := period_of(x)) < len(x):
+        return np.arange(len(x)).reshape(-1, period)
+    count = int(np.argmax(x != x[0]))
+    if count < 2 or len(x) % count or np.ptp(x.reshape(-1, count), axis=1).any():
         return None
-
-    def in_order(some: list[int]) -> list[int]:
-        return [k for k in some if is_monotonic(values[: _period(values[:, k]), k])]
-
-    for pattern in _AXES:
-        named = [k for k in columns if re.search(pattern, names[k], re.I)]
-        if found := named if len(named) == 1 else in_order(named):
-            return _checked(values, found[0])
-    ordered = in_order(columns)
-    if repeating := [k for k in ordered if _period(values[:, k]) < len(values)]:
-        return max(repeating, key=lambda k: len(np.unique(values[:, k])))
-    if len(columns) > 2 and _is_counter(values[:, columns[0]], names[columns[0]]) and columns[1] in ordered:
-        return columns[1]
-    if columns[0] not in ordered and ordered:
-        raise ValueError(f"the first column is not in order, but column {ordered[0] + 1} is; put x first")
-    return _checked(values, columns[0])
+    for column in [*map(np.array, table.labels.values()), *table.values[:, others].T]:
+        if len(set(column[:count])) == count and np.all(column.reshape(-1, count) == column[:count]):
+            return np.arange(len(x)).reshape(-1, count).T
+    return None
 
 
-def _checked(values: np.ndarray, axis: int) -> int:
-    x = values[: _period(values[:, axis]), axis]
-    x = x[np.isfinite(x)]
-    if not is_monotonic(x) and len(np.unique(x)) < 0.7 * len(x):
-        raise ValueError(f"column {axis + 1} repeats its values irregularly, so it is not the axis of one spectrum")
-    if (k := first_jump(x)) is not None:
-        raise ValueError(
-            f"x, in column {axis + 1}, jumps back from {x[k]:g} to {x[k + 1]:g}, so this is not one table of a "
-            "spectrum; give each region a file of its own, or sort the rows by x"
-        )
-    return axis
+def _steady(table: Table, others: list[int], rows: np.ndarray) -> dict[int, np.ndarray]:
+    """The columns that have one value for each of those spectra, with these values."""
+    columns = {k: table.values[:, k] for k in others} | {k: np.array(cells) for k, cells in table.labels.items()}
+    return {k: column[rows[:, 0]] for k, column in columns.items() if np.all(column[rows] == column[rows[:, :1]])}
 
 
-def _signals(
-    values: np.ndarray, names: list[str], others: list[int], signal: str | int | None, stacked: bool
-) -> list[int]:
-    if signal is not None:
-        return [others[pick([names[k] for k in others], signal)]]
-    for pattern in _SIGNALS:
-        if found := [
-            k for k in others if re.search(pattern, names[k], re.I) and not re.search(_ERRORS, names[k], re.I)
-        ]:
-            return found
-    measured = [k for k in others if not (_is_counter(values[:, k], names[k]) and (names[k] or len(others) > 1))]
-    axes = [k for k in measured if any(re.search(p, names[k], re.I) for p in _AXES) and is_monotonic(values[:, k])]
-    if not measured:
+def _errors(values: np.ndarray, names: list[str], axes: dict[int, int | None], with_errors: bool) -> dict[int, int]:
+    """The column of errors of each signal that has one, which is the next column."""
+    columns = list(axes)
+    if with_errors and len(columns) == 2:
+        return {columns[0]: columns[1]}
+
+    def belongs(error: int, k: int) -> bool:
+        spread = says(names[error], SPREADS) and says(names[k], MEANS)
+        plain = (stem(names[k]), stem(names[error])) in (("y", "e"), ("y", "dy"), ("i", "di"))
+        named = (says(names[error], ERRORS) and not says(names[k], ERRORS)) or spread or plain
+        return named and axes[error] == axes[k] and not (values[:, error] < 0).any()
+
+    if (axes[columns[-1]] or 0) > columns[-1]:  # the table runs from right to left
+        columns.reverse()
+    return {k: error for k, error in itertools.pairwise(columns) if belongs(error, k)}
+
+
+def _measured(values: np.ndarray, names: list[str], axes: dict[int, int | None], errors: dict[int, int]) -> list[int]:
+    """The columns that are neither errors, nor counts of the samples, nor other scales of the axis."""
+    columns = [k for k in axes if not (is_counter(values[:, k], names[k]) and (names[k] or len(axes) > 1))]
+    if not columns:
         raise ValueError("the file holds an axis and a count of its samples, but no signal")
-    return others[-1:] if stacked else [k for k in measured if k not in axes] or measured
+    aside = {k for k in columns if says(names[k], *AXES) and is_monotonic(values[:, k])}
+    aside |= {k for k in columns if says(names[k], ERRORS)} | {*errors.values()}
+    return [k for k in columns if k not in aside] or columns
+
+
+def _preferred(names: list[str], measured: list[int], in_turn: bool) -> list[int]:
+    """Those with the most telling name. Among spectra in turn, it is otherwise the last."""
+    if any(says(names[k], "^dark") for k in measured):
+        raw = [k for k in measured if says(names[k], CALIBRATIONS) and not says(names[k], *SIGNALS[:2])]
+        measured = [k for k in measured if k not in raw] or measured
+    for pattern in SIGNALS:
+        if found := [k for k in measured if says(names[k], pattern)]:
+            return found
+    return measured[-1:] if in_turn else measured
+
+
+def _alike(values: np.ndarray, header: Header, axes: dict[int, int | None], columns: list[int]) -> list[int]:
+    """The first column, and those that make one batch with it: over the same x, and in the same unit."""
+    first, stated = columns[0], {header.units[k] for k in columns}
+    # What is in brackets may also tell samples apart, as in "Leaf (dry)".
+    quantities = all(stated) and len({stem(header.names[k]) for k in columns}) > 1
+    by_unit = header.row_of_units or any(map(is_unit, stated)) or (quantities and any(map(is_unit, header.units)))
+
+    def shares_axis(k: int) -> bool:
+        one, other = axes[k], axes[first]
+        if one is None or other is None or one == other:
+            return one == other
+        same = np.array_equal(values[:, one], values[:, other], equal_nan=True)
+        return same and header.units[one] == header.units[other]
+
+    return [k for k in columns if shares_axis(k) and (not by_unit or header.units[k] == header.units[first])]
+
+
+def _shown_names(header: Header, axes: dict[int, int | None], grouped: bool) -> dict[int, str]:
+    """What ``signal`` matches. A pair of columns may have its name above its x, and pairs often share a name."""
+
+    def of(row: list[str], k: int) -> str:
+        return row[k] or (row[axis] if grouped and (axis := axes[k]) is not None and axis < k else "")
+
+    shown = {k: of(header.names, k) for k in axes}
+    if grouped and len(set(shown.values())) < len(shown):
+        shown = {k: f"{of(header.titles, k)} {name}".strip() for k, name in shown.items()}
+    if grouped and len(set(shown.values())) < len(shown):
+        shown = {k: name and f"{name}, column {k + 1}" for k, name in shown.items()}
+    return {k: name or f"column {k + 1}" for k, name in shown.items()}

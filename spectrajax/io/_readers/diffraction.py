@@ -1,4 +1,4 @@
-"""Diffractometers' XML: Malvern Panalytical's XRDML, and the archives of Rigaku and Bruker.
+"""Diffractometers' files: Malvern Panalytical's XRDML, Rigaku's .ras, and the archives of Rigaku and Bruker.
 
 Scans over one axis are a batch, with the positions that differ between them as coordinates.
 """
@@ -12,6 +12,7 @@ import numpy as np
 
 from spectrajax._core.spectrum import Spectrum
 from spectrajax.io._readers import markup
+from spectrajax.io._readers.lines import decode, split_lines
 from spectrajax.io._readers.numbers import plain_columns
 from spectrajax.io._readers.source import LARGEST_XML, Source, batch_or_one, check_archive, damage
 
@@ -19,6 +20,7 @@ RIGAKU_SCAN = re.compile(r"Data(\d+)/Profile(\d+)\.txt")
 BRUKER_SCAN = re.compile(r"Experiment(\d+)/RawData(\d+)\.xml")
 _XRDML_FACTS = ("kAlpha1", "kAlpha2", "ratioKAlpha2KAlpha1", "anodeMaterial", "commonCountingTime", "startTimeStamp")
 _RIGAKU_FACTS = ("SampleName", "TargetName", "WavelengthKalpha1", "WavelengthKalpha2", "AxisName", "StartTime")
+_RIGAKU_AXIS = re.compile(r"MEAS_COND_AXIS_NAME_INTERNAL-\d+")
 _BRUKER_FACTS = ("TubeMaterial", "WaveLengthAlpha1", "WaveLengthAlpha2", "WaveLengthRatio", "TimeStampStarted")
 _BRUKER_BLANK = -9999  # a step that was not measured
 
@@ -90,20 +92,48 @@ def _members(archive: zipfile.ZipFile, pattern: re.Pattern) -> list[re.Match]:
     return sorted(found, key=lambda name: (int(name[1]), int(name[2])))
 
 
-def _rigaku_scan(archive: zipfile.ZipFile, name: re.Match) -> _Scan:
-    x, y, *attenuation = plain_columns(archive.read(name[0]).decode("utf-8-sig").splitlines())
-    root = markup.root(archive.read(f"Data{name[1]}/MesurementConditions{name[2]}.xml"))  # so spelt
-    units = (root.findtext(f"ScanInformation/{kind}Unit", "") for kind in ("Position", "Intensity"))
-    spectrum = Spectrum(x, y * attenuation[0] if attenuation else y, next(units), next(units), {}, {})
-    spectrum.metadata.update(_facts(root, _RIGAKU_FACTS))
-    places = {axis.attrib["Name"]: axis.get("Position", "") for axis in root.iterfind("Axes/Axis")}
+def _rigaku_scan(rows: list[str], units: list[str], facts: dict[str, str], places: dict[str, str]) -> _Scan:
+    """A row holds the angle, the intensity, and the factor by which the attenuator has lowered that."""
+    if len(columns := plain_columns(rows)) < 2:
+        raise ValueError("a scan has one column, so it is truncated or corrupt")
+    factor = np.where(columns[2] > 0, columns[2], 1) if len(columns) > 2 else 1
+    spectrum = Spectrum(columns[0], columns[1] * factor, units[0], units[1], {}, facts)
     return _Scan(spectrum, {axis: float(text) for axis, text in places.items() if re.fullmatch(r"-?\d+\.?\d*", text)})
+
+
+def read_ras(source: Source) -> Spectrum:
+    scans, facts, rows = list[_Scan](), dict[str, str](), list[str]()
+    for line in map(str.strip, split_lines(decode(source.content())).values()):
+        name, _, text = line.partition(" ")
+        if name == "*RAS_DATA_END":
+            return _together(scans, source.signal)
+        if name == "*RAS_INT_START":
+            rows = []
+        elif name == "*RAS_INT_END":
+            axes = {key.rpartition("-")[2]: axis for key, axis in facts.items() if _RIGAKU_AXIS.fullmatch(key)}
+            places = {axis: facts.get(f"MEAS_COND_AXIS_POSITION-{k}", "") for k, axis in axes.items()}
+            units = [facts.get(f"MEAS_SCAN_UNIT_{axis}", "") for axis in "XY"]
+            scans += [_rigaku_scan(rows, units, facts, places)] if any(rows) else []  # a scan may be stopped at once
+            facts = {}
+        elif not name.startswith("*"):
+            rows.append(line.replace(",", "."))
+        elif text := text.strip(' "'):
+            facts[name[1:]] = text
+    raise ValueError("the Rigaku file has no *RAS_DATA_END, so it is truncated")
+
+
+def _rasx_scan(archive: zipfile.ZipFile, name: re.Match) -> _Scan:
+    rows = archive.read(name[0]).decode("utf-8-sig").splitlines()
+    root = markup.root(archive.read(f"Data{name[1]}/MesurementConditions{name[2]}.xml"))  # so spelt
+    units = [root.findtext(f"ScanInformation/{kind}Unit", "") for kind in ("Position", "Intensity")]
+    places = {axis.attrib["Name"]: axis.get("Position", "") for axis in root.iterfind("Axes/Axis")}
+    return _rigaku_scan(rows, units, _facts(root, _RIGAKU_FACTS), places)
 
 
 def read_rasx(source: Source) -> Spectrum:
     with damage("Rigaku"), zipfile.ZipFile(source.path) as archive:
         check_archive(source.path, LARGEST_XML)
-        scans = [_rigaku_scan(archive, name) for name in _members(archive, RIGAKU_SCAN)]
+        scans = [_rasx_scan(archive, name) for name in _members(archive, RIGAKU_SCAN)]
     return _together(scans, source.signal)
 
 

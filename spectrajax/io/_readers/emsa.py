@@ -3,9 +3,9 @@
 import numpy as np
 
 from spectrajax._core.spectrum import Spectrum
-from spectrajax.io._readers.layout import is_monotonic
 from spectrajax.io._readers.lines import decode, split_lines
 from spectrajax.io._readers.numbers import header_number, plain_numbers
+from spectrajax.io._readers.order import is_monotonic
 from spectrajax.io._readers.source import Source, pick
 
 

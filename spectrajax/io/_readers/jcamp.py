@@ -1,8 +1,9 @@
 """JCAMP-DX, after McDonald and Wilks, "JCAMP-DX: a standard form for exchange of infrared spectra"."""
 
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,9 +27,12 @@ _COUNT = {letter: str(k) for k, letter in enumerate("STUVWXYZs", 1)}
 
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")  # of several in a block, the first is read
 _SLACK = 1.5  # steps, by which a line's x may be off: some programs give that of the point before or after
+_MISCOUNT = 1  # points, by which some programs' NPOINTS is off
+_TIGHT_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 Records = dict[str, tuple[str, dict[int, str]]]  # by label: the value, and the lines that continue it
 _Record = tuple[str, tuple[str, dict[int, str]]]
+_Reading = TypeVar("_Reading", bound=tuple[list[float], list])  # the ordinates, and what places them
 
 
 class _Mark(NamedTuple):
@@ -90,7 +94,7 @@ def _ordinates(lines: dict[int, str], count: int, pattern: re.Pattern) -> tuple[
                 raise ValueError(f"{where} does not start with a value")
             if head in _COUNT:
                 times = _float(_COUNT[head] + digits, where) - 1
-                if len(values) + len(own) + times > count + 1:
+                if len(values) + len(own) + times > count + _MISCOUNT + 1:
                     raise ValueError(f"{where} expands to more than the {count} points stated")
                 own += (own[-1] + (step or 0) * np.arange(1, times + 1)).tolist()
             elif head in _DIFFERENCE:
@@ -108,21 +112,42 @@ def _ordinates(lines: dict[int, str], count: int, pattern: re.Pattern) -> tuple[
     return values, marks
 
 
-def _check_axis(x: np.ndarray, marks: list[_Mark], factor: float) -> None:
+def _axis(length: int, marks: list[_Mark], facts: dict[str, str]) -> np.ndarray:
     """The axis comes from the header, so lines that are lost, swapped or unevenly spaced show only in their own x."""
-    marks = [mark for mark in marks if 0 <= mark.point < len(x)]
+    first, last, factor = _stated(facts, "FIRSTX"), _stated(facts, "LASTX"), _stated(facts, "XFACTOR", "1")
+    marks = [mark for mark in marks if 0 <= mark.point < length]
+    points = np.array([mark.point for mark in marks], int)
     stated = np.array([_float(_VALUE.get(mark.x[0], mark.x[0]) + mark.x[1:], f"line {mark.line}") for mark in marks])
     rounding = np.array([10.0 ** -len(re.sub(r"^[^.]*\.?|[Ee].*", "", mark.x)) for mark in marks])
     rounding *= [10.0 ** min(_float(mark.x[1:].upper().partition("E")[2] or "0", "x"), 99) for mark in marks]
-    built, step = x[[mark.point for mark in marks]], abs(x[-1] - x[0]) / max(len(x) - 1, 1)
-    # Some programs state a factor that they have not taken out.
-    off = [np.abs(stated * scale - built) > _SLACK * step + rounding * abs(scale) for scale in (factor, 1)]
-    if off[0].any() and off[1].any():
+    scales = (factor, 1.0)  # some programs state a factor that they have not taken out
+
+    x, count = np.linspace(first, last, length), _count(facts)
+    if length != count > 1:  # either the count is wrong, or a point is lost or added; the step tells which
+        rise = (stated[-1] - stated[0]) / np.ptp(points) if len(set(points)) > 1 else np.nan
+        steps = np.abs([_stated(facts, "DELTAX", "0")] if np.isnan(rise) else rise * np.array(scales))
+        axes = [x, first + (last - first) / (count - 1) * np.arange(length)]
+        x = min(axes, key=lambda axis: np.abs(abs(axis[1] - axis[0]) - steps).min()) if steps.any() else x
+
+    # Bruker's lines start with the index of their first point, counted from either end.
+    if np.array_equal(stated, points) or np.array_equal(stated, length - 1 - points):
+        return x
+    built, step = x[points], abs(x[-1] - x[0]) / max(length - 1, 1)
+    shifts = [0.0]
+    if "NMR" in facts.get("DATATYPE", "").upper():  # referencing moves the header's axis, and not the lines'
+        shifts.append(built[0] - stated[0] * factor)
+    off = [
+        np.abs(stated * scale + shift - built) > _SLACK * step + rounding * abs(scale)
+        for shift in shifts
+        for scale in scales
+    ]
+    if all(one.any() for one in off):
         k = int(np.argmax(off[0]))
         raise ValueError(
             f"line {marks[k].line} starts at x = {stated[k] * factor:g}, but the header puts that point at "
             f"{built[k]:g}, so the file is corrupt or its axis uneven"
         )
+    return x
 
 
 def _count(facts: dict[str, str]) -> int:
@@ -136,35 +161,68 @@ def _stated(facts: dict[str, str], label: str, default: str = "") -> float:
     return _float((facts.get(label) or default).replace(",", "."), f"##{label}")
 
 
-def _table(form: str, lines: dict[int, str], facts: dict[str, str]) -> Spectrum:
-    """``facts`` are by the labels of a simple block."""
-    x_factor, y_factor = (_stated(facts, label, "1") for label in ("XFACTOR", "YFACTOR"))
-    if "++" in form:
-        # E is an exponent among plain numbers, and the digit 5 among packed ones.
-        count, plain = _count(facts), not any(re.search("[@%A-DF-Za-df-s]", line) for line in lines.values())
-        y, marks = _ordinates(lines, count, _PLAIN) if plain else ([], [])
-        y, marks = (y, marks) if len(y) == count else _ordinates(lines, count, _PACKED)
-        x = np.linspace(_stated(facts, "FIRSTX"), _stated(facts, "LASTX"), len(y))
-    else:  # a peak may have a width or a multiplicity as well
-        width = len(group[1]) if (group := re.match(r"\(\s*([A-Z]{2,4})\s*(\.\.|\))", form)) else 2
-        tokens = [(token, f"line {k}") for k, line in lines.items() for token in _PLAIN.findall(line)]
-        tokens = [token for token in tokens if token[0] not in "()"]
-        x, y = (
-            np.array([_float(*token) for token in tokens[::width]]) * x_factor,
-            [_float(*t) for t in tokens[1::width]],
-        )
-        count, marks = _count(facts) if facts.get("NPOINTS") else len(x), []
-    if len(x) != count or len(y) != count:
-        raise ValueError(f"the file has {len(y)} of {count} points, so it is truncated or corrupt")
-    if marks:
-        _check_axis(x, marks, x_factor)
-    return Spectrum(x, np.array(y) * y_factor, facts.get("XUNITS", ""), facts.get("YUNITS", ""), {}, {})
-
-
 class _Table(NamedTuple):
     form: str
     lines: dict[int, str]
-    facts: dict[str, str]
+    facts: dict[str, str]  # by the labels of a simple block
+
+
+def _notations(table: _Table, decimal: str | None) -> list[dict[int, str]]:
+    """The lines with decimal points. A comma between digits parts numbers, but some programs write decimals so."""
+    text = "\n".join(table.lines.values())
+    if decimal == "." or "." in text or not _TIGHT_COMMA.search(text) or re.search(r"\d,\d+,\d", text):
+        return [table.lines]
+    pointed = {number: _TIGHT_COMMA.sub(".", line) for number, line in table.lines.items()}
+    if table.facts.get("NPOINTS"):  # which tells the two apart
+        return [table.lines, pointed]
+    if decimal == "," or any("," in table.facts.get(label, "") for label in ("FIRSTX", "LASTX", "FIRSTY")):
+        return [pointed]
+    if re.search(r"\d,[ \t]+[-+\d]|^[-+]?\d+,\d+[ \t]+[-+]?\d+,\d+\Z", text.partition("\n")[0]):
+        raise ValueError(f"the commas of {text.splitlines()[0][:40]!r} may mark decimals; state the decimal mark")
+    return [table.lines]
+
+
+def _pairs(lines: dict[int, str], form: str) -> tuple[list[float], list[float]]:
+    """y and x. A peak may have a width or a multiplicity as well."""
+    width = len(group[1]) if (group := re.match(r"\(\s*([A-Z]{2,4})\s*(\.\.|\))", form)) else 2
+    tokens = [(token, f"line {k}") for k, line in lines.items() for token in _PLAIN.findall(line) if token not in "()"]
+    return [_float(*token) for token in tokens[1::width]], [_float(*token) for token in tokens[::width]]
+
+
+def _fitting(readings: list[Callable[[], _Reading]], count: int | None) -> _Reading:
+    """The first of several ways to read a table that gives the stated count of points, or else the nearest."""
+    found, errors = [], []
+    for reading in readings:
+        try:
+            found.append(reading())
+        except ValueError as error:
+            errors.append(error)
+        if found and count in (None, len(found[-1][0])):
+            return found[-1]
+    nearest = min(found, key=lambda one: abs(len(one[0]) - (count or 0)), default=None)
+    if nearest is None:
+        raise errors[0]
+    if abs(len(nearest[0]) - (count or 0)) > _MISCOUNT or len(nearest[0]) < 2:
+        raise ValueError(f"the file has {len(nearest[0])} of {count} points, so it is truncated or corrupt")
+    return nearest
+
+
+def _table(table: _Table, decimal: str | None) -> Spectrum:
+    form, lines, facts = table
+    if "++" in form:
+        # E is an exponent among plain numbers, and the digit 5 among packed ones.
+        packed = any(re.search("[@%A-DF-Za-df-s]", line) for line in lines.values())
+        ways = [(one, pattern) for one in _notations(table, decimal) for pattern in (_PLAIN, _PACKED)[packed:]]
+        y, marks = _fitting([partial(_ordinates, one, _count(facts), pattern) for one, pattern in ways], _count(facts))
+        x = _axis(len(y), marks, facts)
+    else:
+        count = _count(facts) if facts.get("NPOINTS") else None
+        y, places = _fitting([partial(_pairs, one, form) for one in _notations(table, decimal)], count)
+        if len(places) != len(y):
+            raise ValueError("the last x has no y, so the file is truncated or corrupt")
+        x = np.array(places) * _stated(facts, "XFACTOR", "1")
+    units = facts.get("XUNITS", ""), facts.get("YUNITS", "")
+    return Spectrum(x, np.array(y) * _stated(facts, "YFACTOR", "1"), *units, {}, {})
 
 
 def _page(block: Records, page: Records) -> tuple[str, _Table]:
@@ -177,11 +235,14 @@ def _page(block: Records, page: Records) -> tuple[str, _Table]:
         raise ValueError(f"##DATA TABLE is {form[:40]!r}, whose variables are not among those of ##SYMBOL")
 
     def entry(label: str, axis: int) -> str:
-        entries = [*_text(records.get(label, ("", {}))).split(","), *[""] * len(symbols)]
-        return entries[symbols.index(used[axis])].strip()
+        text = _text(records.get(label, ("", {})))
+        if text.rstrip(", ").count(",") >= len(symbols) and "." not in text:  # so some commas mark decimals
+            text = _TIGHT_COMMA.sub(".", text)
+        return [*text.split(","), *[""] * len(symbols)][symbols.index(used[axis])].strip()
 
     facts = {f"{name}{label}": entry(label, k) for label in ("FACTOR", "UNITS") for k, name in ((1, "X"), (2, "Y"))}
     facts |= {"FIRSTX": entry("FIRST", 1), "LASTX": entry("LAST", 1), "PAGE": page["PAGE"][0]}
+    facts["DATATYPE"] = _text(block.get("DATATYPE", ("", {})))
     facts["NPOINTS"] = page["NPOINTS"][0] if "NPOINTS" in page else entry("VARDIM", 1) if stepped else ""
     name = entry("VARNAME", 2) or used[2]
     return name if stepped else f"{name}, {facts['PAGE']}", _Table(form, lines, facts)
@@ -218,9 +279,11 @@ def read_jcamp(source: Source) -> Spectrum:
     pages = [table.facts.get("PAGE", "").partition("=") for table in tables]
     places = [place.strip() for *_, place in pages]
     coords = {pages[0][0].strip() or "page": np.array(places, float if all(map(_FLOAT.fullmatch, places)) else str)}
-    spectrum = stacked([_table(*table) for table in tables], coords)
+    spectrum = stacked([_table(table, source.decimal) for table in tables], coords)
     if spectrum is None:
         raise ValueError(f"the pages of {names[index]} have different axes, and cannot be read as one batch")
+    if tables[0].facts.get("NPOINTS") and (count := _count(tables[0].facts)) != len(spectrum.x):
+        source.warn(f"the file has {len(spectrum.x)} points, but states {count}")
     spectrum.metadata.update({label: _text(record) for label, record in block.items() if label not in ("", *_TABLES)})
     spectrum.metadata.update(picked(names, index))
     if "PEAKS" in tables[0].form.upper() or block.keys() & {*_TABLES} == {"PEAKTABLE"}:

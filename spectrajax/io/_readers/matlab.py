@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core.spectrum import Spectrum
 from spectrajax.io._readers.arrays import AXES, from_matrix, from_named
-from spectrajax.io._readers.layout import is_axis
+from spectrajax.io._readers.order import is_axis
 from spectrajax.io._readers.records import fields, span
 from spectrajax.io._readers.source import LARGEST_FILE, Source, check_size, damage, pick, picked
 

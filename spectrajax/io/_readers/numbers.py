@@ -10,7 +10,10 @@ _NUMBER = re.compile(
     rf"[-+\u2212]?(?:(?:\d{{1,3}}(?:[.,{_GROUPING}]\d{{3}})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+\u2212]?\d+)?",
     re.ASCII,
 )
-_MISSING = re.compile(r"|-+|[\u2013\u2014?]|n[./]?a\.?|null|none|[-+]?(?:nan|inf(?:inity)?)|#n/a|#[\w/]+[!?]", re.I)
+_MISSING = re.compile(
+    r"|-+|[\u2013\u2014?]|n[./]?a\.?|null|none|[-+]?(?:nan|inf(?:inity)?|1[.,]#(?:inf|ind|qnan)\w*)|#n/a|#[\w/]+[!?]",
+    re.I,
+)
 _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e"} | dict.fromkeys(_GROUPING))
 
 
@@ -30,6 +33,8 @@ def decimal_mark(cells: list[tuple[int, str]], stated: str | None) -> str:
     """The decimal mark of a table's numbers, each given with its line."""
     marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
     proof = {mark: next((c for c in marked[mark] if not _could_group(c[1], mark)), None) for mark in ".,"}
+    for grouping, other in (".,", ",."):  # a mark that stands twice in a number groups thousands
+        proof[other] = proof[other] or next((c for c in marked[grouping] if c[1].count(grouping) > 1), None)
     mark = stated or ("," if proof[","] and not proof["."] else ".")
     if clash := proof["," if mark == "." else "."]:
         raise ValueError(f"line {clash[0]} has {clash[1]!r}, but the decimal mark is {mark!r}")
@@ -41,10 +46,29 @@ def decimal_mark(cells: list[tuple[int, str]], stated: str | None) -> str:
     return mark
 
 
+def check_points(column: Sequence[str], lines: list[int]) -> None:
+    """A column such as 998, 999, 1.000 has points that mark thousands, or else is very odd."""
+    pointed = [cell for cell in column if "." in cell]
+    if len(pointed) < 2 or not all(_could_group(cell, ".") for cell in pointed):
+        return
+    whole, first = [int(cell) for cell in column if len(cell) == 3 and cell.isdecimal()], pointed[0]
+    if whole and max(value(cell, ".") for cell in pointed) < min(whole):
+        line = lines[column.index(first)]
+        raise ValueError(
+            f"line {line} has {first!r}, whose point may mark decimals or thousands; state the decimal mark"
+        )
+
+
 def value(cell: str, mark: str) -> float:
     if not is_number(cell):
         return np.nan
     return float(cell.translate(_PLAIN).replace("," if mark == "." else ".", "").replace(",", "."))
+
+
+def rough_value(cell: str) -> float:
+    """Before the table's decimal mark is known, a number's last mark is taken for it, unless that stands twice."""
+    mark, other = sorted(".,", key=cell.rfind, reverse=True)
+    return value(cell, other if cell.count(mark) > 1 else mark)
 
 
 def header_number(text: str, name: str) -> float:

@@ -1,4 +1,4 @@
-"""Arrays that are packed as the CF conventions describe, which is how xarray writes them."""
+"""Views of arrays that stay on disk: unpacked as the CF conventions describe, or with an axis moved."""
 
 import base64
 import struct
@@ -58,3 +58,24 @@ def unpacked(stored: ZarrArray) -> StoredArray:
     if stored.dtype.kind not in "fiu" or (array := Unpacked(stored)).is_plain:
         return stored
     return array
+
+
+class Moved:
+    """An array that is still on disk, with the axis at ``place`` moved to the end."""
+
+    def __init__(self, stored: StoredArray, place: int) -> None:
+        self._stored, self._place = stored, place
+        self.shape = (*stored.shape[:place], *stored.shape[place + 1 :], stored.shape[place])
+        self.ndim, self.dtype, self.attrs = stored.ndim, stored.dtype, getattr(stored, "attrs", {})
+
+    def __getitem__(self, index: Index | int | slice) -> np.ndarray:
+        parts: list[Any] = list(index if isinstance(index, tuple) else [index])
+        gap = parts.index(...) if ... in parts else len(parts)
+        parts[gap : gap + 1] = [slice(None)] * (self.ndim - len(parts) + (... in parts))
+        *others, along = parts
+        values = np.asarray(self._stored[(*others[: self._place], along, *others[self._place :])])
+        kept = sum(isinstance(part, slice) for part in others[: self._place])
+        return np.moveaxis(values, kept, -1) if isinstance(along, slice) else values
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)

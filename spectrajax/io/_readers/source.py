@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -29,6 +30,10 @@ class Source(NamedTuple):
         with open(self.path, "rb") as stream:
             check_size(self.path.stat().st_size, "the file")
             return stream.read()
+
+    def warn(self, message: str) -> None:
+        """For a reader's own function to call, so that the warning points at the caller of ``read``."""
+        warnings.warn(f"{self.path}: {message}", stacklevel=4)
 
 
 def check_size(size: int, what: str, limit: int = LARGEST_FILE) -> None:
@@ -68,7 +73,9 @@ def stacked(spectra: Sequence[Spectrum], coords: dict[str, np.ndarray]) -> Spect
         return None
     if len(spectra) == 1:
         return first
-    return dataclasses.replace(first, y=np.stack([one.y for one in spectra]), coords=coords)
+    errors = [one.y_error for one in spectra if one.y_error is not None]
+    y_error = np.stack(errors) if len(errors) == len(spectra) else None
+    return dataclasses.replace(first, y=np.stack([one.y for one in spectra]), coords=coords, y_error=y_error)
 
 
 def batch_or_one(

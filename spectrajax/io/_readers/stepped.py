@@ -6,9 +6,9 @@ import re
 import numpy as np
 
 from spectrajax._core.spectrum import Spectrum
-from spectrajax.io._readers.layout import is_monotonic
 from spectrajax.io._readers.lines import split_lines
 from spectrajax.io._readers.numbers import plain_numbers
+from spectrajax.io._readers.order import is_monotonic
 
 _HEAD = 2**12  # characters, within which the line must be
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"

@@ -91,7 +91,7 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
         return table._replace(values=values)
     if odd := [start for start, part in parts.items() if part is None]:
         table, mark = slowly([*ends, *odd]), table.mark
-        if table.mark != mark:
+        if table.mark != mark or table.labels:
             return None
     quick = {start: part for start, part in parts.items() if part is not None}
     between = np.split(table.values, np.searchsorted(table.lines, list(quick)))
@@ -104,6 +104,8 @@ def read_text(source: Source) -> Spectrum:
     text, table = decode(source.content()), None
     if not text or text.isspace():
         raise ValueError("the file is empty")
+    if source.layout != "rows" and not any(end in text.strip() for end in "\r\n"):
+        raise ValueError('the file has one line, so no table of numbers; if it is a signal, state the layout "rows"')
     if source.layout is None and (spectrum := stepped_spectrum(text)):
         pick([""], source.signal)
         return spectrum

@@ -8,6 +8,8 @@ from spectrajax.io._readers.source import Source, pick
 
 _BLOCK_HEADER, _ORIGIN_HEADER = 16, 24  # bytes
 _TIME, _CHECKSUM, _FLAGS = 11, 16, 17  # kinds of origin, which is a value for each spectrum
+_USED = {b"WDF1", b"DATA", b"XLST", b"ORGN"}
+_SLACK = 64  # bytes by which a last block that is not used may be short; more is a sign of a lost end
 _TICKS = 1e7  # of a time stamp, in a second
 _UNITS = dict(enumerate(["", "1/cm", "nm", "nm", "eV", "µm", "counts", "electrons", "mm", "m", "K", "Pa", "s", "ms"]))
 _UNITS |= {14: "h", 15: "d", 16: "px", 19: "°", 20: "rad", 21: "°C", 22: "°F", 23: "K/min", 24: "s", 25: "µs"}
@@ -16,8 +18,10 @@ _MEASUREMENTS = {0: "Unspecified", 1: "Single", 2: "Series", 3: "Mapping"}
 
 def _blocks(content: bytes) -> dict[bytes, bytes]:
     start, blocks = 0, {}
-    while start < len(content):
+    while start + _BLOCK_HEADER <= len(content):
         name, size = fields(content, start, "<4s4xQ")
+        if name not in _USED and 0 < start + size - len(content) <= _SLACK:
+            break
         blocks[name] = bytes(span(content, start + _BLOCK_HEADER, size - _BLOCK_HEADER))
         start += size
     if not {b"WDF1", b"DATA", b"XLST"} <= blocks.keys():
@@ -38,7 +42,9 @@ def read_wdf(source: Source) -> Spectrum:
     metadata = {"title": label(title, "utf-8"), "laser wavelength (nm)": f"{1e7 / laser if laser else np.nan:.3f}"}
     metadata |= {"measurement": _MEASUREMENTS.get(measurement, str(measurement)), "accumulations": str(accumulations)}
     coords = {}
-    for k in range(origins if count > 1 and b"ORGN" in blocks else 0):
+    if count > 1 and origins and b"ORGN" not in blocks:
+        raise ValueError("the Renishaw file lacks the places of its spectra, so it is truncated or corrupt")
+    for k in range(origins if count > 1 else 0):
         start = 4 + k * (_ORIGIN_HEADER + 8 * capacity)
         kind, unit, name = fields(blocks[b"ORGN"], start, "<H2xI16s")
         if kind not in (_CHECKSUM, _FLAGS):
