@@ -1,6 +1,6 @@
 """The figure of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,21 +9,20 @@ from numpy.typing import ArrayLike
 from spectrajax._core.spectrum import SignalLike, with_axis
 from spectrajax._core.types import ShapeLike
 from spectrajax._results.analysis import Analysis
-from spectrajax._results.peaks import evaluate
+from spectrajax._results.curves import line_curves
 from spectrajax._results.remainders import restored
 from spectrajax._results.status import PeakFlag
-from spectrajax.plot._common import axes, caption, one_spectrum, panel_below
+from spectrajax.plot import _peak_labels
+from spectrajax.plot._common import axes, caption, frame_signal, one_spectrum, panels_below, signal_labels
+from spectrajax.plot._peak_labels import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
-_LABELS_ACROSS = 75  # that fit side by side
-_ROOM_PER_LETTER = 0.03  # of the signal's range, for an upright label above the tallest peak
 _FLAGGED = "darkmagenta"  # no curve has this colour
-_LETTERS = {
-    flag: name.removeprefix("AT_")[0] for name, flag in PeakFlag.__members__.items()
-}  # short enough for a label
+_FLAG_ROW = 0.13  # inches, for a line of small text
+_VISIBLE = 0.005  # of its height: beyond this, a peak's area is not shaded
 
 
 def analysis(
@@ -37,12 +36,17 @@ def analysis(
     title: str = "",
     x_label: str = "",
     y_label: str = "",
+    descending: bool | None = None,
+    log: bool = False,
+    flags: bool = True,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
-    """Draw the signal, the baseline and each peak with its position, and below them the residual.
+    """Draw the signal, the baseline and each peak with its name or position, and below them the residual.
 
-    A good fit leaves about 95% of the residual in the shaded band of twice the noise. A flagged peak gets a diamond at
-    its top and a letter for each flag, with a key below the figure.
+    A good fit leaves about 95% of the residual in the shaded band of twice the noise. Each line of a multiplet is
+    drawn, in its peak's colour. A strip under the signal has a row for each flag, with a mark at each peak that has
+    it. The label of a peak that is not detected is grey. Where there is no room for all positions, the lowest peaks
+    get no label.
 
     Args:
         result: from ``analyze``, ``fit`` or ``amortized.infer``.
@@ -51,7 +55,11 @@ def analysis(
         shape: needed only for a user's own function.
         where: False for samples not to draw.
         title: of the figure. The names of any status flags follow it.
-        x_label, y_label: of the axes.
+        x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
+            ``Spectrum``, they default to its ``labels``.
+        log: whether the signal has a logarithmic scale, which suits counts. The residual is then in units of the
+            noise.
+        flags: False to leave off the strip of flags, and the status in the title.
         ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
 
     Returns:
@@ -71,6 +79,7 @@ def analysis(
         >>> [round(float(label.get_text())) for label in figure.axes[0].texts]
         [60, 120]
     """
+    named = signal_labels(y, x, x_label, y_label, descending)
     y, x = with_axis(y, x)
     if np.shape(y) != result.fitted.shape:
         raise ValueError(f"y must be the signal that was analysed, of shape {result.fitted.shape}, not {np.shape(y)}")
@@ -80,77 +89,63 @@ def analysis(
         v[shown] for v in (one.baseline, one.fitted, one.noise, one.spikes | one.saturated)
     )
     ax.plot(x, y, color="0.25", linewidth=0.8, label="signal")
-    position = restored(one.peaks.position, one._remainders, "position")
-    origin = x[0] if shape is None and len(x) else 0  # which spares float32; a user's function gets the true axis
-    curves = np.asarray(evaluate(one.peaks.replace(position=position - origin), x - origin, shape=shape))[
-        one.peaks.present
-    ]
-    for k, curve in enumerate(curves):
-        visible = np.abs(curve) > 0.005 * np.abs(curve).max(initial=0)
-        ax.fill_between(x, baseline, baseline + curve, visible, color=f"C{k % 10}", alpha=0.3, linewidth=0)
+    for k, lines in enumerate(line_curves(one, x, shape)):
+        for curve in lines:
+            visible = np.abs(curve) > _VISIBLE * np.minimum(
+                np.abs(curve).max(initial=0), abs(baseline) if log else np.inf
+            )
+            ax.fill_between(x, baseline, baseline + curve, visible, color=f"C{k % 10}", alpha=0.3, linewidth=0)
     ax.plot(x, fitted, color="C3", linewidth=0.8, label="fit")
     ax.plot(x, baseline, color="C0", linewidth=1.2, label="baseline")
     if left_out.any():
         ax.plot(x[left_out], y[left_out], "x", color="C1", markersize=4, label="spike or clipped")
-    flags = (np.zeros(one.peaks.present.shape, int) if one.flags is None else np.asarray(one.flags))[one.peaks.present]
-    if np.isfinite(y).any():
-        seen = np.concatenate([y[np.isfinite(y) & ~one.spikes[shown]], baseline])
-        room = np.ptp(seen) or 1.0  # a clipped peak's fit, or a spike, may stand far above the rest
-        above = max(0.16, _ROOM_PER_LETTER * _label(ax, one, flags, x, fitted, (seen.min(), seen.max())))
-        below = above if np.any(one.peaks.height < 0) else 0.04
-        ax.set_ylim(seen.min() - below * room, seen.max() + above * room)
-        ax.margins(x=0.01)
+    sound = np.where(one.spikes[shown], np.nan, y)  # a spike, or a clipped peak's fit, may stand far above the rest
+    frame_signal(ax, x, sound if log else np.r_[sound, baseline], named["descending"], log)
+    caption(ax, one.status if flags else 0, title, named["y_label"])
 
-    caption(ax, one.status, title, y_label)
-    lower = panel_below(ax, x_label, "residual, ±2σ")
-    lower.fill_between(x, -2 * noise, 2 * noise, color="C0", alpha=0.3, linewidth=0)
-    lower.plot(x, np.where(left_out, np.nan, y - fitted), color="0.25", linewidth=0.6)
-    if flags.any():
-        _key(lower, flags)
+    position = restored(one.peaks.position, one._remainders, "position")
+    raised = np.where(one.peaks.present, 0 if one.flags is None else one.flags, 0)
+    drawn = (position >= x.min(initial=np.inf)) & (position <= x.max(initial=-np.inf))
+    rows = [flag for flag in PeakFlag if flags and np.any(raised[drawn] & flag)]
+    label = "residual\nin σ" if log else "residual\nand ±2σ"
+    lower, strip = panels_below(ax, named["x_label"], label, "25%", _FLAG_ROW * len(rows))
+    unit = np.where(noise > 0, noise, 1) if log else 1
+    lower.fill_between(x, -2 * noise / unit, 2 * noise / unit, color="C0", alpha=0.3, linewidth=0)
+    lower.plot(x, np.where(left_out, np.nan, y - fitted) / unit, color="0.25", linewidth=0.6)
+    if strip is not None:
+        _draw_flags(strip, {flag: position[drawn & (raised & flag > 0)] for flag in rows})
+    if np.isfinite(y).any():
+        _peak_labels.draw(
+            ax, _labels(one, position, raised, np.interp(position, x, fitted)), x, np.stack([sound, fitted])
+        )
     return ax.figure
 
 
-def _key(ax: "Axes", flags: np.ndarray) -> None:
-    entries = [f"{letter}: {flag.name}" for flag, letter in _LETTERS.items() if np.any(flags & flag)]
-    style: dict[str, Any] = {"color": _FLAGGED, "fontsize": 7, "horizontalalignment": "right"}
-    ax.annotate("◇  " + "   ".join(entries), (1, 0), (0, -42), "axes fraction", "offset points", **style)
+def _draw_flags(ax: "Axes", positions: dict[PeakFlag, np.ndarray]) -> None:
+    for row, flagged in enumerate(positions.values()):
+        ax.plot(flagged, np.full(len(flagged), row), "D", color=_FLAGGED, markersize=3, scalex=False)
+    ax.set_yticks(range(len(positions)), [str(flag.name).lower().replace("_", " ") for flag in positions], fontsize=7)
+    ax.set_ylim(len(positions) - 0.5, -0.5)
+    ax.tick_params(left=False, labelcolor=_FLAGGED)
+    ax.grid(axis="y", color="0.9", linewidth=0.5)
+    ax.set_frame_on(False)
 
 
-def _label(
-    ax: "Axes", one: Analysis, flags: np.ndarray, x: np.ndarray, fitted: np.ndarray, limits: tuple[float, float]
-) -> int:
-    """The tallest peaks first, and none where it would overprint another. Every flagged peak gets its mark.
-
-    Returns the length of the longest label.
-    """
-    longest, exact = 0, restored(one.peaks.position, one._remainders, "position")
-    position, height, fwhm = (np.asarray(v)[one.peaks.present] for v in (exact, one.peaks.height, one.peaks.fwhm))
-    tops = np.clip(np.interp(position, x, fitted), *limits)
-    if flags.any():
-        ax.plot(position[flags > 0], tops[flags > 0], "D", color=_FLAGGED, markerfacecolor="none", markersize=5)
-    placed: list[tuple[float, float]] = []
-    decimals = max(int(np.ceil(1 - np.log10(np.median(fwhm)))), 0) if len(fwhm) else 0
-    for k in np.argsort(-np.abs(height)):
-        top = float(tops[k])
-        near = [
-            abs(position[k] - p) < np.ptp(x) / _LABELS_ACROSS and abs(top - t) < 0.13 * np.ptp(limits)
-            for p, t in placed
-        ]
-        if not any(near):
-            placed.append((position[k], top))
-            up = height[k] > 0
-            letters = "".join(_LETTERS[flag] for flag in PeakFlag(int(flags[k])))
-            text = f"{position[k]:.{decimals}f} {letters}".rstrip()
-            longest = max(longest, len(text))
-            ax.annotate(
-                text,
-                placed[-1],
-                (0, 5 if up else -5),
-                textcoords="offset points",
-                rotation=90,
-                horizontalalignment="center",
-                verticalalignment="bottom" if up else "top",
-                fontsize=7,
-                color=_FLAGGED if letters else None,
-            )
-    return longest
+def _labels(one: Analysis, position: np.ndarray, flags: np.ndarray, tops: np.ndarray) -> list[Label]:
+    """The named peaks first, and then the tallest."""
+    height, slots = np.asarray(one.peaks.height), np.flatnonzero(one.peaks.present)
+    names = one.names or ("",) * len(height)
+    decimals = max(int(np.ceil(1 - np.log10(np.median(one.peaks.fwhm[slots])))), 0) if len(slots) else 0
+    absent = flags & PeakFlag.NOT_DETECTED > 0  # the sign of such a peak means nothing
+    up = np.where(absent, np.sum(height[slots]) >= 0, height >= 0)
+    return [
+        Label(
+            names[k] or f"{position[k]:.{decimals}f}",
+            position[k],
+            tops[k],
+            up[k],
+            bool(names[k]),
+            "0.55" if absent[k] else None,
+        )
+        for k in sorted(slots, key=lambda k: (not names[k], -abs(height[k])))
+    ]

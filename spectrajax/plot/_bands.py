@@ -4,18 +4,24 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial import KDTree
 
+from spectrajax._core import arguments
 from spectrajax._core.spectrum import Spectrum
 from spectrajax._results.analysis import Analysis
-from spectrajax._results.fields import detected
 from spectrajax.io._datasets import flat_coords
-from spectrajax.maps._image import band_values, check_field, labelled, nearest_band, ratio
-from spectrajax.plot._common import position_text
+from spectrajax.maps._image import band_values, check_field, describe_bands, find_band, labelled, ratio
+from spectrajax.plot._common import new_figure, position_text
+from spectrajax.plot._quantities import x_symbol
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
+
+_FENCE = 1.5  # interquartile ranges beyond a quartile: Tukey's rule for an outlier
+_RARE = 0.01  # the share of the pixels at each end that count as outliers in any case
+_BLOCK = 9  # pixels: one and its neighbours
 
 
 def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,10 +52,39 @@ def _strays(values: np.ndarray) -> np.ndarray:
     return (company == 1) & (np.median(company) >= 8)
 
 
-def _image(ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label: str) -> None:
+def _with_unit(field: str, spectrum: Spectrum) -> str:
+    x, y = x_symbol(spectrum), spectrum.y_unit
+    area = f"{y} × {x}" if x and y else ""
+    unit = {"position": x, "fwhm": x, "height": y, "area": area, "integrated_area": area}.get(field)
+    return f"{field} ({unit})" if unit else field
+
+
+def _colour_limits(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The range of the values, without wild ones.
+
+    A wild value is an outlier that no patch of the map reaches. A small bright particle is an outlier too, but its
+    pixels agree with their neighbours.
+    """
+    found = np.isfinite(values)
+    if not found.any():
+        return 0, 1
+    first, middle, third = np.quantile(values[found], [0.25, 0.5, 0.75])
+    low = max(first - _FENCE * (third - first), np.quantile(values[found], _RARE, method="lower"))
+    high = min(third + _FENCE * (third - first), np.quantile(values[found], 1 - _RARE, method="higher"))
+    steps = np.stack([_levels(x)[1], _levels(y)[1]], -1)
+    blocks = KDTree(steps).query(steps[found], min(_BLOCK, len(values)))[1]
+    patches = np.median(np.where(found, values, middle)[blocks], 1)
+    low, high = min(low, patches.min()), max(high, patches.max())
+    tame = values[(values >= low) & (values <= high)]
+    return (tame.min(), tame.max()) if np.ptp(tame) else (values[found].min(), values[found].max())
+
+
+def _image(
+    ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label: str, limits: np.ndarray | None
+) -> None:
     """Spectra on a grid are pixels, and the others dots."""
     x, y = places.values()
-    low, high = np.nanquantile(values, [0.01, 0.99]) if np.isfinite(values).any() else (0, 1)
+    low, high = _colour_limits(x, y, values) if limits is None else limits
     dots = _strays(x) | _strays(y)
     (across, column), (up, row) = _levels(x[~dots]), _levels(y[~dots])
     if len(across) * len(up) <= 4 * len(values):
@@ -62,7 +97,8 @@ def _image(ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label:
     ax.set(facecolor="0.85", aspect="equal")
     ax.locator_params(nbins=4)
     ax.set_ylabel(list(places)[1], parse_math=False)
-    ax.figure.colorbar(drawn, ax=ax, shrink=0.8).set_label(label, parse_math=False)
+    extend = (("neither", "max"), ("min", "both"))[bool(np.any(values < low))][bool(np.any(values > high))]
+    ax.figure.colorbar(drawn, ax=ax, shrink=0.8, extend=extend).set_label(label, parse_math=False)
 
 
 def bands(
@@ -70,25 +106,28 @@ def bands(
     spectrum: Spectrum,
     *,
     field: str = "area",
-    band: float | None = None,
-    over: float | None = None,
+    band: float | str | None = None,
+    over: float | str | None = None,
     most: int = 6,
+    limits: tuple[float, float] | None = None,
     title: str = "",
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
     """Draw each of the strongest bands over the spectra's coordinates: as an image for a map, or else as a course.
 
-    Where a band is absent or flagged ``NOT_DETECTED``, an image is grey and a course has a gap. An image's colours span
-    the 1st to the 99th percentile. A course has bars of one standard error, unless it is of a ratio.
+    A band's title is its name or its position. Where it is absent or flagged ``NOT_DETECTED``, an image is grey and a
+    course has a gap. A few wild pixels do not set an image's colours: an arrow on the colour bar shows that some lie
+    beyond it. A course has bars of one standard error, unless it is of a ratio.
 
     Args:
         result: an ``Analysis`` or its table, with or without the column of ``maps.label_bands``. The slots of
-            ``fit``, ``maps.bands`` and ``maps.track`` are taken as the bands.
+            ``fit``, ``maps.bands`` and ``maps.track`` are taken as the bands, and so are the names in a table.
         spectrum: what was analysed. It gives the coordinates and the unit of the axis.
         field: the column of the table to show.
-        band: a position, to draw only the band that is nearest to it.
-        over: the position of a band, to draw the others' ratios to it.
+        band: a name or a position, to draw only that band or the nearest one.
+        over: the name or position of a band, to draw the others' ratios to it.
         most: how many bands to draw: those whose heights have the greatest sum over all spectra.
+        limits: ``(low, high)`` of an image's colours, or of a course's values.
         title: of a new figure.
         ax: Matplotlib axes to draw into, which hold one band only. By default, a new figure has a panel for each.
 
@@ -96,7 +135,8 @@ def bands(
         The figure.
 
     Raises:
-        ValueError: if the table has no column ``field``, or no band comes within its FWHM of ``over``.
+        ValueError: if the table has no column ``field``, no band has a given name, or none comes within its FWHM
+            of ``over``.
 
     Examples:
         >>> import numpy as np
@@ -112,33 +152,41 @@ def bands(
     """
     table = labelled(result)
     check_field(table, field)
-    divisor = None if over is None else nearest_band(table, "over", over)
-    strength = detected(table)["height"].abs().groupby(table["band"]).sum().reindex(table["band"].dropna().unique())
-    strength = strength.fillna(0).sort_index().drop([] if divisor is None else divisor)
-    order = -strength if band is None else (strength.index.to_series() - band).abs()
-    chosen = sorted(order.nsmallest(most if band is None and ax is None else 1).index)
+    ends = None if limits is None else arguments.finite("limits", limits)
+    if ends is not None and not (ends.shape == (2,) and ends[0] < ends[1]):
+        raise ValueError(f"limits must be (low, high), not {limits!r}")
+    known, divisor = describe_bands(table), None if over is None else find_band(table, "over", over)
+    if band is None or known.empty:
+        others = known.drop([] if divisor is None else divisor)
+        chosen = list(others.index[others.index.isin(others["strength"].nlargest(most if ax is None else 1).index)])
+    else:
+        chosen = [find_band(table, "band", band, within_fwhm=False)]
     if ax is None:
-        from matplotlib import pyplot
-
         columns, lines = min(max(len(chosen), 1), 3), max(-(-len(chosen) // 3), 1)
-        figure = pyplot.figure(figsize=(5 * columns, 4.2 * lines), layout="constrained")
+        figure = new_figure(5 * columns, 4.2 * lines, "constrained")
         figure.suptitle(title + ("" if chosen else "  (no band is found)"), parse_math=False)
         panels = [figure.add_subplot(lines, columns, k + 1) for k in range(len(chosen))]
+
+    def called(label: float) -> str:
+        name, position = known.loc[label, ["name", "position"]]
+        return name or f"{position_text(position, spectrum.x)} {x_symbol(spectrum)}".strip()
+
     places = _places(spectrum)
-    for panel, centre in zip(panels if ax is None else [ax], chosen, strict=False):
-        (name, along), place = next(iter(places.items())), position_text(centre, spectrum.x)
-        values, errors, label = band_values(table, centre, field, len(along)), None, field
+    for panel, one in zip(panels if ax is None else [ax], chosen, strict=False):
+        (name, along), place = next(iter(places.items())), called(one)
+        values, errors, label = band_values(table, one, field, len(along)), None, _with_unit(field, spectrum)
         if divisor is not None:
             values, label = ratio(values, band_values(table, divisor, field, len(along))), f"ratio of {field}"
-            place += f" over {position_text(divisor, spectrum.x)}"
+            place += f" over {called(divisor)}"
         elif f"{field}_stderr" in table:
-            errors = band_values(table, centre, f"{field}_stderr", len(along))
+            errors = band_values(table, one, f"{field}_stderr", len(along))
         if len(places) == 2:
-            _image(panel, places, values, label)
+            _image(panel, places, values, label, ends)
         else:
             panel.errorbar(along, values, errors, fmt=".", elinewidth=0.5, ecolor="0.6")
             panel.set_ylabel(label, parse_math=False)
+            if ends is not None:
+                panel.set_ylim(*ends)
         panel.set_xlabel(name, parse_math=False)
-        place = f"{place} {spectrum.x_unit}".strip()
-        panel.set_title(f"{place}, in {np.isfinite(values).sum()} of {len(along)}", parse_math=False)
+        panel.set_title(f"{place}\nin {np.isfinite(values).sum()} of {len(along)} spectra", parse_math=False)
     return figure if ax is None else ax.figure

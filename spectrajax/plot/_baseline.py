@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._results.baseline import Baseline
-from spectrajax.plot._common import axes, caption, one_spectrum, panel_below
+from spectrajax.plot._common import axes, caption, frame_signal, one_spectrum, panel_below, signal_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +24,8 @@ def baseline(
     title: str = "",
     x_label: str = "",
     y_label: str = "",
+    descending: bool | None = None,
+    log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
     """Draw the signal with its baseline, and below them their difference.
@@ -34,7 +36,9 @@ def baseline(
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
         where: False for samples not to draw.
         title: of the figure. The names of any status flags follow it.
-        x_label, y_label: of the axes.
+        x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
+            ``Spectrum``, they default to its ``labels``.
+        log: whether the signal has a logarithmic scale, which suits counts.
         ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
 
     Returns:
@@ -54,13 +58,14 @@ def baseline(
         >>> round(float(figure.axes[1].lines[-1].get_ydata().max()))  # the peak's height
         8
     """
+    named = signal_labels(y, x, x_label, y_label, descending)
     at, shown, x, y = one_spectrum(result.status, y, x, index, where)
     curve, ax = np.asarray(result.baseline)[at][shown], axes(ax)
     ax.plot(x, y, color="0.25", linewidth=0.8, label="signal")
     ax.plot(x, curve, color="C0", linewidth=1.4, label="baseline")
-    ax.margins(x=0.01)
-    caption(ax, np.asarray(result.status)[at], title, y_label)
-    lower = panel_below(ax, x_label, "corrected", "60%")
+    frame_signal(ax, x, np.r_[y, curve], named["descending"], log)
+    caption(ax, np.asarray(result.status)[at], title, named["y_label"])
+    lower = panel_below(ax, named["x_label"], "corrected", "60%")
     lower.axhline(0, color="C0", linewidth=0.8)
     lower.plot(x, y - curve, color="0.25", linewidth=0.8)
     return ax.figure

@@ -6,11 +6,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from spectrajax._core.spectrum import SignalLike, with_axis
+from spectrajax._core.spectrum import SignalLike, Spectrum, with_axis
 from spectrajax._results.status import Status
+from spectrajax.plot._quantities import Labels, labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DECADES = 7  # the most that a log scale shows, as float32 has no more digits
 
 
 def one_spectrum(
@@ -37,12 +41,45 @@ def position_text(position: float, x: np.ndarray) -> str:
     return f"{position:.{5 + int(np.log10(max(abs(position) / span, 1)))}g}"
 
 
-def axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
+def new_figure(width: float, height: float, layout: str | None = None) -> "Figure":
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(12, 6)).add_subplot()
+    from spectrajax.plot._figure import TextFigure
+
+    return pyplot.figure(figsize=(width, height), layout=layout, FigureClass=TextFigure)
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    return new_figure(12, 6).add_subplot() if ax is None else ax
+
+
+def signal_labels(y: SignalLike, x: ArrayLike | None, x_label: str, y_label: str, descending: bool | None) -> Labels:
+    """What the caller states, and else what a ``Spectrum`` says. It says nothing of an axis that is not its own."""
+    known: Labels = labels(y) if isinstance(y, Spectrum) else {"x_label": "", "y_label": "", "descending": False}
+    if isinstance(y, Spectrum) and x is not None and not np.array_equal(x, y.x):
+        known |= {"x_label": "", "descending": False}
+    return {
+        "x_label": x_label or known["x_label"],
+        "y_label": y_label or known["y_label"],
+        "descending": known["descending"] if descending is None else descending,
+    }
+
+
+def frame_signal(ax: "Axes", x: np.ndarray, values: np.ndarray, descending: bool, log: bool) -> None:
+    """Set the scale, the direction, and limits that hold ``x`` and ``values``."""
+    values = values[np.isfinite(values)]
+    if log:
+        if len(values) and not np.any(values > 0):
+            raise ValueError("log needs a signal with positive values")
+        values = values[values > 10.0**-_DECADES * values.max(initial=0)]
+        ax.set_yscale("log")
+    if len(values) and np.ptp(values) > 0:
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(np.array([values.min(), values.max()]))
+        ax.set_ylim(*scale.inverted().transform(np.array([low, high]) + 0.04 * (high - low) * np.array([-1, 1])))
+    if len(x) > 1:
+        ax.set_xlim(x[0] - 0.01 * np.ptp(x), x[-1] + 0.01 * np.ptp(x))
+    ax.xaxis.set_inverted(descending)
 
 
 def caption(ax: "Axes", status: SupportsInt, title: str, y_label: str) -> None:
@@ -53,10 +90,19 @@ def caption(ax: "Axes", status: SupportsInt, title: str, y_label: str) -> None:
 
 
 def panel_below(ax: "Axes", x_label: str, y_label: str, size: str = "25%") -> "Axes":
+    return panels_below(ax, x_label, y_label, size)[0]
+
+
+def panels_below(ax: "Axes", x_label: str, y_label: str, size: str, strip: float = 0) -> "tuple[Axes, Axes | None]":
+    """The lowest panel and, if ``strip`` gives it a height in inches, a narrow one between that and ``ax``."""
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 
     ax.tick_params(labelbottom=False)
-    lower = make_axes_locatable(ax).append_axes("bottom", size, pad=0.08, sharex=ax)
+    divider = make_axes_locatable(ax)
+    between = divider.new_vertical(strip, pad=0.04, pack_start=True, sharex=ax) if strip else None
+    lower = divider.append_axes("bottom", size, pad=0.04 if strip else 0.08, sharex=ax)
+    if between is not None:
+        ax.figure.add_axes(between).tick_params(labelbottom=False, bottom=False)
     lower.set_ylabel(y_label)
     lower.set_xlabel(x_label, parse_math=False)
-    return lower
+    return lower, between

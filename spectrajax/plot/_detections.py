@@ -1,6 +1,6 @@
 """The figure of a detector's peaks."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._results.detections import Detections
 from spectrajax._results.remainders import restored
-from spectrajax.plot._common import axes, caption, one_spectrum, panel_below, position_text
+from spectrajax.plot import _peak_labels
+from spectrajax.plot._common import axes, caption, frame_signal, one_spectrum, panel_below, position_text, signal_labels
+from spectrajax.plot._peak_labels import Label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
-
-_LABELLED = 30  # peaks, the tallest: more labels cover each other
 
 
 def detections(
@@ -28,11 +28,13 @@ def detections(
     title: str = "",
     x_label: str = "",
     y_label: str = "",
+    descending: bool | None = None,
+    log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
     """Draw the signal with its peaks, its spikes and any baseline and feature points, and the peaks' scores below.
 
-    The 30 tallest peaks are labelled with their positions.
+    The peaks are labelled with their positions, the tallest first, as far as there is room.
 
     Args:
         result: from a detector of ``spectrajax.detect``.
@@ -40,7 +42,9 @@ def detections(
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
         where: False for samples not to draw.
         title: of the figure. The names of any status flags follow it.
-        x_label, y_label: of the axes.
+        x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
+            ``Spectrum``, they default to its ``labels``.
+        log: whether the signal has a logarithmic scale, which suits counts.
         ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
 
     Returns:
@@ -58,6 +62,7 @@ def detections(
         >>> [round(float(label.get_text())) for label in figure.axes[0].texts]
         [60]
     """
+    named = signal_labels(y, x, x_label, y_label, descending)
     at, shown, x, y = one_spectrum(result.status, y, x, index, where)
     one, ax = jax.tree.map(lambda a: np.asarray(a)[at], result), axes(ax)
     position = restored(one.position, one._remainders, "position")[one.present]
@@ -84,15 +89,13 @@ def detections(
         mark(inflections, on_signal(inflections), ".", "C1", "inflection")
         mark(valleys, on_signal(valleys), "^", "C9", "valley")
     ax.plot(position, on_signal(position), "o", color="C3", markersize=6, label="peak")
-    for k in np.argsort(-np.abs(height))[:_LABELLED]:
-        up = height[k] > 0
-        style: dict[str, Any] = {"ha": "center", "va": "bottom" if up else "top", "rotation": 90, "fontsize": "x-small"}
-        point = (position[k], on_signal(position)[k])
-        ax.annotate(position_text(position[k], x), point, (0, 8 if up else -8), textcoords="offset points", **style)
-    ax.margins(x=0.01, y=0.2)
-    caption(ax, one.status, title, y_label)
+    frame_signal(ax, x, y if one.baseline is None else np.r_[y, one.baseline[shown]], named["descending"], log)
+    caption(ax, one.status, title, named["y_label"])
 
-    lower = panel_below(ax, x_label, "score")
+    lower = panel_below(ax, named["x_label"], "score")
+    tops, order = on_signal(position), np.argsort(-np.abs(height))
+    labels = [Label(position_text(position[k], x), position[k], tops[k], height[k] > 0, False) for k in order]
+    _peak_labels.draw(ax, labels, x, np.where(spikes, np.nan, y)[None])
     lower.vlines(position, 0, one.score[one.present], color="C3")
     lower.set_ylim(bottom=0)
     return ax.figure

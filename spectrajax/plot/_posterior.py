@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core.spectrum import SignalLike, with_axis
 from spectrajax._results.posterior import Posterior
-from spectrajax.plot._common import axes, caption, one_spectrum, panel_below
+from spectrajax.plot._common import axes, caption, frame_signal, one_spectrum, panel_below, signal_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +27,8 @@ def posterior(
     title: str = "",
     x_label: str = "",
     y_label: str = "",
+    descending: bool | None = None,
+    log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
     """Draw the signal with 95% credible bands of the fit and the baseline.
@@ -40,7 +42,9 @@ def posterior(
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
         where: False for samples not to draw.
         title: of the figure. The names of any status flags follow it.
-        x_label, y_label: of the axes.
+        x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
+            ``Spectrum``, they default to its ``labels``.
+        log: whether the signal has a logarithmic scale, which suits counts.
         ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
 
     Returns:
@@ -60,6 +64,7 @@ def posterior(
         >>> [entry.get_text() for entry in figure.axes[0].get_legend().texts]
         ['signal', 'baseline, 95%', 'fit, 95%']
     """
+    named = signal_labels(y, x, x_label, y_label, descending)
     y, x = with_axis(y, x)
     if np.shape(y) != result.fitted.shape:
         raise ValueError(f"y must be the signal that was analysed, of shape {result.fitted.shape}, not {np.shape(y)}")
@@ -75,9 +80,10 @@ def posterior(
         ax.plot(x, middle, color=colour, linewidth=0.7, zorder=3)
     if not used.all():
         ax.plot(x[~used], y[~used], ".", color="C1", markersize=3, label="left out")
-    caption(ax, one.status, title, y_label)
+    frame_signal(ax, x, np.r_[y, baseline.ravel(), fit.ravel()], named["descending"], log)
+    caption(ax, one.status, title, named["y_label"])
 
-    lower = panel_below(ax, x_label, "residual")
+    lower = panel_below(ax, named["x_label"], "residual")
     lower.fill_between(x, *(repeat - fitted), color="0.85", linewidth=0)
     lower.fill_between(x, *(fit - fitted), color="C3", alpha=0.35, linewidth=0)
     lower.plot(x, np.where(used, y - fitted, np.nan), color="0.25", linewidth=0.6)

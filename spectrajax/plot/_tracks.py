@@ -28,7 +28,7 @@ def tracks(
     title: str = "",
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
-    """Draw each peak's position through a series, as a line that is numbered by its slot.
+    """Draw each peak's position through a series, as a line with the peak's name or the number of its slot.
 
     A dot grows with the peak's height. Where a peak is not detected, its line has a gap.
 
@@ -58,7 +58,8 @@ def tracks(
     along = np.arange(spectra) if along is None else arguments.finite("along", along).ravel()
     if np.size(along) != spectra:
         raise ValueError(f"along must have a value for each of the {spectra} spectra, not {np.size(along)}")
-    arrays, order = fields(result if has_identities(result) else track(result)), np.argsort(along, kind="stable")
+    tracked = result if has_identities(result) else track(result)
+    arrays, order = fields(tracked), np.argsort(along, kind="stable")
     position, height = (
         np.where(detected_slots(arrays), arrays[name], np.nan).reshape(spectra, -1)[order]
         for name in ("position", "height")
@@ -69,7 +70,8 @@ def tracks(
         ax.plot(own, along, color=colour, linewidth=1)
         ax.scatter(own, along, np.interp(np.abs(height[:, slot]), (0, tallest), _DOTS), color=colour, linewidths=0)
         last = np.flatnonzero(np.isfinite(own))[-1]
-        ax.annotate(str(slot), (own[last], along[last]), (0, 8), textcoords="offset points", ha="center", color=colour)
+        label, end = (tracked.names and tracked.names[slot]) or str(slot), (own[last], along[last])
+        ax.annotate(label, end, (0, 8), textcoords="offset points", ha="center", color=colour, parse_math=False)
     ax.margins(y=0.08)
     ax.set_title(title, parse_math=False, loc="left")
     ax.set_xlabel(x_label, parse_math=False)
