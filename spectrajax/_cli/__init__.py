@@ -6,22 +6,28 @@ from pathlib import Path
 from typing import Unpack
 
 import click
+from click.core import ParameterSource
 
 import spectrajax
 from spectrajax._cli.options import (
+    FORCE,
     OUTPUT,
     POSITIVE,
     AnalyzeOptions,
     BaselineOptions,
+    Converting,
     FitOptions,
+    QuantifyOptions,
     TrainOptions,
-    check_outputs,
-    check_places,
     finite,
-    inputs,
     interval,
+    of_files,
+    of_peaks,
+    of_runs,
+    peaks,
     shared,
 )
+from spectrajax._cli.outputs import DATASETS, check_outputs, check_place
 
 SHAPES = (
     "pseudo_voigt",
@@ -52,32 +58,42 @@ BASELINES = (
     "resunet",
 )
 ANODES = ("cr_ka", "fe_ka", "co_ka", "cu_ka", "mo_ka", "ag_ka")
-_FIELD = click.option(
-    "--field",
-    type=click.Choice(["area", "height", "position", "fwhm"]),
-    default="area",
-    help="What --plot shows of a map's bands.",
-)
 
 
-def _baseline(_: click.Context, __: click.Parameter, value: str) -> str | int | None:
-    if value not in ("auto", "none", "shirley", "tougaard") and not (value.isascii() and value.isdigit()):
+def _stated_baseline(_: click.Context, __: click.Parameter, value: str | None) -> str | int | None:
+    if value is None or value in ("auto", "none", "shirley", "tougaard"):
+        return value
+    if not (value.isascii() and value.isdigit()):
         raise click.BadParameter("must be auto, none, shirley, tougaard or a polynomial's degree")
-    return int(value) if value.isdigit() else None if value == "none" else value
+    return int(value)
 
 
+def _baseline(context: click.Context, option: click.Parameter, value: str) -> str | int | None:
+    return None if value == "none" else _stated_baseline(context, option, value)
+
+
+def _settle_conversion(options: Converting) -> None:
+    """Whoever states the peaks' polarity has the signal in mind as the file has it."""
+    if options["absorbance"] and options["transmittance"]:
+        raise click.UsageError("give --absorbance or --transmittance, not both")
+    source = click.get_current_context().get_parameter_source("polarity")
+    options["transmittance"] |= source is ParameterSource.COMMANDLINE and not options["absorbance"]
+
+
+_POLARITIES = click.Choice(["positive", "negative", "both"])
+_LOSSES = click.Choice(["gaussian", "poisson", "student_t"])
 _SHAPE = click.option(
     "--shape", type=click.Choice(SHAPES), default=SHAPES[0], metavar="NAME", help=f"{', '.join(SHAPES)}."
 )
 _POLARITY = click.option(
-    "--polarity", type=click.Choice(["positive", "negative", "both"]), default="positive", help="Of the peaks."
+    "--polarity", type=_POLARITIES, default="positive", help="Of the peaks. If given, transmittance is not converted."
 )
 _BASELINE = click.option(
     "--baseline", default="auto", callback=_baseline, help="auto, none, shirley, tougaard or a polynomial's degree."
 )
 _LOSS = click.option(
     "--loss",
-    type=click.Choice(["gaussian", "poisson", "student_t"]),
+    type=_LOSSES,
     default="gaussian",
     help="What the noise is like: poisson for raw counts, student_t where there are outliers.",
 )
@@ -91,6 +107,7 @@ def main() -> None:
 
 @main.command("analyze", context_settings={"show_default": True})
 @shared
+@of_peaks
 @_SHAPE
 @_POLARITY
 @click.option(
@@ -127,25 +144,24 @@ def main() -> None:
 @click.option("--fallback/--no-fallback", default=True, help="Refit by least squares what the guide is not trusted on.")
 @click.option("--draws", type=click.IntRange(100), default=1000, help="From each spectrum's posterior.")
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the posterior's random numbers.")
-@_FIELD
 @click.option(
     "--multiplet",
     type=click.Choice(ANODES, case_sensitive=False),
     metavar="ANODE",
     help=f"Fit each reflection as a Kα doublet: {', '.join(ANODES)}.",
 )
-@click.option("--save-model", type=OUTPUT, help="Write what was found in the first spectrum, for fit --model (.json).")
 def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
     """Print the peaks of each FILE, with standard errors, or the bands of a map.
 
     A file that cannot be read gets one line on standard error, and the exit status is then 1. The first run compiles
     for some seconds, once for each power of two that the lengths round up to; later runs use a cache.
     """
-    check_outputs(
-        files, options["output"], options["plot"], options["save_model"], tuple(filter(None, [options["guide"]]))
-    )
+    check_outputs(files, options, (options["guide"],))
+    _settle_conversion(options)
     if options["lam"] is not None and options["baseline"] != "auto":
         raise click.UsageError("--lam is the stiffness of --baseline auto, and goes with no other")
+    if options["curves"] and options["method"] in ("nuts", "svi"):
+        raise click.UsageError(f"--curves holds one fit, and --method {options['method']} gives many")
     if options["method"] == "amortized":
         _check_amortized(options)
     elif options["guide"] is not None:
@@ -156,19 +172,60 @@ def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
 
 
 @main.command("fit", context_settings={"show_default": True})
+@click.option("--model", metavar="FILE", help="The model: TOML or JSON, by hand or from --save-model.")
+@click.option(
+    "--peak", multiple=True, callback=peaks, metavar="[NAME=]POSITION", help="In place of --model, once for each peak."
+)
 @shared
-@click.option("--model", required=True, metavar="FILE", help="The model, as analyze --save-model writes it.")
-@_FIELD
+@of_peaks
+@click.option("--shape", type=click.Choice(SHAPES), metavar="NAME", help="As for analyze, in place of the model's.")
+@click.option("--baseline", callback=_stated_baseline, help="Likewise.")
+@click.option("--loss", type=_LOSSES, help="Likewise.")
+@click.option("--polarity", type=_POLARITIES, help="Likewise.")
 def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
-    """Fit a saved model to each FILE. The outputs are those of analyze, with the same rows for every spectrum.
+    """Fit known peaks to each FILE. The outputs are those of analyze, with the same rows for every spectrum.
 
     A file that fails gets one line on standard error, and the exit status is then 1. Give --absorbance and --laser
     again if the model was made with them.
     """
-    check_outputs(files, options["output"], options["plot"], read=(options["model"],))
+    if (options["model"] is None) != bool(options["peak"]):
+        raise click.UsageError("give either --model, or --peak for each peak")
+    check_outputs(files, options, (options["model"],))
+    _settle_conversion(options)
     from spectrajax._cli.analyze import run_model
 
     sys.exit(run_model(files, **options))
+
+
+@main.command("quantify", context_settings={"show_default": True})
+@click.argument("samples", type=click.Path(path_type=Path, readable=False))
+@click.option("--model", required=True, metavar="FILE", help="A model whose peaks have names: TOML or JSON.")
+@click.option("--internal-standard", metavar="NAME", help="The peak by which to divide the others in each run.")
+@click.option(
+    "--weights",
+    type=click.Choice(["none", "1/x", "1/x2"]),
+    default="none",
+    help="Of the standards. 1/x2 suits errors in proportion to the amount, as over a wide range.",
+)
+@click.option("--degree", type=click.IntRange(1, 3), default=1, help="Of the calibration curve.")
+@click.option("--measure", type=click.Choice(["area", "height"]), default="area", help="What is calibrated.")
+@click.option("--drift/--no-drift", default=True, help="Follow the peaks from run to run.")
+@click.option("-o", "--output", type=OUTPUT, help="Write the amounts: .csv, .json or .parquet.")
+@click.option("--plot", type=OUTPUT, help="Draw the calibration curves to this file (.png, .pdf, .svg).")
+@of_runs
+def _quantify(samples: Path, **options: Unpack[QuantifyOptions]) -> None:
+    """Turn standards into a calibration curve, and read each unknown's amount off it.
+
+    SAMPLES is a sheet, as CSV or .xlsx. It has a column "file", and one for each named peak of the model, which holds a
+    standard's amount and is empty for an unknown. A column "spectrum" picks one of a file's several, from 0.
+    """
+    if options["output"] and options["output"].suffix.lower() in DATASETS:
+        raise click.BadParameter("amounts go to .csv, .json or .parquet", param_hint="--output")
+    check_outputs((str(samples),), options, (options["model"],))
+    _settle_conversion(options)
+    from spectrajax._cli.quantify import run
+
+    sys.exit(run(samples, **options))
 
 
 def _check_amortized(options: Mapping[str, object]) -> None:
@@ -184,7 +241,8 @@ def _check_amortized(options: Mapping[str, object]) -> None:
 
 @main.command("train", context_settings={"show_default": True})
 @click.option("-o", "--output", type=OUTPUT, required=True, help="Write the guide: .safetensors.")
-@inputs
+@FORCE
+@of_files
 @_SHAPE
 @_POLARITY
 @_BASELINE
@@ -193,15 +251,17 @@ def _check_amortized(options: Mapping[str, object]) -> None:
 @click.option("--steps", type=click.IntRange(1), default=2000, help="Of the optimizer.")
 @click.option("--guide", metavar="FILE", help="Start from this one. By default the shipped one.")
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the random numbers.")
-def _train(files: tuple[str, ...], output: Path, **options: Unpack[TrainOptions]) -> None:
+def _train(files: tuple[str, ...], output: Path, force: bool, **options: Unpack[TrainOptions]) -> None:
     """Adapt a guide for analyze --method amortized to the spectra of your instrument. They need no labels.
 
     It takes 32 spectra or more, and some minutes. If it is stopped, the same command resumes from OUTPUT.checkpoint.
     """
     if options["baseline"] in ("shirley", "tougaard"):
         raise click.UsageError(f"a guide cannot take --baseline {options['baseline']}")
+    _settle_conversion(options)
     checkpoint = output.parent / f"{output.name}.checkpoint"
-    check_places(files, output, checkpoint)
+    check_place(output, files, None if force else "guide")
+    check_place(checkpoint, files, None)  # training refuses a file that is not its own
     from spectrajax._cli.train import run
 
     sys.exit(run(files, output, checkpoint, **options))
@@ -227,7 +287,8 @@ def _stiffness(context: click.Context, option: click.Parameter, value: str | Non
 @click.option("--tol", type=click.FloatRange(0), callback=finite, help="Of an iterative method.")
 def _take_baseline(files: tuple[str, ...], **options: Unpack[BaselineOptions]) -> None:
     """Take the baseline off each FILE. A table has a row a sample: x, y, baseline and corrected."""
-    check_outputs(files, options["output"], options["plot"])
+    check_outputs(files, options)
+    _settle_conversion(options)
     if not (options["output"] or options["plot"]):
         raise click.UsageError("give -o for the corrected signal, or --plot for a figure")
     from spectrajax._cli.baseline import run

@@ -3,15 +3,17 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Unpack, cast
+from typing import Any, cast
 
 import click
 import numpy as np
 import pandas
 from jax import Array
 
-from spectrajax import plot
-from spectrajax._cli.job import Input, Job, Labels
+from spectrajax._cli import figures
+from spectrajax._cli.figures import PANELS, Fitted
+from spectrajax._cli.inputs import Input
+from spectrajax._cli.job import Job
 from spectrajax._cli.printing import describe_statuses
 from spectrajax._results.baseline import Baseline
 from spectrajax.baseline._methods import METHODS
@@ -41,7 +43,7 @@ def run(files: tuple[str, ...], **options: object) -> int:
     settings = _settings(
         cast(str, options["method"]), {name: options[name] for name in _OWN if options[name] is not None}
     )
-    job, done = Job(files, options), []
+    job, drawn, counts = Job(options), list[Fitted](), []
 
     def method(one: Input) -> Callable[..., Baseline]:
         return functools.partial(METHODS[cast(str, options["method"])], x=one.spectrum.x, where=one.where, **settings)
@@ -63,14 +65,15 @@ def run(files: tuple[str, ...], **options: object) -> int:
         if tables:
             job.add_table(one, pandas.concat(tables))
         counted = f"{one.count} spectra" if one.count > 1 else "one spectrum"
-        click.echo(
+        job.tell(
             "\n".join([f"{one.name}: {options['method']} on {counted}", *describe_statuses(np.concatenate(status))])
         )
-        done.append(one)
+        counts.append(one.count)
+        for index in range(min(one.count, PANELS - len(drawn)) if job.figure else 0):
+            drawn.append(Fitted(one, index, y := one.signal(index), method(one)(y)))
 
-    def draw_one(one: Input, y: np.ndarray, **labels: Unpack[Labels]) -> None:
-        plot.baseline(method(one)(y), y, one.spectrum.x, **labels)
-
-    for one in job.inputs:
-        job.attempt(one.file, functools.partial(work, one))
-    return job.finish(functools.partial(job.panels, done, draw_one) if done else None)
+    job.each(files, work)
+    if drawn and sum(counts) > PANELS:
+        job.tell(f"{job.figure} shows the first {PANELS} of {sum(counts)} spectra.")
+    job.finish(functools.partial(figures.panels, drawn, job.drawing) if drawn else None)
+    return job.failed

@@ -1,30 +1,36 @@
 """Compiled programs, kept from one run of the command to the next.
 
 JAX's own cache is looked up by the lowered program, and tracing and lowering ``analyze`` take longer than all the rest
-of a run. This one is looked up by the arguments. Whatever goes wrong with it costs only a compilation.
+of a run. So the kernels of spectra are kept here, and looked up by their arguments. JAX's cache, in the same folder,
+keeps every other program. Whatever goes wrong with either costs only a compilation.
 """
 
 import contextlib
 import functools
 import hashlib
+import math
 import os
 import pickle
 import platform
 import stat
 import sys
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import click
 import jax
 import jaxlib
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 
+from spectrajax._cli.terminal import say
 from spectrajax._core.replace import write_whole
+from spectrajax._runtime.compiling import KEEPER
 
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
-_KEPT = 40  # files, of several megabytes each
+_KEPT = 2**29  # bytes: about fifty analyses of different lengths and options
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"  # of compiling, for JAX to keep a program
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -42,7 +48,7 @@ def folder() -> Path | None:
             return path
     except (OSError, RuntimeError):
         return None
-    click.echo(f"{click.format_filename(path)}: others may write there, so compiled programs are not kept", err=True)
+    say(f"{path}: others may write there, so compiled programs are not kept", err=True)
     return None
 
 
@@ -73,6 +79,8 @@ def _load(path: Path) -> list:
         content = stream.read()
     if _digest(path, content[32:]) != content[:32]:
         raise ValueError("the file is damaged")
+    # JAX links LAPACK only as it lowers a call of it. Without that, a loaded program that factorises would crash.
+    jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
     load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=jax.devices()[:1])
     programs = [load(*parts) for parts in pickle.loads(content[32:])]
     with contextlib.suppress(OSError):
@@ -84,8 +92,25 @@ def _save(path: Path, programs: list) -> None:
     content = pickle.dumps([serialize_executable.serialize(program) for program in programs])
     path.unlink(missing_ok=True)  # or its permissions would be kept
     write_whole(path, _digest(path, content) + content, mode=0o600)
-    for old in sorted(path.parent.glob("*.program"), key=os.path.getmtime)[:-_KEPT]:
-        old.unlink()
+
+
+def _prune(home: Path) -> None:
+    """Down to the programs that were used last. JAX's own limit fails for good once a run is killed as it writes."""
+    with contextlib.suppress(OSError):
+        files, size = [(path.stat(), path) for pattern in ("*.program", "jax-*/*") for path in home.glob(pattern)], 0
+        for status, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
+            if (size := size + status.st_size) > _KEPT:
+                path.unlink()
+
+
+@contextlib.contextmanager
+def _not_kept_by_jax() -> Iterator[None]:
+    before = getattr(jax.config, _LEAST_SECONDS)
+    jax.config.update(_LEAST_SECONDS, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(_LEAST_SECONDS, before)
 
 
 def keeper(home: Path) -> Callable[[str, Callable[[], list]], list]:
@@ -98,9 +123,26 @@ def keeper(home: Path) -> Callable[[str, Callable[[], list]], list]:
             try:
                 programs[description] = _load(path)
             except Exception:
-                programs[description] = build()
+                with _not_kept_by_jax():
+                    programs[description] = build()
                 with contextlib.suppress(Exception):
                     _save(path, programs[description])
         return programs[description]
 
     return program
+
+
+def start() -> None:
+    """From here on, no program is compiled that an earlier command has compiled."""
+    if not (home := folder()):
+        return
+    _prune(home)
+    others = home / f"jax-{hashlib.sha256(_processor().encode()).hexdigest()[:8]}"  # hosts may share a home folder
+    with contextlib.suppress(OSError):
+        others.mkdir(mode=0o700, exist_ok=True)
+    compilation_cache.reset_cache()
+    compilation_cache.set_cache_dir(str(others))
+    jax.config.update("jax_compilation_cache_max_size", -1)
+    jax.config.update(_LEAST_SECONDS, 0)
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    KEEPER.set(keeper(home))

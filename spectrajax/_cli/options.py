@@ -2,15 +2,12 @@
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 import click
 
-DATASETS = (".zarr", ".nc")
-_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".tif", ".tiff", ".eps")
 GUIDED = ("shape", "polarity", "baseline", "loss", "exact_shape", "max_peaks")  # the options that a guide takes
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -25,23 +22,58 @@ class Reading(TypedDict):
     sheet: str | int | None
 
 
+class Peak(NamedTuple):
+    """As ``--peak`` gives it."""
+
+    name: str | None
+    position: float
+
+    def __str__(self) -> str:
+        return f"{self.name}=" * (self.name is not None) + repr(self.position)
+
+
 class Converting(Reading):
-    """What ``inputs`` gives a command, beside its files."""
+    """What ``of_files`` gives a command, beside its files."""
 
     span: tuple[float, float] | None
     absorbance: bool
+    transmittance: bool
     laser: float | None
 
 
 class Shared(Converting):
-    """What ``shared`` gives."""
+    """What all commands with results and figures take."""
 
     output: Path | None
     plot: Path | None
+    force: bool
+    log: bool
+    x_label: str | None
+    y_label: str | None
+    descending: bool | None
+
+
+class OfFiles(Shared):
+    """What ``shared`` gives."""
+
     scheduler: str | None
+    title: str | None
+    size: tuple[float, float] | None
 
 
-class AnalyzeOptions(Shared):
+class OfPeaks(OfFiles):
+    """With what ``of_peaks`` gives."""
+
+    report: Path | None
+    curves: Path | None
+    save_model: Path | None
+    flags: bool
+    field: str
+    band: str | float | None
+    over: str | float | None
+
+
+class AnalyzeOptions(OfPeaks):
     shape: str
     polarity: str
     false_alarm: float
@@ -58,9 +90,7 @@ class AnalyzeOptions(Shared):
     guide: str | None
     draws: int
     seed: int
-    field: str
     multiplet: str | None
-    save_model: Path | None
 
 
 class TrainOptions(Converting):
@@ -74,12 +104,27 @@ class TrainOptions(Converting):
     seed: int
 
 
-class FitOptions(Shared):
+class FitOptions(OfPeaks):
+    model: str | None
+    peak: tuple[Peak, ...]
+    shape: str | None
+    baseline: str | int | None
+    loss: str | None
+    polarity: str | None
+
+
+class QuantifyOptions(Shared):
+    report: Path | None
+    flags: bool
     model: str
-    field: str
+    internal_standard: str | None
+    weights: str
+    degree: int
+    measure: str
+    drift: bool
 
 
-class BaselineOptions(Shared):
+class BaselineOptions(OfFiles):
     method: str
     lam: float | None
     p: float | None
@@ -107,65 +152,82 @@ def _name_or_index(_: click.Context, __: click.Parameter, value: str | None) -> 
     return int(value) if value and value.removeprefix("-").isdecimal() else value
 
 
-def _overlap(one: Path, other: Path) -> bool:
-    """Whether writing one would change the other, which may be a store."""
-    if os.path.exists(one) and os.path.exists(other) and one.samefile(other):
-        return True
-    first, second = (Path(os.path.realpath(path)) for path in (one, other))
-    return second.is_relative_to(first) or (first.is_relative_to(second) and second.suffix == ".zarr")
+def peaks(_: click.Context, __: click.Parameter, values: tuple[str, ...]) -> tuple[Peak, ...]:
+    parts = [value.rpartition("=") for value in values]
+    try:
+        return tuple(Peak(name.strip() or None, float(position)) for name, _, position in parts)
+    except ValueError:
+        raise click.BadParameter("must be a position, as 1001.5, or a name and a position, as G=1582") from None
 
 
-def check_outputs(
-    files: tuple[str, ...],
-    table: Path | None,
-    figure: Path | None,
-    model: Path | None = None,
-    read: tuple[str, ...] = (),
-) -> None:
-    """``model`` is a further output, and ``read`` are further inputs."""
-    if model and len(files) > 1:
-        raise click.UsageError("--save-model takes one FILE; apply the model to the others with fit --model")
-    if model and any(_overlap(model, other) for other in filter(None, (table, figure))):
-        raise click.UsageError(f"{model} cannot hold both the model and another output")
-    if figure and figure.suffix.lower() not in _FIGURES:
-        raise click.BadParameter(f"{figure} must end in one of {', '.join(_FIGURES)}", param_hint="--plot")
-    if table and figure and _overlap(table, figure):
-        raise click.UsageError(f"{table} cannot hold both the table and the plot")
-    if table and table.suffix.lower() in DATASETS and len(files) > 1:
-        raise click.UsageError(f"{table} can hold the results of one FILE; use .csv, .json or .parquet for several")
-    if table and table.suffix.lower() in (".xlsx", ".xls", ".npy", ".npz", ".h5"):
-        raise click.UsageError(f"{table} must be .csv, .json, .parquet, .nc or .zarr")
-    check_places(files + read, *filter(None, (table, figure, model)))
-
-
-def check_places(read: tuple[str, ...], *outputs: Path) -> None:
-    for output in outputs:
-        if os.path.isdir(output) and output.suffix.lower() != ".zarr":
-            raise click.UsageError(f"{output} is a folder")
-        if any(_overlap(output, Path(file)) for file in read):
-            raise click.UsageError(f"{output} is an input, and will not be overwritten")
-        if not os.path.isdir(output.parent):
-            raise click.UsageError(f"{output} cannot be written: there is no folder {output.parent}")
+def _name_or_position(_: click.Context, __: click.Parameter, value: str | None) -> str | float | None:
+    try:
+        return value and float(value)
+    except ValueError:
+        return value
 
 
 OUTPUT = click.Path(writable=True, readable=False, path_type=Path)
+FORCE = click.option("--force", is_flag=True, help="Replace a file that is not an earlier output.")
 _RESULTS = (
     click.option("-o", "--output", type=OUTPUT, help="Write the results: .csv, .json, .parquet, .nc or .zarr."),
     click.option("--plot", type=OUTPUT, help="Draw them to this file (.png, .pdf, .svg)."),
+    FORCE,
     click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
 )
-_INPUTS = (
-    click.argument("files", nargs=-1, required=True, metavar="FILE..."),
+_FILES = click.argument("files", nargs=-1, required=True, metavar="FILE...")
+_READING = (
     click.option(
         "--range", "span", type=(float, float), callback=interval, metavar="LOW HIGH", help="Use only this part of x."
     ),
     click.option("--signal", callback=_name_or_index, help="The column or channel: part of its name, or its index."),
     click.option("--format", metavar="NAME", help="The file's format, where its content misleads."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a file leaves it open."),
-    click.option("--layout", type=click.Choice(["rows", "columns"]), help="Which the spectra are, where that is open."),
+    click.option("--layout", type=click.Choice(["rows", "columns", "pairs"]), help="Of a table, where it is open."),
     click.option("--sheet", callback=_name_or_index, help="Of a workbook with several tables."),
     click.option("--absorbance", is_flag=True, help="Convert from transmittance, as a share or in percent."),
+    click.option("--transmittance", is_flag=True, help="Do not convert a file that states transmittance."),
     click.option("--laser", type=POSITIVE, callback=finite, metavar="NM", help="Convert x from nm to Raman shift."),
+)
+
+
+_AXES = (
+    click.option("--log", is_flag=True, help="Draw the signal on a logarithmic scale."),
+    click.option(
+        "--x-label", metavar="TEXT", help="Of figures. By default the quantity and unit that the file implies."
+    ),
+    click.option("--y-label", metavar="TEXT", help="Likewise."),
+    click.option("--descending/--ascending", default=None, help="Which way x runs. By default as is usual for it."),
+)
+_SIZE = click.option(
+    "--size",
+    type=(click.FloatRange(2, 20), click.FloatRange(2, 20)),
+    metavar="WIDTH HEIGHT",
+    help="Of each spectrum in --plot, in inches, at 600 dots to the inch.",
+)
+_TITLE = click.option("--title", metavar="TEXT", help="Of --plot, in place of the file's name. It may be empty.")
+_FLAGS = click.option("--flags/--no-flags", default=True, help="Show the peaks' flags in figures.")
+_REPORT = click.option("--report", type=OUTPUT, help="Write a page with every fit and table (.html).")
+_OF_PEAKS = (
+    _REPORT,
+    click.option("--curves", type=OUTPUT, help="Write the signal, the fit and each peak's curve (.csv)."),
+    click.option(
+        "--save-model", type=OUTPUT, help="Write what the first spectrum gave, for fit --model (.toml, .json)."
+    ),
+    _FLAGS,
+    click.option(
+        "--field",
+        type=click.Choice(["area", "height", "position", "fwhm"]),
+        default="area",
+        help="What a figure shows of a map's bands.",
+    ),
+    click.option("--band", callback=_name_or_position, metavar="PEAK", help="Draw only this band of a map."),
+    click.option(
+        "--over",
+        callback=_name_or_position,
+        metavar="PEAK",
+        help="A name or a position. Draw a map's bands as ratios to it. With fit, tables get such ratios too.",
+    ),
 )
 
 
@@ -173,4 +235,7 @@ def _with_all(*decorators: Callable) -> Callable[[Callable], Callable]:
     return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
 
 
-inputs, shared = _with_all(*_INPUTS), _with_all(*_RESULTS, *_INPUTS)
+of_files = _with_all(_FILES, *_READING)
+shared = _with_all(*_RESULTS, _FILES, *_READING, *_AXES, _TITLE, _SIZE)
+of_peaks = _with_all(*_OF_PEAKS)
+of_runs = _with_all(_REPORT, FORCE, *_READING, *_AXES, _FLAGS)

@@ -4,14 +4,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-import click
 import jax
 import numpy as np
 
 from spectrajax import amortized
-from spectrajax._cli.job import Input, Job, converted
+from spectrajax._cli.inputs import Input
+from spectrajax._cli.job import Job
+from spectrajax._cli.terminal import is_watched, say
 from spectrajax._core.signal import LEAST_SAMPLES
-from spectrajax.batch._rows import rows
 from spectrajax.training._loop import ForeignCheckpointError
 
 _FEWEST = 32  # spectra: a guide would learn fewer by heart
@@ -26,7 +26,7 @@ def _spectra(inputs: list[Input]) -> tuple[np.ndarray, np.ndarray]:
     for one in inputs:
         more = (0, n - len(one.where))
         for k in range(0, one.count, stride):
-            row = np.where(one.where, converted(rows(one.spectrum.y, k, k + 1), one.full_light)[0], np.nan)
+            row = np.where(one.where, one.signal(k), np.nan)
             if np.isfinite(row).sum() >= LEAST_SAMPLES:
                 y.append(np.pad(row, more, constant_values=np.nan))
                 x.append(np.pad(one.spectrum.x, more, "edge"))
@@ -37,24 +37,27 @@ def _spectra(inputs: list[Input]) -> tuple[np.ndarray, np.ndarray]:
 
 def run(files: tuple[str, ...], output: Path, checkpoint: Path, guide: str | None, seed: int, **options: Any) -> int:  # noqa: ANN401
     """Returns the exit status."""
-    options |= dict.fromkeys(("output", "plot", "scheduler"))
-    job = Job(files, options)
+    job = Job(options)
+    for file in files:
+        job.read(file)
 
     def train(start: amortized.Guide) -> None:
         y, x = _spectra(job.inputs)
         # A checkpoint knows its key, and through that the options.
         key = jax.random.fold_in(jax.random.key(seed), zlib.crc32(repr(sorted(options.items())).encode()))
         size = int(np.clip(_BATCH_SAMPLES // y.shape[-1], 2, _BATCH))
-        click.echo(f"{'Resuming' if checkpoint.exists() else 'Training'} on {len(y)} spectra, by way of {checkpoint}.")
+        say(f"{'Resuming' if checkpoint.exists() else 'Training'} on {len(y)} spectra, by way of {checkpoint}.")
         try:
-            trained = amortized.train(key, y, x, guide=start, batch_size=size, checkpoint=checkpoint, **options)
+            trained = amortized.train(
+                key, y, x, guide=start, batch_size=size, checkpoint=checkpoint, progress=is_watched(), **options
+            )
         except ForeignCheckpointError as error:
             raise ValueError(
                 f"{checkpoint} is of a run with other files or options; delete it to start anew"
             ) from error
         trained.save(output)
-        checkpoint.unlink()
-        click.echo(f"Use it with: spectrajax analyze --method amortized --shape {options['shape']} --guide {output}")
+        checkpoint.unlink(missing_ok=True)
+        say(f"Use it with: spectrajax analyze --method amortized --shape {options['shape']} --guide {output}")
 
     start = (
         amortized.shipped_guide(options["shape"])

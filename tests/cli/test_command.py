@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import spectrajax as sj
 from spectrajax._cli import BASELINES, SHAPES, main
-from spectrajax._cli.printing import with_error
+from spectrajax._results.printing import with_error
 from spectrajax.baseline._methods import METHODS
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "simulated_raman.csv"
@@ -28,6 +28,11 @@ def run(tmp_path_factory):
         return subprocess.run(line, cwd=cwd, env=environment, capture_output=True, encoding="utf-8")
 
     return command
+
+
+def compilations(done):
+    """JAX logs a load from its own cache as a compilation too."""
+    return done.stderr.count("Finished XLA compilation") - done.stderr.count("Persistent compilation cache hit")
 
 
 def test_good_files_are_done_beside_bad_ones(run, tmp_path):
@@ -54,6 +59,7 @@ def test_a_second_run_compiles_nothing_and_options_apply(run, tmp_path):
     done = run(EXAMPLE, "--range", 1800, TRUTH[1:3, 0].mean(), "--min-height", 10, "--false-alarm", 1e-3, cwd=tmp_path)
     assert done.returncode == 0
     assert "jit(_some)" not in done.stderr
+    assert compilations(done) == 0
     assert f": {np.sum(TRUTH[2:, 1] > 10)} peak" in done.stdout
 
 
@@ -116,9 +122,12 @@ def test_baseline_with_conversions(run, tmp_path):
     done = run("t.txt", *options, cwd=tmp_path, name="baseline")
     assert done.returncode == 0, done.stderr
     table = sj.io.read_table(tmp_path / "c.csv")
-    assert table["x"].to_numpy() == pytest.approx(1e7 / 532 - 1e7 / nm)
+    assert table["x"].to_numpy() == pytest.approx(sj.convert.raman_shift(nm, 532))
     assert table["corrected"].to_numpy() == pytest.approx(band, abs=1e-3)
     assert (tmp_path / "c.png").stat().st_size > 5000
+    again = run("t.txt", *options, cwd=tmp_path, name="baseline")
+    assert compilations(done) > compilations(again) == 0
+    assert "jit(_whole)" not in again.stderr  # it is not even traced
 
 
 @pytest.mark.parametrize(

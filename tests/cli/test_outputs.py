@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import writers
 
-from spectrajax._cli import cache, job
+from spectrajax._cli import cache, inputs
 from spectrajax._core.replace import drafting, write_whole
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's permissions, limits and folders")
@@ -50,7 +50,7 @@ from spectrajax._cli import main
 resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
 for name in sys.argv[1:]:
     try:
-        main(["baseline", "in.txt", "--method", "opening", "--plot" if name.endswith("png") else "-o", name])
+        main(["baseline", "in.txt", "--method", "opening", "--plot" if name.endswith("png") else "-o", name, "--force"])
     except SystemExit as end:
         assert end.code == 1
 """
@@ -92,7 +92,6 @@ def test_the_drafts_of_killed_processes_are_cleared(tmp_path):
 
 
 @pytest.mark.parametrize(("write", "is_list"), [(writers.jcamp_peaks, True), (writers.jcamp, False)])
-def test_a_list_of_peaks_is_said_to_be_one(tmp_path, capsys, write, is_list):
+def test_a_list_of_peaks_is_said_to_be_one(tmp_path, write, is_list):
     (tmp_path / "one.jdx").write_bytes(write(np.arange(20.0), np.arange(20) % 7))
-    job._load(str(tmp_path / "one.jdx"), None, False, None, signal=None)
-    assert ("it lists peaks" in capsys.readouterr().out) == is_list
+    assert ("it lists peaks" in str(inputs.load(str(tmp_path / "one.jdx")).notes)) == is_list

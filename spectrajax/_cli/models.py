@@ -1,0 +1,79 @@
+"""The model of ``spectrajax fit`` and ``spectrajax quantify``, from a file or from options."""
+
+import copy
+from typing import Any
+
+import click
+import numpy as np
+
+from spectrajax._cli.inputs import Input
+from spectrajax._cli.options import Peak
+from spectrajax._cli.terminal import say
+from spectrajax._core.signal import LEAST_SAMPLES
+from spectrajax._results import model_record
+from spectrajax._results.model import Model, from_record
+
+_SETTINGS = ("shape", "baseline", "loss", "polarity")
+
+
+def loaded(path: str) -> Model | None:
+    """None once the failure is reported."""
+    try:
+        return Model.load(path)
+    except (OSError, ValueError) as error:
+        say(f"{path}: {error.strerror}" if isinstance(error, OSError) else str(error), err=True)
+        return None
+
+
+def of_options(peaks: tuple[Peak, ...]) -> Model:
+    try:
+        return Model([peak.position for peak in peaks], name=[peak.name for peak in peaks])
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--peak") from None
+
+
+def with_settings(model: Model, options: dict[str, Any]) -> Model:
+    """Those of the options that are given prevail over the model's. They are left in ``options``, to be noted."""
+    record = copy.deepcopy(model._record)
+    given = {name: options[name] for name in _SETTINGS if options[name] is not None}
+    if "baseline" in given:
+        record["lam"], given["baseline"] = None, None if given["baseline"] == "none" else given["baseline"]
+    if shape := given.pop("shape", None):
+        record["peaks"] = [peak | {"shape": shape} for peak in record["peaks"]]
+    try:
+        return from_record(record | given)
+    except ValueError as error:
+        raise click.UsageError(f"the model does not go with these options: {error}") from None
+
+
+def polarity(model: Model) -> str:
+    """Of the peaks, as far as the model says."""
+    signs = {np.sign(peak["start"].get("height", 0)) for peak in model._record["peaks"]} - {0}
+    return model._record["polarity"] or ("positive" if -1 not in signs else "both" if 1 in signs else "negative")
+
+
+def is_of_dips(model: Model) -> bool:
+    """Whether it is a model of transmittance as the file has it, if of any."""
+    tallest = max((peak["start"].get("height", 0) for peak in model._record["peaks"]), key=abs, default=0)
+    return tallest < 0 or model._record["polarity"] == "negative"
+
+
+def slot(model: Model, peak: str | float, option: str) -> int:
+    """Of the peak that an option names, by its name or position."""
+    names = [name for name in model.names if name == peak or (isinstance(peak, float) and name == f"{peak:g}")]
+    try:
+        return model_record.find(model._record["peaks"], names[0] if names else peak)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint=option) from None
+
+
+def within(model: Model, one: Input) -> Input:
+    """The input, limited to the model's ranges, so that figures and curves are too."""
+    if model._record["ranges"] is None:
+        return one
+    low, high = np.array(model._record["ranges"]).T[:, :, None]
+    x = one.spectrum.x
+    where = one.where & ((x >= low) & (x <= high)).any(0)
+    if where.sum() < LEAST_SAMPLES:
+        raise ValueError(f"the model's ranges hold {where.sum()} samples; x runs from {x.min():g} to {x.max():g}")
+    return one._replace(where=where)

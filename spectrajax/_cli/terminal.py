@@ -1,0 +1,31 @@
+"""Messages. Whatever becomes of the streams that they go to, the work goes on and its outputs are written."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import click
+
+
+def shown(name: str | Path) -> str:
+    """A path as text. Bytes that are not UTF-8 become escapes, so that two files keep two names."""
+    return os.fspath(name).encode(errors="surrogateescape").decode(errors="backslashreplace")
+
+
+def say(text: str, *, err: bool = False) -> OSError | None:
+    """Print a line. Returns the error if its stream fails, which then takes all further text and drops it."""
+    stream = sys.stderr if err else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    try:
+        click.echo(shown(text).encode(encoding, "backslashreplace").decode(encoding), err=err)
+    except OSError as error:
+        with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None
+
+
+def is_watched() -> bool:
+    """Whether there is a terminal to show progress on."""
+    return sys.stderr is not None and sys.stderr.isatty()
