@@ -11,9 +11,11 @@ nav:
   - index.md
   - guide.md
   - results.md
+  - figures.md
   - models.md
   - amounts.md
   - files.md
+  - commands.md
   - coming_from.md
   - pipelines.md
   - likelihoods.md

@@ -34,15 +34,15 @@ SIGNALS = {  # each a baseline and its peaks
 }
 RULES = {  # the constants that switch each off
     "Nothing": {},
-    "Steps": {"_model.steps._SHARPER": np.inf},
-    "Corners": {"_model.scores._LOBE": 1e9, "_model.scores._CORNER": np.inf},
-    "The imperfect shapes": {"_inference.search.MISFIT_SHOWN": np.inf, "_inference.slots._RESOLVED": 0},
-    "The prior on shoulders": {"_inference.slots._RESOLVED": 0, "_inference.slots._ALIKE": np.inf},
-    "The prior on valleys": {"_model.priors._VALLEY": 0},
+    "Steps": {"_engine.steps._SHARPER": np.inf},
+    "Corners": {"_engine.scores._LOBE": 1e9, "_engine.scores._CORNER": np.inf},
+    "The imperfect shapes": {"_engine.state.MISFIT_SHOWN": np.inf, "_engine.slots._RESOLVED": 0},
+    "The prior on shoulders": {"_engine.slots._RESOLVED": 0, "_engine.slots._ALIKE": np.inf},
+    "The prior on valleys": {"_engine.priors._VALLEY": 0},
     "Deciding early": {
-        "_inference.search._OPEN_IMPERFECT": 99,
-        "_inference.search._PROPOSAL": 1,
-        "_inference.search._ON_A_FLANK": 0,
+        "_engine.rounds._OPEN_IMPERFECT": 99,
+        "_engine.rounds._PROPOSAL": 1,
+        "_engine.rounds._ON_A_FLANK": 0,
     },
 }
 

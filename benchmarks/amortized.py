@@ -121,9 +121,8 @@ def standard(_):
 
 
 def speed(_):
-    task, other = (sj.simulate.standard(jax.random.key(seed), size) for seed, size in ((0, 512), (1, 100)))
+    task = sj.simulate.standard(jax.random.key(0), 512)
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
-    settings = peers.tune(np.asarray(other.y, float), x, counts(other.peaks))
     pairs, key = jax.device_get(sj.simulate.hansen(jax.random.key(0), 256, count=2)), jax.random.key(1)
 
     def row(name, count, ours, peer):
@@ -142,7 +141,7 @@ def speed(_):
             "The standard task, against the peers with `curve_fit`",
             len(y),
             lambda: sj.amortized.infer(y, x),
-            lambda: peers.pipeline(y, x, settings, peers.with_curve_fit),
+            lambda: peers.pipeline(y, x, peers.with_curve_fit),
         ),
         row(
             "Two peaks of the paper's task, against `svi`",

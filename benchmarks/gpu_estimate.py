@@ -2,12 +2,14 @@
 
 The program that is lowered for CUDA runs on the CPU, under a profiler that counts its kernels as they run. Each loop
 thus takes as many turns as the slowest spectrum needs. XLA fuses differently for a GPU, so the counts are rough.
+A loop stands in for cuSOLVER's Cholesky factorisation, and counts as many kernels where that has few.
 """
 
 import math
 import re
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -40,7 +42,8 @@ def written(program):
 def counted(function, y):
     """The kernels that run one after another, and the bytes that they write."""
     anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=anywhere)(y)
+    with mock.patch("spectrajax._engine.linear.cores", return_value=1):
+        exported = jax.export.export(jax.jit(function), platforms=["cuda"], disabled_checks=anywhere)(y)
     program = jax.jit(exported.call).lower(y).compile()
     sizes = written(program)
     with tempfile.TemporaryDirectory() as folder:

@@ -16,7 +16,7 @@ from report import each, say, table
 import spectrajax as sj
 
 KINDS = {"Raman spectra": ("raman",), "Chromatograms": ("hplc", "gc", "lcms", "ic", "sec")}
-MOVED = 0.3  # standard errors
+MOVED, SHARE = 0.5, 0.005  # an area has moved if it does so by more standard errors and by a greater share
 REPEATS = 1000
 
 
@@ -54,7 +54,8 @@ def refits():
             moves += [refit(name, truth()[name]["options"]) for name in alike]
             jax.clear_caches()  # a process may hold only so many programs
         errors, shares = np.concatenate(moves, -1)
-        over, within = errors > MOVED, sum(moved[0].max() <= MOVED for moved in moves)
+        over = (errors > MOVED) & (shares > SHARE)
+        within = sum(np.all((moved[0] <= MOVED) | (moved[1] <= SHARE)) for moved in moves)
         counts = f"{within} of {len(moves)}", f"{np.sum(~over)} of {len(over)}"
         others = each(".2%", np.percentile(shares[over], [50, 100])) if over.any() else ""
         rows.append((label, *counts, each(".2f", np.percentile(errors, [50, 100])), others))

@@ -1,8 +1,6 @@
 """The usual pipeline: subtract pybaselines' arPLS, run SciPy's find_peaks, and fit with curve_fit or lmfit."""
 
-import itertools
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 from lmfit.models import PseudoVoigtModel
@@ -12,33 +10,22 @@ from scipy.optimize import curve_fit
 from scipy.signal import find_peaks
 
 AREAS = np.array([np.sqrt(np.pi / np.log(16)), np.pi / 2])  # of a Gaussian and a Lorentzian of unit height and FWHM
+# Tuned to the standard task: arPLS's stiffness, the blur in samples, and the least prominence and height of a peak.
+LAM, BLUR, PROMINENCE, HEIGHT = 1e6, 1.5, 2.5, 1.75
+FAR = 40  # squared half widths, beyond which a Gaussian is not evaluated: its subnormal values would slow the peers
 
 
-class Settings(NamedTuple):
-    lam: float
-    blur: float  # samples, for finding the peaks only
-    prominence: float
-
-
-def detect(y, x, fitter, settings):
+def detect(y, x, fitter):
     """The corrected signal, and rows of rough position, height and FWHM."""
-    corrected = y - fitter.arpls(y, lam=settings.lam)[0]
-    smooth = gaussian_filter1d(corrected, settings.blur)
-    index, found = find_peaks(smooth, prominence=settings.prominence, height=settings.prominence, width=2)
-    return corrected, np.column_stack([x[index], found["peak_heights"], found["widths"] * (x[1] - x[0])])
-
-
-def tune(ys, x, counts):
-    """The settings that count the peaks of these spectra best."""
-    fitter = Baseline(x)
-    grid = [Settings(*s) for s in itertools.product((1e5, 1e6, 1e7), (1.5, 2.5, 4), (1.5, 2, 2.5, 3))]
-    return max(grid, key=lambda s: sum(len(detect(y, x, fitter, s)[1]) == n for y, n in zip(ys, counts, strict=True)))
+    corrected = y - fitter.arpls(y, lam=LAM)[0]
+    index, found = find_peaks(gaussian_filter1d(corrected, BLUR), prominence=PROMINENCE, height=HEIGHT, width=2)
+    return corrected, np.column_stack([x[index], corrected[index], found["widths"] * (x[1] - x[0])])
 
 
 def _pseudo_voigts(x, *flat):
     position, height, fwhm, eta = np.reshape(flat, (-1, 4)).T[..., None]
-    squared = ((x - position) / fwhm) ** 2
-    return np.sum(height * (eta / (1 + 4 * squared) + (1 - eta) * np.exp(-np.log(16) * squared)), 0)
+    squared = (2 * (x - position) / fwhm) ** 2
+    return np.sum(height * (eta / (1 + squared) + (1 - eta) * 0.5 ** np.minimum(squared, FAR)), 0)
 
 
 def with_curve_fit(corrected, x, rough):
@@ -72,12 +59,12 @@ def with_lmfit(corrected, x, rough):
     )
 
 
-def pipeline(ys, x, settings, fit):
+def pipeline(ys, x, fit):
     """For each spectrum, its peaks' values and errors."""
     fitter, results = Baseline(x), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for y in ys:
-            corrected, rough = detect(y, x, fitter, settings)
+            corrected, rough = detect(y, x, fitter)
             results.append(fit(corrected, x, rough) if len(rough) else (np.zeros((0, 4)),) * 2)
     return results

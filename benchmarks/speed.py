@@ -13,15 +13,14 @@ from timing import both_clocks, in_turns, timed
 
 import spectrajax as sj
 
-BATCH, FEW = 512, 128
+BATCH, FEW = 512, 64
 
 
 def standard():
     """The task, and a function that gives the peers' tables of its first spectra."""
-    task, training = (sj.simulate.standard(jax.random.key(seed), size) for seed, size in ((0, BATCH), (1, 100)))
+    task = sj.simulate.standard(jax.random.key(0), BATCH)
     x, y = np.asarray(task.x, float), np.asarray(task.y, float)
-    settings = peers.tune(np.asarray(training.y, float), x, np.asarray(training.peaks.present).sum(-1))
-    return task, lambda count, fit=peers.with_curve_fit: peers.pipeline(y[:count], x, settings, fit)
+    return task, lambda count, fit=peers.with_curve_fit: peers.pipeline(y[:count], x, fit)
 
 
 def simulated():

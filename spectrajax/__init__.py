@@ -24,9 +24,9 @@ if TYPE_CHECKING:
         training,
     )
     from spectrajax._core.spectrum import Spectrum
-    from spectrajax._inference.analyze import analyze
-    from spectrajax._model.fit import fit
-    from spectrajax._model.likelihood import log_likelihood
+    from spectrajax._engine.analyze import analyze
+    from spectrajax._engine.fit import fit
+    from spectrajax._engine.likelihood import log_likelihood
     from spectrajax._results.amortized import Amortized
     from spectrajax._results.analysis import Analysis, Goodness
     from spectrajax._results.baseline import Baseline
@@ -92,10 +92,10 @@ _HOMES = {
     "Posterior": "_results.posterior",
     "Spectrum": "_core.spectrum",
     "Status": "_results.status",
-    "analyze": "_inference.analyze",
+    "analyze": "_engine.analyze",
     "evaluate": "_results.peaks",
-    "fit": "_model.fit",
-    "log_likelihood": "_model.likelihood",
+    "fit": "_engine.fit",
+    "log_likelihood": "_engine.likelihood",
     "match": "_results.peaks",
     "objective": "bayes._objective",
     "read": "io",

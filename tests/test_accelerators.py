@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import spectrajax as sj
 from spectrajax._core.smoother import smooth_once, smoother
 from spectrajax._runtime import batching
-from spectrajax._runtime.deferred import sum_over
 from spectrajax._runtime.platforms import by_platform, one_kernel
 from spectrajax.detect._summits import summits
 
@@ -52,12 +51,16 @@ def test_the_loops_of_a_cpu_are_seen():
     assert loop_lengths(program) >= {SPECTRA, SAMPLES}
 
 
-def test_analyze_gives_the_same_peaks():
+def test_analyze_gives_the_same_peaks(monkeypatch):
     def table(y):
         result = sj.analyze(y, max_peaks=8)
         return result.peaks.present, result.peaks.area, result.stderr.area
 
-    program, y = side_by_side(table)
+    jax.clear_caches()
+    with monkeypatch.context() as patch:  # cuSOLVER does not run on a CPU, so a single core's solver stands in
+        patch.setattr("spectrajax._engine.linear.cores", lambda: 1)
+        program, y = side_by_side(table)
+    jax.clear_caches()
     (present, area, _), (wanted_present, wanted, error) = program.call(y), table(y)
     assert_array_equal(present, wanted_present)
     assert np.all(np.abs(area - wanted) <= 0.1 * error)
@@ -116,13 +119,15 @@ def test_no_derivative_is_a_native_kernel():
     assert "xla_cpu_small_call" not in jax.jit(jax.grad(value)).lower(1.0).as_text()
 
 
-def test_a_sum_and_its_derivatives_take_only_the_terms_that_count():
+def test_a_loop_and_its_derivatives_take_only_the_turns_that_count():
     def total(values, count):
-        return sum_over(lambda k: values[k] ** 3 * (k < count), count)
+        return batching.repeat(lambda k, total: total + values[k] ** 3, 0.0 * values[0], count, len(values))
 
     values, counts = jnp.array([1.0, 2.0, 3.0, jnp.nan]), jnp.array([0, 1, 3])
     assert_array_equal(jax.vmap(total, (None, 0))(values, counts), [0, 1, 36])
-    assert_array_equal(jax.grad(lambda v: jax.vmap(total, (None, 0))(v, counts).sum())(values), [6, 12, 27, 0])
+    assert_array_equal(
+        jax.grad(lambda v: jax.lax.map(lambda count: total(v, count), counts).sum())(values), [6, 12, 27, 0]
+    )
     assert_array_equal(as_for_cuda(jax.jacrev(jax.grad(total)), values, 2), np.diag([6, 12, 0, 0]))
 
 

@@ -34,7 +34,9 @@ def test_close_narrow_bands_stay_apart_and_a_broad_one_whole():
 def test_conversions():
     assert_allclose(sj.convert.absorbance([100, 10, 0, -1], percent=True), [0, 1, np.nan, np.nan])
     assert jax.grad(sj.convert.absorbance)(0.0) == 0
-    assert sj.convert.raman_shift(547.15, 532) == pytest.approx(520.5, abs=0.1)
+    assert sj.convert.raman_shift(547.15, 532, vacuum=True) == pytest.approx(520.5, abs=0.1)
+    # Mercury's green line and the red line of a helium–neon laser, in air and in a vacuum.
+    assert sj.convert.raman_shift(632.8165, 546.0750) == pytest.approx(1e7 / 546.2268 - 1e7 / 632.9914, abs=0.01)
     with pytest.raises(ValueError, match="laser must be positive"):
         sj.convert.raman_shift(X + 1, 0)
 

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+import signals
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
@@ -139,3 +140,15 @@ def test_what_cannot_be_measured_is_nan_and_an_undetected_peak_has_no_row():
     assert table["tailing"].isna().all()
     with pytest.raises(ValueError, match="y must be the signal that was analysed"):
         suitability(result, y[1:], TIME)
+
+
+def test_hidden_and_masked_peaks_are_no_noise_and_another_axis_is_refused():
+    y = signals.plain() + gaussian(150, 3) + gaussian(330, 0.4)
+    whole = suitability(sj.analyze(y, signals.X), y, signals.X).set_index("position")["signal_to_noise"]
+    for options in ({"min_height": 5}, {"where": (signals.X > 190) & (signals.X < 310)}):
+        result = sj.analyze(y, signals.X, **options)
+        # Fewer samples of noise span less: 90 of them 4.9 σ, and 240 of them 5.6 σ.
+        assert_allclose(suitability(result, y, signals.X)["signal_to_noise"], whole.max(), rtol=0.25)
+    for other in (60 * signals.X, signals.X + 2, signals.X**2 / 499):
+        with pytest.raises(ValueError, match="x must be the axis that was analysed"):
+            suitability(result, y, other)

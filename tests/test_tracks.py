@@ -21,7 +21,7 @@ def listed(position, height, present=True):
 
 def assert_tracked(position, height, present=True):
     found = sj.maps.track(listed(position, height, present)).peaks
-    wanted = np.where(present, position, np.nan)[:, np.broadcast_to(present, position.shape).sum(0) > 1]
+    wanted = np.where(present, position, np.nan)[:, np.broadcast_to(present, position.shape).sum(0) > 0]
     assert_allclose(np.where(found.present, found.position, np.nan), wanted, rtol=1e-6)
 
 
@@ -43,7 +43,17 @@ def test_a_dilution_series_keeps_the_large_peak_apart_from_the_small():
 
 def test_two_groups_of_runs_a_tenth_apart_and_a_stray():
     position = np.c_[np.outer([0.95, 1.05] * 5, TIMES), np.full(10, 470)]
-    assert_tracked(position, np.r_[HEIGHTS, 200], np.c_[np.ones((10, 6), bool), np.arange(10) == 3])
+    parts = position, np.r_[HEIGHTS, 200], np.c_[np.ones((10, 6), bool), np.arange(10) == 3]
+    assert_tracked(*(part[..., [0, 1, 6, 2, 3, 4, 5]] for part in parts))
+    assert sj.maps.track(listed(*parts), min_share=0.2).peaks.present.shape == (10, 6)
+
+
+def test_a_peak_of_one_run_in_four_has_a_track():
+    present = np.c_[np.ones(4, bool), np.arange(4) == 2, np.ones(4, bool)]
+    assert_tracked(np.tile([150.0, 330, 600], (4, 1)), [40, 90, 60], present)
+    position = np.array([[3, 5], [3, 5], [3, 5.4], [3, 5]])
+    found = sj.maps.track(result_of(sj.Peaks(position, 10, 0.08, shape="gaussian")), tolerance=0.05).peaks
+    assert_allclose(found.position[found.present], position.ravel(), rtol=1e-6)
 
 
 def test_peaks_that_move_on_their_own_in_a_shuffled_series():

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import argmax, cell_widths, divide, shifted
+from spectrajax._core.numerics import argmax, cell_widths, divide, shifted, stored
 from spectrajax._core.pyramid import Pyramid, reaches
-from spectrajax._runtime.platforms import stored
 
 CONTRAST_SHARE = 0.68  # of a peak's height, at the level that matches its width
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM

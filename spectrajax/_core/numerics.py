@@ -4,11 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from spectrajax._runtime.platforms import by_platform
-
-_FEW_ROWS = 48
 _FEW_VALUES = 256
+
+
+def stored(values: PyTree) -> PyTree:
+    """``values``, computed once. XLA would compute them anew in each kernel that pads, gathers or sums them."""
+    return lax.optimization_barrier(values)
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
@@ -42,9 +45,26 @@ def geometric_mean(values: Array, weights: Array) -> Array:
     return jnp.exp(mean(jnp.log(jnp.where(weights, values, 1)), weights))
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     """A matrix product in full precision, which accelerators do not use unless asked."""
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def flushed(values: Array) -> Array:
+    """Without the values whose products would be subnormal, which slow a CPU's matrix product twentyfold."""
+    return jnp.where(jnp.abs(values) < np.finfo(values.dtype).tiny ** 0.4, 0, values)
+
+
+def binned(values: Array, size: int) -> Array:
+    """The sums over each ``size`` samples."""
+    padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -values.shape[-1] % size)])
+    return matmul(padded.reshape(*values.shape[:-1], -1, size), jnp.ones(size, values.dtype))
+
+
+def unbinned(values: Array, size: int, n: int) -> Array:
+    """Each bin's value, at each of its samples. A kernel that took in a ``repeat`` would not be vectorised."""
+    pairs = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, values.shape[-1] % 2)]).reshape(-1, 2)
+    return matmul(pairs, np.repeat(np.eye(2, dtype=values.dtype), size, 1)).reshape(*values.shape[:-1], -1)[..., :n]
 
 
 def gram(rows: Array) -> Array:
@@ -53,37 +73,43 @@ def gram(rows: Array) -> Array:
 
 
 def products(left: Array, right: Array) -> Array:
-    """``left @ right.T``. On a CPU, XLA hands even a small one to another thread, but not its rows one by one."""
-    return by_platform(_row_by_row, _at_once, left, right) if len(left) <= _FEW_ROWS else _at_once(left, right)
-
-
-def _row_by_row(left: Array, right: Array) -> Array:
-    return lax.map(lambda row: matmul(right, row), left)
-
-
-def _at_once(left: Array, right: Array) -> Array:
+    """``left @ right.T``."""
     return matmul(left, right.T)
 
 
 def argmax(values: Array) -> Array:
-    """Along the last axis, of values without NaN. On a CPU, ``jnp.argmax`` takes fifteen times as long."""
+    """Along the last axis, of values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
     n = values.shape[-1]
-    return jnp.min(jnp.where(values == jnp.max(values, -1, keepdims=True), jnp.arange(n), n - 1), -1)
+    return jnp.min(jnp.where(values == jnp.max(values, -1, keepdims=True), np.arange(n), n - 1), -1)
+
+
+def of_greatest(values: Array, *others: Array) -> tuple[Array, ...]:
+    """Each column's greatest of a few rows, and the entries of the ``others`` there. The first of equals counts."""
+    best = tuple(array[0] for array in (values, *others))
+    for k in range(1, len(values)):
+        best = tuple(
+            jnp.where(values[k] > best[0], array[k], old) for array, old in zip((values, *others), best, strict=True)
+        )
+    return best
 
 
 def ascending(values: Array) -> Array:
     """A stable ``argsort`` along the last axis. Up to a few hundred values, comparing all pairs is faster."""
     if values.shape[-1] > _FEW_VALUES:
         return jnp.argsort(values)
-    index, values = jnp.arange(values.shape[-1]), jnp.where(jnp.isnan(values), jnp.inf, values)
+    index, values = np.arange(values.shape[-1]), stored(jnp.where(jnp.isnan(values), jnp.inf, values))
     own, other = values[..., None], values[..., None, :]
-    rank = jnp.sum((other < own) | ((other == own) & (index < index[:, None])), -1)
-    return jnp.sum(jnp.where(rank[..., None, :] == index[:, None], index, 0), -1)
+    rank = matmul(
+        jnp.where(index < index[:, None], other <= own, other < own).astype(np.float32), np.ones(len(index), np.float32)
+    )
+    return jnp.put_along_axis(jnp.zeros(values.shape, int), rank.astype(int), index, -1, inplace=False)
 
 
 def cell_widths(x: Array) -> Array:
     """The stretch of an ascending axis that each sample stands for."""
-    return jnp.maximum(jnp.asarray(jnp.gradient(x)), 1e-3)  # positive even where x repeats; the mean step is 1
+    steps = jnp.diff(x)
+    widths = (jnp.concatenate([steps[:1], steps]) + jnp.concatenate([steps, steps[-1:]])) / 2
+    return jnp.maximum(widths, 1e-3)  # positive even where x repeats; the mean step is 1
 
 
 def bend_weights(x: Array) -> Array:
@@ -116,7 +142,7 @@ def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -
     ends = (lax.index_in_dim(values, end, axis) if fill is None else fill for end in (0, -1))
     shape = (*values.shape[:axis], margin, *values.shape[axis + 1 :])
     before, after = (jnp.full(shape, end, values.dtype) for end in ends)
-    padded = lax.optimization_barrier(jnp.concatenate([before, values, after], axis))
+    padded = stored(jnp.concatenate([before, values, after], axis))
     return lax.slice_in_dim(padded, margin + by, margin + by + n, axis=axis)
 
 
@@ -134,7 +160,9 @@ def nearest_known(known: Array) -> tuple[Array, Array]:
 
 def outermost(known: Array) -> tuple[Array, Array]:
     """The first and the last known sample, or the ends if there is none."""
-    return jnp.argmax(known), len(known) - 1 - jnp.argmax(known[::-1])
+    index = np.arange(len(known))
+    behind, last = jnp.max(jnp.where(known, np.stack([index[::-1], index]), -1), -1) % len(known)
+    return len(known) - 1 - behind, last
 
 
 def bridge(y: Array, x: Array, known: Array) -> Array:

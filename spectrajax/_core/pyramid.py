@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._runtime.platforms import stored
+from spectrajax._core.numerics import stored
 
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 
@@ -64,10 +64,22 @@ def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Ar
     return (taps[0] + taps[4] + 4 * (taps[1] + taps[3]) + 6 * taps[2]) / 16, taps[0], taps[4]
 
 
-def blur(values: Float[Array, "*rows n"], levels: Array | int, inside: Array) -> Float[Array, "*rows n"]:
+@functools.cache
+def _kernel(levels: int) -> np.ndarray:
+    """Of so many smoothings in turn."""
+    kernel = np.ones(1)
+    for level in range(levels):
+        kernel = np.convolve(kernel, np.kron(_SPLINE, np.arange(2**level) == 0)[: 4 * 2**level + 1])
+    return kernel
+
+
+def blur(values: Float[Array, "*rows n"], levels: Array | int, inside: Array | int) -> Float[Array, "*rows n"]:
     """A running mean over about ``2**(levels + 1)`` samples, of values that are 0 but ``inside``."""
-    levels = jnp.minimum(levels, jnp.log2(jnp.maximum(jnp.sum(inside), 8)).astype(int) - 1)
-    return lax.fori_loop(0, levels, lambda level, values: inside * _spline(values, 1 << level)[0], values)
+    if not isinstance(levels, int):
+        levels = jnp.minimum(levels, jnp.log2(jnp.maximum(jnp.sum(inside), 8)).astype(int) - 1)
+        return lax.fori_loop(0, levels, lambda level, values: inside * _spline(values, 1 << level)[0], values)
+    kernel, rows = jnp.asarray(_kernel(levels), values.dtype), values.reshape(-1, 1, values.shape[-1])
+    return inside * lax.conv(rows, kernel[None, None], (1,), "SAME", precision="highest").reshape(values.shape)
 
 
 def pyramid(y: Float[Array, "*rows n"], centred: bool, levels: int | None = None, ends: tuple | None = None) -> Pyramid:

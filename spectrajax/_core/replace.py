@@ -1,15 +1,18 @@
-"""Outputs that are replaced whole or not at all.
+"""Outputs that are replaced whole or not at all, and locked where they grow for long.
 
 Each is drafted beside its place. What a killed process leaves is cleared by the next to write there.
 """
 
 import contextlib
+import ctypes
 import errno
+import hashlib
 import os
 import platform
 import re
 import secrets
 import shutil
+import sys
 import time
 import zlib
 from collections.abc import Iterator
@@ -19,6 +22,7 @@ from typing import BinaryIO
 _HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
 _DRAFT = re.compile(r"\.(?:([0-9a-f]{8})-(\d{1,9})-)?[0-9a-f]{16}\.part")  # with its host and process, if known
 _ABANDONED = 24 * 3600  # seconds without a change, for a draft whose process we cannot ask about
+_AT_FDCWD, _EXCHANGE = -100, 2  # of Linux's renameat2. macOS's RENAME_SWAP is 2 as well
 
 
 def _remove(draft: Path) -> None:
@@ -39,13 +43,45 @@ def _clear(folder: Path) -> None:
 
 
 @contextlib.contextmanager
+def naming(path: str | os.PathLike) -> Iterator[None]:
+    """The system's errors name ``path``, and not a hidden file that is part of writing it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+
+
+@contextlib.contextmanager
+def locked(path: str | os.PathLike) -> Iterator[None]:
+    """Refuse a second writer of ``path``. The lock is the system's, so it ends with the process that holds it."""
+    import filelock
+
+    target = Path(path).resolve()
+    digest = hashlib.sha256(os.fsencode(target.name.casefold())).hexdigest()  # folders may ignore case
+    lock = filelock.FileLock(target.with_name(f".{digest[:16]}.lock"), blocking=False, thread_local=False)
+    try:
+        with naming(path):
+            lock.acquire()
+    except filelock.Timeout:
+        raise BlockingIOError(errno.EAGAIN, "another run is writing it", os.fspath(path)) from None
+    try:
+        yield
+    finally:
+        _remove(Path(lock.lock_file))  # while it is held; filelock then takes no lock on the removed file
+        lock.release()
+
+
+@contextlib.contextmanager
 def drafting(path: str | os.PathLike) -> Iterator[Path]:
     """A free name beside ``path``, for a file or a folder. Whatever still has that name at the end is removed."""
     folder = Path(path).resolve().parent
     _clear(folder)
     draft = folder / f".{_HOST}-{os.getpid()}-{secrets.token_hex(8)}.part"
     try:
-        yield draft
+        with naming(path):
+            yield draft
     finally:
         _remove(draft)
 
@@ -84,11 +120,22 @@ def check_replaceable(path: str | os.PathLike) -> None:
         raise FileExistsError(errno.EEXIST, "it exists and is no Zarr store, so it is not replaced", os.fspath(path))
 
 
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two folders in one step, if the system and the disk can."""
+    libc = None if sys.platform == "win32" else ctypes.CDLL(None)
+    if renameat2 := getattr(libc, "renameat2", None):
+        return renameat2(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _EXCHANGE) == 0
+    renamex = getattr(libc, "renamex_np", None)
+    return renamex is not None and renamex(bytes(one), bytes(other), _EXCHANGE) == 0
+
+
 def replace_store(draft: Path, path: str | os.PathLike) -> None:
+    """``draft`` is from ``drafting``, which removes the old store that takes its name."""
     check_replaceable(path)
     target = Path(path).resolve()
-    old = target.with_name(f".{secrets.token_hex(8)}.old")
-    if target.exists():
-        target.rename(old)
-    draft.rename(target)
-    shutil.rmtree(old, ignore_errors=True)
+    if not target.exists():
+        draft.rename(target)
+    elif not _exchange(draft, target):
+        old = target.rename(target.with_name(f"{target.name}.{secrets.token_hex(4)}.old"))  # in sight, if killed now
+        draft.rename(target)
+        old.rename(draft)

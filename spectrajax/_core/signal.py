@@ -14,6 +14,7 @@ from spectrajax._core.numerics import outermost
 from spectrajax._core.spectrum import SignalLike, with_axis
 
 LEAST_SAMPLES = 5  # a line and a peak have five parameters
+MOST_SAMPLES = 2**20  # over an hour at 200 Hz, or a zero-filled NMR spectrum
 
 
 class Frame(NamedTuple):
@@ -117,7 +118,9 @@ def collect(
 ) -> tuple[Inputs, tuple[int, ...]]:
     """Check the arguments that all functions of a signal share. Returns them and the leading axes of ``y``."""
     y, x = with_axis(y, x)
+    check_length(getattr(y, "shape", ()))  # before an array on disk is read
     y = numbers("y", y)
+    check_length(y.shape)
     if y.ndim == 0 or y.shape[-1] < least:
         raise ValueError(f"y must have at least {least} samples along its last axis, but its shape is {y.shape}")
     batch, n = y.shape[:-1], y.shape[-1]
@@ -146,6 +149,14 @@ def collect(
             y_origin = arguments.finite_or_zero(ranked[np.arange(len(ranked)), valid.sum(-1) // 2])
         y = np.where(valid, y - y_origin[:, None], np.nan)
     return Inputs(y, x, where, noise, order, rank, y_origin, x_origin, known, arguments.rounded_off(x_origin)), batch
+
+
+def check_length(shape: tuple[int, ...]) -> None:
+    if shape and shape[-1] > MOST_SAMPLES:
+        raise ValueError(
+            f"a signal may have at most {MOST_SAMPLES:,} samples, and this has {shape[-1]:,}: "
+            "take a part of it, or average neighbouring samples"
+        )
 
 
 def _per_sample(name: str, value: Numbers, batch: tuple[int, ...], n: int) -> Numbers:

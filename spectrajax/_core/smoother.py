@@ -17,12 +17,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 from jaxtyping import Float, PyTree
 
 from spectrajax._core.numerics import divide, root
 from spectrajax._core.recurrence import linear_scan, running_products
-from spectrajax._runtime.platforms import by_platform, native, one_kernel
+from spectrajax._runtime.platforms import by_platform, native
 
 _FEW_LANES = 16  # up to here, XLA's CPU backend makes a loop one native kernel by itself
 
@@ -86,26 +85,33 @@ def _curve(scan: Callable, gains: tuple, y: Array) -> tuple[Array]:
     return _both_ways(scan, gains, y)[:1]
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _in_lanes(function: Callable, gains: tuple, y: Array) -> tuple[Array, ...]:
     """Apply a function of a scan, the gains and ``[n, lanes]`` arrays to the rows of ``y``."""
-    return tuple(part.T for part in by_platform(_lanes_in_turn, _lanes_at_once, Partial(function), gains, y.T))
+    forms = (functools.partial(form, function) for form in (_lanes_in_turn, _lanes_at_once))
+    return lax.platform_dependent(gains, y, cpu=next(forms), default=next(forms))
 
 
 def _lanes_in_turn(function: Callable, gains: tuple, y: Array) -> tuple[Array, ...]:
     def scan(step: Callable, start: tuple, signal: Array, given: PyTree, reverse: bool = False) -> tuple:
         return lax.scan(step, start, (signal, given), reverse=reverse)
 
-    whole = functools.partial(function, scan)
-    return whole(gains, y) if y[0].size <= _FEW_LANES else one_kernel(whole, gains, y)
+    if y.ndim == 1:
+        return function(scan, gains, y)
+    lanes = _FEW_LANES if function is _innovations else _FEW_LANES // 2
+    groups = jnp.pad(y, ((0, -len(y) % lanes), (0, 0))).reshape(-1, lanes, y.shape[-1]).mT
+    parts = lax.map(functools.partial(function, scan, gains), groups)
+    return tuple(part.mT.reshape(-1, y.shape[-1])[: len(y)] for part in parts)
 
 
 def _lanes_at_once(function: Callable, gains: tuple, y: Array) -> tuple[Array, ...]:
-    return function(linear_scan, gains, y)
+    return tuple(part.T for part in function(linear_scan, gains, y.T))
 
 
+@jax.jit
 def _information(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
     """What ``_inform`` has gathered before each sample."""
-    return by_platform(_informed_in_turn, _informed_at_once, w, q, h)
+    return lax.platform_dependent(w, q, h, cpu=_informed_in_turn, default=_informed_at_once)
 
 
 def _informed_in_turn(w: Array, q: Array, h: Array) -> tuple[Array, ...]:

@@ -12,11 +12,13 @@ from spectrajax._core.arguments import whole_number
 from spectrajax._core.numerics import divide, matmul, root
 from spectrajax._results.analysis import Analysis, correlations
 from spectrajax._results.peaks import Peaks, shape_of, to_tables
+from spectrajax._results.printing import printable
 from spectrajax.lineshapes._shape import areas
 
 _AREA = 3  # its place among the fields of the correlation matrix
 
 
+@printable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Amortized(Analysis):

@@ -17,7 +17,9 @@ from spectrajax._core.numerics import divide, matmul, root
 from spectrajax._results import peaks as peak_sets
 from spectrajax._results.fields import fields, peak_table
 from spectrajax._results.model import Model
+from spectrajax._results.names import names_in_slots
 from spectrajax._results.peaks import Peaks
+from spectrajax._results.printing import printable
 from spectrajax._results.recipe import Recipe, to_model
 from spectrajax._results.remainders import Remainders, remainder_of_given, restored
 from spectrajax._results.status import Status
@@ -46,10 +48,13 @@ class Weighting(NamedTuple):
     """What a fit made of the noise and the baseline, for a posterior to go on from. Samples are in the user's order."""
 
     inflation: Float[Array, "..."]  # of the peaks' variances by correlated noise, which divides all the log likelihood
+    imperfect: Bool[Array, "..."]  # whether exact shapes left more than noise
     power: Float[Array, "... n"]  # of each sample's likelihood: under 1 where a misfit is allowed for
     bends: Float[Array, "... n"]  # the prior standard deviation of a smooth baseline's, in the units of y
+    unreported: Float[Array, "... n"]  # the sum of the peaks that were fitted and left out of the table
 
 
+@printable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Analysis:
@@ -80,6 +85,7 @@ class Analysis:
     variables_stderr: dict[str, Array] | None = None
     amounts: Float[Array, "... references"] | None = None  # None too without references
     amounts_stderr: Float[Array, "... references"] | None = None
+    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})  # a slot's, or empty
     _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
     _weighting: Weighting | None = dataclasses.field(default=None, repr=False)
     _remainders: Remainders | None = dataclasses.field(default=None, repr=False)  # of position, start and end
@@ -95,7 +101,7 @@ class Analysis:
             index: which spectrum of a batch, counted along the flattened leading axes.
 
         Returns:
-            The peaks with their constraints and priors, the weighting, and the baseline's stiffness and steps.
+            The peaks with their names and constraints, the kind of baseline, and the part of the axis that was used.
 
         Raises:
             ValueError: if ``index`` picks no spectrum, or one that could not be analysed.
@@ -114,13 +120,13 @@ class Analysis:
         if not isinstance(index, int | np.integer) or not 0 <= index < count:
             raise ValueError(f"a model is of one spectrum: index must be from 0 to {count - 1}, not {index}")
         parts, at = (
-            (self.status, self.peaks, self._remainders, self._recipe),
+            (self.status, self.peaks, self.flags, self._remainders, self._recipe),
             np.unravel_index(index, self.status.shape),
         )
-        status, peaks, remainders, recipe = jax.tree.map(lambda leaf: np.asarray(leaf)[at], parts)
+        status, peaks, flags, remainders, recipe = jax.tree.map(lambda leaf: np.asarray(leaf)[at], parts)
         if status & (Status.NO_DATA | Status.INVALID_ARGUMENT):
             raise ValueError(f"there is no model of a spectrum whose status is {Status(int(status)).name}")
-        return to_model(peaks, restored(peaks.position, remainders, "position"), recipe)
+        return to_model(peaks, restored(peaks.position, remainders, "position"), flags, recipe, self.names)
 
     def covariance(self) -> dict[str, dict[str, Array]]:
         """All covariances: ``covariance()["area"]["fwhm"][..., i, j]`` is that of area ``i`` with FWHM ``j``."""
@@ -200,6 +206,7 @@ def select(result: Analysis, slots: Array, paired: Array, position: ArrayLike) -
         _remainders=jax.tree.map(
             functools.partial(gather, otherwise=0 if asked is None else asked), result._remainders
         ),
+        names=names_in_slots(result.names, slots, paired),
         _recipe=recipe,
         _correlation=jax.tree_util.Partial(_part, result._correlation, rows + slots[..., None, :]),
     )

@@ -6,7 +6,10 @@ import jax
 from jax import Array
 from jaxtyping import Float, Int
 
+from spectrajax._results.printing import printable
 
+
+@printable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Baseline:

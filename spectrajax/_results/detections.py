@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from spectrajax._results.fields import fields
+from spectrajax._results.printing import printable
 from spectrajax._results.remainders import Remainders
 
 if TYPE_CHECKING:
@@ -29,6 +30,7 @@ class FeaturePoints:
     overlaps: Bool[Array, "... max_peaks"]  # the signal stays above the baseline from this peak to the next
 
 
+@printable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Detections:

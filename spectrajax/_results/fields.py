@@ -21,7 +21,8 @@ _EXTENTS = ("integrated_area", "start", "end")
 def fields(result: "PyTree") -> Fields:
     """``peaks.area`` becomes ``area``, ``stderr.area`` ``area_stderr`` and ``goodness.aic`` ``goodness_aic``.
 
-    Places on the axis get back what float32 rounded off them, and so are float64.
+    Places on the axis get back what float32 rounded off them, and so are float64. If the peaks have names,
+    ``name`` holds them for each spectrum.
     """
     import jax  # reading a file need not wait for it
 
@@ -36,7 +37,18 @@ def fields(result: "PyTree") -> Fields:
             parts = [*parts[1:], parts[0]]
         if not parts[0].startswith("_") and parts[:1] * (len(parts) > 1) != ["present"]:
             found["_".join(parts)] = np.asarray(leaf)
+    names = getattr(result, "names", None)
+    if names and np.shape(found.get("present", 0))[-1:] == (len(names),):  # unless the user has cut off slots
+        found["name"] = np.broadcast_to(np.array(names, object), found["present"].shape)
     return found | {name: found[name] + lost for name, lost in remainders.items() if name in found}
+
+
+def split_names(arrays: Fields) -> tuple[np.ndarray | None, Fields]:
+    """The names of the slots, ``[peaks]``, which all spectra share; and the other fields."""
+    if "name" not in arrays or "present" not in arrays or arrays["name"].dtype != object:
+        return None, arrays
+    rows = arrays["name"].reshape(-1, arrays["name"].shape[-1])
+    return rows[0] if len(rows) else None, {key: values for key, values in arrays.items() if key != "name"}
 
 
 def peak_fields(arrays: Fields) -> list[str]:
@@ -57,6 +69,8 @@ def peak_table(arrays: Fields, first: int = 0) -> "pandas.DataFrame":
     columns = {name: arrays[name].reshape(present.shape)[spectrum, slot] for name in peak_fields(arrays)}
     if "flags" in columns:
         columns["flags"] = pandas.Series(in_words(columns["flags"]), dtype=str)
+    if (names := split_names(arrays)[0]) is not None:
+        columns = {"name": pandas.Series(names[slot], dtype=str)} | columns
     whole = {name: arrays[name].reshape(-1)[spectrum] for name in ("trusted", "status") if name in arrays}
     return pandas.DataFrame({"spectrum": first + spectrum} | columns | whole)
 

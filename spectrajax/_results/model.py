@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,27 +10,27 @@ from numpy.typing import ArrayLike
 from spectrajax._core import arguments
 from spectrajax._core.selection import keyed, target
 from spectrajax._core.types import Bounds, MultipletLike, Selection
-from spectrajax._results import model_file
-from spectrajax._results.model_file import Record, blank_peak
+from spectrajax._results import model_file, model_record
+from spectrajax._results.model_record import DEFAULT_SHAPE, LINKS, SETTINGS, Record, blank_peak
 from spectrajax.lineshapes import _shape
-from spectrajax.lineshapes._catalogue import CATALOGUE
 from spectrajax.lineshapes._shape import USER
-
-LINKS = ("offset", "ratio")
-_BASELINES = ("auto", "shirley", "tougaard", None)
 
 
 class Model:
-    """What ``fit(y, x, model=…)`` is to fit. ``Analysis.model()`` gives one too.
+    """What ``fit(y, x, model=…)`` is to fit: peaks, their constraints and the kind of baseline, without data.
 
-    A model never changes: each edit returns a new one, and acts on the peak nearest to the position that it is given.
+    ``Analysis.model()`` gives one too, and ``Model.load`` reads one that was saved or written by hand. A model never
+    changes: each edit returns a new one. An edit takes a peak's name, or a position within two FWHM of the peak.
 
     Args:
         position: ``[peaks]``.
+        name: a name for each peak, or None for one without. Tables and figures show them.
         height, fwhm, lam, multiplet, despike, fixed, bounds, **parameters: as for ``fit``, and for one spectrum.
-        shape: the name of one of ``lineshapes``, or a list with one for each peak.
+        shape: the name of one of ``lineshapes``, or a list with one for each peak. None is the default of ``fit``.
         baseline: ``"auto"``, ``None``, a polynomial's degree, ``"shirley"`` or ``"tougaard"``.
         loss: ``"gaussian"``, ``"poisson"`` or ``"student_t"``.
+        exact_shape, polarity: as for ``fit``. None leaves them at its defaults.
+        ranges: ``(low, high)`` of the part of the axis to use, or a list of such parts. By default, all of it.
 
     Raises:
         ValueError: if an argument is out of range, or is a function or a curve. Those go to ``fit``, beside the model.
@@ -39,12 +39,12 @@ class Model:
         Gold's 4f doublet:
 
         >>> import spectrajax as sj
-        >>> model = sj.Model(position=[84.0], fwhm=0.8, baseline="shirley").add(87.7)
-        >>> model = model.link(87.7, to=84, offset=3.67, ratio=0.75).bound(84, fwhm=(0.5, 2)).fix(84, eta=0.3)
+        >>> model = sj.Model(84.0, name="4f7/2", fwhm=0.8, baseline="shirley").add(87.7, name="4f5/2")
+        >>> model = model.link("4f5/2", to="4f7/2", offset=3.67, ratio=0.75).bound(84, fwhm=(0.5, 2)).fix(84, eta=0.3)
         >>> print(model)
         Model of 2 peaks, with baseline='shirley'
-          84: pseudo_voigt, fwhm 0.8, eta 0.3 (fixed), fwhm from 0.5 to 2
-          87.7: pseudo_voigt, fwhm 0.8, offset 3.67 to 84, ratio 0.75 to 84
+          4f7/2 at 84: fwhm 0.8, eta 0.3 (fixed), fwhm from 0.5 to 2
+          4f5/2 at 87.7: fwhm 0.8, offset 3.67 to 4f7/2, ratio 0.75 to 4f7/2
     """
 
     _record: Record
@@ -53,9 +53,10 @@ class Model:
         self,
         position: ArrayLike = (),
         *,
+        name: str | Sequence[str | None] | None = None,
         height: ArrayLike | None = None,
         fwhm: ArrayLike | None = None,
-        shape: str | Sequence[str] = "pseudo_voigt",
+        shape: str | Sequence[str | None] | None = None,
         baseline: str | int | None = "auto",
         lam: float | None = None,
         loss: str = "gaussian",
@@ -63,22 +64,22 @@ class Model:
         despike: bool = True,
         fixed: Selection = None,
         bounds: Bounds = None,
+        exact_shape: bool | None = None,
+        polarity: str | None = None,
+        ranges: ArrayLike | None = None,
         **parameters: ArrayLike,
     ) -> None:
         position = np.atleast_1d(arguments.finite("position", position))
         count, given = position.shape[-1], {"position": position, "height": height, "fwhm": fwhm} | parameters
         columns = {
-            name: arguments.rows(name, arguments.finite(name, values), (), (count,))[0].tolist()
-            for name, values in given.items()
+            key: arguments.rows(key, arguments.finite(key, values), (), (count,))[0].tolist()
+            for key, values in given.items()
             if values is not None
         }
-        shapes = _shape.resolve(shape, count).kinds
-        if USER in shapes:
-            raise ValueError("a Model holds shapes by name; give a function to fit as shape=, beside the model")
-        peaks = [
-            blank_peak({name: columns[name][k] for name in columns}, shapes[k % len(shapes)]) for k in range(count)
-        ]
-        _constrain(peaks, _shape.resolve(shape, count).departing(parameters).names, fixed, bounds)
+        names, (shapes, known) = _names(name, count), _shapes(shape, count, parameters)
+        peaks = [blank_peak({key: columns[key][k] for key in columns}, shapes[k], names[k]) for k in range(count)]
+        _constrain(peaks, known, fixed, bounds)
+        model_record.drop_foreign_parameters(peaks)
         if not isinstance(multiplet, str | None):
             multiplet = arguments.finite("multiplet", multiplet).tolist()
         self._record = {
@@ -87,61 +88,80 @@ class Model:
             "loss": loss,
             "multiplet": multiplet,
             "despike": bool(despike),
-            "ranges": None,
+            "exact_shape": bool(exact_shape) if isinstance(exact_shape, np.bool_) else exact_shape,
+            "polarity": polarity,
+            "ranges": None if ranges is None else np.atleast_2d(arguments.finite("ranges", ranges)).tolist(),
             "needs": [],
             "peaks": peaks,
-            "weighting": None,
         }
-        _check(self._record)
+        model_record.check(self._record)
 
     @property
     def position(self) -> np.ndarray:
         """Of each peak, in the order of the rows that a fit gives."""
         return np.array([peak["start"]["position"] for peak in self._record["peaks"]], float)
 
-    def add(self, position: float, *, shape: str | None = None, **starts: float) -> "Model":
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of each peak, in the same order. The name of a peak that has none is empty."""
+        return tuple(peak["name"] or "" for peak in self._record["peaks"])
+
+    def add(self, position: float, *, name: str | None = None, shape: str | None = None, **starts: float) -> "Model":
         """With one more peak. It has the nearest one's ``shape`` and FWHM, unless they are given.
 
         Args:
             position: within about a FWHM of the peak.
+            name: for tables, figures and later edits.
             shape: the name of one of ``lineshapes``.
             **starts: ``height``, ``fwhm`` and the shape's own parameters.
 
         Returns:
             The new model.
         """
-        record, start = copy.deepcopy(self._record), _numbers({"position": position} | starts)
+        record, start = copy.deepcopy(self._record), {"position": _one("position", position)} | _numbers(starts)
         peaks = record["peaks"]
-        like = peaks[self._nearest(position)] if peaks else blank_peak({}, "pseudo_voigt")
-        peak = blank_peak(start, shape or like["shape"])
+        like = peaks[model_record.nearest(peaks, start["position"])] if peaks else blank_peak({}, None)
+        peak = blank_peak(start, shape or like["shape"], _name(name))
         if "fwhm" in like["start"]:
             start.setdefault("fwhm", like["start"]["fwhm"])
-        if peak["shape"] == like["shape"]:  # the peaks of one instrument resemble each other
-            peak["priors"] = {name: prior for name, prior in like["priors"].items() if name != "fwhm"}
         place = int(np.argmax(np.append(self.position, np.inf) > start["position"]))
         _renumber(peaks, lambda k: k + (k >= place))
         peaks.insert(place, peak)
         return from_record(record)
 
-    def remove(self, position: float) -> "Model":
-        """Without a peak, and without the links to it.
+    def rename(self, position: float | str, name: str | None) -> "Model":
+        """With a name for a peak.
 
         Args:
-            position: near the peak.
+            position: the peak's position, or its present name.
+            name: the new name, or None for none.
 
         Returns:
             The new model.
         """
-        record, place = copy.deepcopy(self._record), self._nearest(position)
+        record, peak = self._editing(position, ())
+        peak["name"] = _name(name)
+        return from_record(record)
+
+    def remove(self, position: float | str) -> "Model":
+        """Without a peak, and without the links to it.
+
+        Args:
+            position: the peak's position or name.
+
+        Returns:
+            The new model.
+        """
+        record, place = copy.deepcopy(self._record), self._find(position)
         del record["peaks"][place]
         _renumber(record["peaks"], lambda k: None if k == place else k - (k > place))
         return from_record(record)
 
-    def fix(self, position: float, /, *names: str, **values: float) -> "Model":
+    def fix(self, position: float | str, /, *names: str, **values: float) -> "Model":
         """With parameters of a peak held, in place of any bounds or link on them.
 
         Args:
-            position: near the peak.
+            position: the peak's position or name.
             *names: parameters to hold at the values that they have, such as ``"position"``.
             **values: parameters to hold at these values, such as ``eta=0.3``.
 
@@ -153,11 +173,11 @@ class Model:
         peak["fixed"] += list(dict.fromkeys((*names, *values)))
         return from_record(record)
 
-    def bound(self, position: float, /, **ranges: tuple[float | None, float | None]) -> "Model":
+    def bound(self, position: float | str, /, **ranges: tuple[float | None, float | None]) -> "Model":
         """With parameters of a peak free within ranges, in place of any fixed value or link.
 
         Args:
-            position: near the peak.
+            position: the peak's position or name.
             **ranges: ``fwhm=(2, 20)``, with None for an open end. ``position=(None, None)`` lets the peak go anywhere.
 
         Returns:
@@ -168,64 +188,70 @@ class Model:
             peak["bounds"][name] = _range(name, pair)
         return from_record(record)
 
-    def link(self, position: float, *, to: float, offset: float | None = None, ratio: float | None = None) -> "Model":
-        """With a peak's position, its area or both following another's.
+    def link(
+        self,
+        position: float | str,
+        *,
+        to: float | str,
+        offset: float | None = None,
+        ratio: float | None = None,
+        fwhm_ratio: float | None = None,
+    ) -> "Model":
+        """With a peak's position, area or width following another's.
 
         Args:
-            position: near the peak.
-            to: near the other.
+            position: the peak's position or name.
+            to: the other's position or name.
             offset: this peak's position, less the other's.
             ratio: this peak's area, over the other's.
+            fwhm_ratio: this peak's FWHM, over the other's.
 
         Returns:
             The new model.
         """
-        if offset is None and ratio is None:
-            raise ValueError("link needs an offset, a ratio or both")
-        record, peak = self._editing(position, ("position",) * (offset is not None) + ("height",) * (ratio is not None))
-        for name, value in zip(LINKS, (offset, ratio), strict=True):
-            if value is not None:
-                peak[name] = [self._nearest(to), _one(name, value)]
+        values = _numbers({"offset": offset, "ratio": ratio, "fwhm_ratio": fwhm_ratio})
+        if not values:
+            raise ValueError("link needs an offset, a ratio or a fwhm_ratio")
+        record, peak = self._editing(position, tuple(LINKS[link] for link in values))
+        peak |= {link: [self._find(to), value] for link, value in values.items()}
         return from_record(record)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the model as JSON. A file of that name is replaced whole or not at all.
+        """Write the model as TOML if the name ends in ``.toml``, and else as JSON.
 
         Args:
-            path: the file.
+            path: the file. One of that name is replaced whole or not at all.
         """
         model_file.write(self._record, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> "Model":
-        """Read a model that ``save`` wrote. Nothing in the file is run.
+        """Read a model that ``save`` wrote, or that was written by hand. Nothing in the file is run.
 
         Args:
-            path: the file.
+            path: TOML if the name ends in ``.toml``, and else JSON.
 
         Returns:
             The model.
 
         Raises:
-            ValueError: if the file is damaged, is no model, or is from a newer version.
+            ValueError: if the file has a mistake, or is from a newer version. It names the file and the entry.
         """
         try:
             return from_record(model_file.read(path))
         except ValueError as error:
             raise ValueError(f"{os.fspath(path)}: {error}") from error
 
-    def _nearest(self, position: float) -> int:
-        if not len(self.position):
-            raise ValueError("the model has no peak")
-        return int(np.argmin(np.abs(self.position - _one("position", position))))
+    def _find(self, key: float | str) -> int:
+        return model_record.find(self._record["peaks"], key if isinstance(key, str) else _one("position", key))
 
-    def _editing(self, position: float, names: tuple[str, ...]) -> tuple[Record, Record]:
-        """A copy of the record, and its nearest peak with no constraint on these parameters."""
+    def _editing(self, position: float | str, names: tuple[str, ...]) -> tuple[Record, Record]:
+        """A copy of the record, and that peak in it with no constraint on these parameters."""
         record = copy.deepcopy(self._record)
-        peak = record["peaks"][self._nearest(position)]
+        peak = record["peaks"][self._find(position)]
         peak["fixed"] = [name for name in peak["fixed"] if name not in names]
         peak["bounds"] = {name: pair for name, pair in peak["bounds"].items() if name not in names}
-        peak |= {link: None for link, name in zip(LINKS, ("position", "height"), strict=True) if name in names}
+        peak |= {link: None for link, name in LINKS.items() if name in names}
         return record, peak
 
     def __len__(self) -> int:
@@ -238,21 +264,25 @@ class Model:
         return hash(tuple(self.position))
 
     def __repr__(self) -> str:
-        lines = [f"Model of {len(self)} peaks, with baseline={self._record['baseline']!r}"]
-        for position, peak in zip(self.position, self._record["peaks"], strict=True):
-            parts = [peak["shape"]] + ["position fixed"] * ("position" in peak["fixed"])
+        record, labels = self._record, [name or f"{at:g}" for name, at in zip(self.names, self.position, strict=True)]
+        stated = [key for key, setting in SETTINGS.items() if key == "baseline" or record[key] != setting.default]
+        lines = [f"Model of {len(self)} peaks, with {', '.join(f'{key}={record[key]!r}' for key in stated)}"]
+        for position, peak in zip(self.position, record["peaks"], strict=True):
+            parts = [peak["shape"]] * bool(peak["shape"])
+            parts += [f"{name} fixed" for name in peak["fixed"] if name == "position" or name not in peak["start"]]
             parts += [
                 f"{n} {v:.4g}" + " (fixed)" * (n in peak["fixed"]) for n, v in peak["start"].items() if n != "position"
             ]
             for name, (low, high) in peak["bounds"].items():
                 parts.append(f"{name} from {-np.inf if low is None else low:g} to {np.inf if high is None else high:g}")
-            parts += [f"{name} {peak[name][1]:g} to {self.position[peak[name][0]]:g}" for name in LINKS if peak[name]]
-            lines.append(f"  {position:g}: {', '.join(parts)}")
+            parts += [f"{name} {peak[name][1]:g} to {labels[peak[name][0]]}" for name in LINKS if peak[name]]
+            label = f"{peak['name']} at {position:g}" if peak["name"] else f"{position:g}"
+            lines.append(f"  {label}: {', '.join(parts)}" if parts else f"  {label}")
         return "\n".join(lines)
 
 
 def from_record(record: Record) -> Model:
-    _check(record)
+    model_record.check(record)
     model = object.__new__(Model)
     model._record = record
     return model
@@ -263,6 +293,29 @@ def _one(name: str, value: object) -> float:
     if number.size != 1:
         raise ValueError(f"{name} must be one number, not an array of {number.shape}")
     return float(number.item())
+
+
+def _name(name: str | None) -> str | None:
+    return (str(name) or None) if isinstance(name, str) else name
+
+
+def _names(name: object, count: int) -> list[str | None]:
+    names = [None] * count if name is None else np.atleast_1d(np.asarray(name, object)).tolist()
+    if len(names) != count:
+        raise ValueError(f"name must have an entry for each of the {count} peaks, not {len(names)}")
+    return list(map(_name, names))
+
+
+def _shapes(shape: object, count: int, parameters: dict) -> tuple[list[str | None], tuple[str, ...]]:
+    """Each peak's shape by name, or None where it is not stated; and the parameters that the shapes have."""
+    several = isinstance(shape, list | tuple)
+    stated = list(shape) if isinstance(shape, list | tuple) else [shape]
+    filled: list = [DEFAULT_SHAPE if one is None else one for one in stated]
+    resolved = _shape.resolve(filled if several else filled[0], count).departing(parameters)
+    if USER in resolved.kinds:
+        raise ValueError("a Model holds shapes by name; give a function to fit as shape=, beside the model")
+    kinds = [None if one is None else kind for one, kind in zip(stated, resolved.kinds, strict=True)]
+    return kinds if several else kinds * count, resolved.names
 
 
 def _range(name: str, pair: object) -> list[float | None]:
@@ -283,7 +336,7 @@ def _constrain(peaks: list[Record], names: tuple[str, ...], fixed: Selection, bo
             peaks[k]["bounds"][name] = _range(name, pair)
 
 
-def _numbers(values: dict[str, float]) -> dict[str, float]:
+def _numbers(values: Mapping[str, float | None]) -> dict[str, float]:
     return {name: _one(name, value) for name, value in values.items() if value is not None}
 
 
@@ -291,39 +344,3 @@ def _renumber(peaks: list[Record], new: Callable[[int], int | None]) -> None:
     for peak in peaks:
         for name in filter(peak.get, LINKS):
             peak[name] = None if new(peak[name][0]) is None else [new(peak[name][0]), peak[name][1]]
-
-
-def named(peaks: list[Record]) -> set[str]:
-    """The parameters that any of the peaks says something of."""
-    return {name for peak in peaks for entry in ("start", "fixed", "bounds", "priors") for name in peak[entry]}
-
-
-def _check(record: Record) -> None:
-    model_file.check(record)
-    peaks, baseline = record["peaks"], record["baseline"]
-    if baseline not in _BASELINES and not (isinstance(baseline, int) and baseline >= 0):
-        raise ValueError(f"baseline must be a degree or one of {', '.join(map(repr, _BASELINES))}, not {baseline!r}")
-    arguments.choice("loss", record["loss"], ("gaussian", "poisson", "student_t"))
-    _shape.resolve("gaussian").grouped(record["multiplet"])
-    for k, peak in enumerate(peaks):
-        for name, (low, high) in peak["bounds"].items():
-            if low is not None and high is not None and low > high:
-                raise ValueError(f"the bounds of {name} must be (low, high), not {(low, high)}")
-        for name in {"height", "fwhm"} & set(peak["fixed"]) - set(peak["start"]):
-            raise ValueError(f"{name} is fixed, so it needs a value")
-        for name in filter(peak.get, LINKS):
-            _check_link(peaks, k, name)
-    if peaks and "shape" not in record["needs"]:
-        kinds = [arguments.choice("shape", peak["shape"], CATALOGUE) for peak in peaks]
-        shape = _shape.resolve(kinds if len(set(kinds)) > 1 else kinds[0], len(kinds)).departing(named(peaks))
-        _shape.check_names(shape, named(peaks))
-
-
-def _check_link(peaks: list[Record], k: int, name: str) -> None:
-    for _ in peaks:
-        k = peaks[k][name][0]
-        if not 0 <= k < len(peaks):
-            raise ValueError(f"a link is to peak {k}, but the peaks are numbered 0 to {len(peaks) - 1}")
-        if not peaks[k][name]:
-            return
-    raise ValueError(f"the peak at {peaks[k]['start']['position']:g} is linked to itself, directly or through others")

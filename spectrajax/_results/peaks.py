@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 from spectrajax._core.types import MultipletLike, ShapeLike
+from spectrajax._results.printing import printable
 from spectrajax._results.remainders import remainder_of_given
 from spectrajax._runtime.sharding import per_shard
 from spectrajax.lineshapes import _departures, _shape
@@ -22,6 +23,7 @@ _FIELDS = (*COMMON, "area", "present")
 _RESOLVED = 1e-3  # of its FWHM: a position that is rounded by less still tells a peak from any neighbour
 
 
+@printable
 @jax.tree_util.register_pytree_with_keys_class
 class Peaks:
     """Peaks, as an immutable pytree of ``[..., peaks]`` arrays.
@@ -133,9 +135,6 @@ class Peaks:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Peaks is immutable; use replace()")
-
-    def __repr__(self) -> str:
-        return f"Peaks({', '.join(f'{name}={value}' for name, value in fields_of(self).items())})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Array]], tuple]:
         children = [(jax.tree_util.GetAttrKey(name), value) for name, value in fields_of(self).items()]

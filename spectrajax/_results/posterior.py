@@ -17,6 +17,7 @@ from spectrajax._core.arguments import whole_number
 from spectrajax._core.extras import optional
 from spectrajax._results.fields import fields, peak_table
 from spectrajax._results.peaks import Peaks, fields_of
+from spectrajax._results.printing import printable
 from spectrajax._results.remainders import Remainders
 from spectrajax._runtime.batching import map_rows
 from spectrajax._runtime.sharding import per_shard
@@ -35,6 +36,7 @@ class Predictive(NamedTuple):
     y: Float[Array, "... draws n"]  # those and fresh noise: a repeat of the measurement
 
 
+@printable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Posterior:

@@ -11,9 +11,13 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 from spectrajax._core.signal import Frame
-from spectrajax._runtime.platforms import stored
 
 Remainders = dict[str, Array]  # by the name that `fields` gives the rounded value
+
+
+def _rounded(value: Array) -> Array:
+    """``value`` as it is, through a choice that arithmetic cannot be regrouped across."""
+    return jnp.where(jnp.isnan(value), 0, value)
 
 
 def remainders_of(frame: Frame, present: Array, **places: tuple[Array, Array]) -> Remainders:
@@ -22,7 +26,7 @@ def remainders_of(frame: Frame, present: Array, **places: tuple[Array, Array]) -
 
     def remainder(reported: Array, inner: Array) -> Array:
         # The difference of two near numbers is exact, if the compiler neither regroups the sum nor rounds anew.
-        lost = stored(frame.x_origin - stored(reported)) + frame.x_unit * inner + frame.x_remainder
+        lost = _rounded(frame.x_origin - _rounded(reported)) + frame.x_unit * inner + frame.x_remainder
         return jnp.where(present & (not arguments.has_x64()), lost, 0)
 
     return {name: remainder(*pair) for name, pair in places.items()}

@@ -80,3 +80,31 @@ def undifferentiated(function: Callable[..., PyTree], *arguments: PyTree) -> PyT
 def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """``jnp.where`` on every leaf of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def repeat(
+    step: Callable[[Array, PyTree], PyTree], state: PyTree, count: Array | int, most: int | None = None
+) -> PyTree:
+    """``step(k, state)``, ``count`` times. Given the ``most`` that this can be, the loop has a reverse derivative."""
+    if isinstance(count, int) and count == 1:
+        return step(jnp.asarray(0), state)
+    if most is None:
+        return lax.fori_loop(0, count, step, state)
+    skipping = jax.checkpoint(lambda state, k: (lax.cond(k < count, step, lambda _, state: state, k, state), None))
+    return lax.scan(skipping, state, jnp.arange(most))[0]
+
+
+def when(condition: Array, step: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """``step(state)`` if ``condition`` holds, and else ``state``."""
+    return lax.cond(condition, step, lambda state: state, state)
+
+
+@jax.custom_batching.custom_vmap
+def everywhere(flag: Array) -> Array:
+    """Whether ``flag`` holds throughout a ``vmap``. On a batched flag, ``lax.cond`` would run both branches."""
+    return flag
+
+
+@everywhere.def_vmap
+def _in_all_rows(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return everywhere(jnp.all(flag)), False

@@ -8,10 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from spectrajax._runtime.sharding import per_shard
-from spectrajax._runtime.tracing import is_traced, on_cpu
+from spectrajax._runtime.tracing import has_x64, is_traced, on_cpu
 
 _LEVEL = "xla_backend_optimization_level"
 # XLA's CPU defaults suit large arrays. These hold for one computation only, and leave JAX's configuration alone.
@@ -29,6 +31,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 # The command line sets this, to keep programs between its runs: `keeper(description, build)` gives them.
 KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper", default=None)
+_PROGRAMS: dict[tuple, list] = {}  # by their arguments, since lowering again takes as long as three spectra
 
 
 def _is_hasty() -> bool:
@@ -65,7 +68,7 @@ def is_staged(arguments: PyTree) -> bool:
 
 class _Compiled:
     def __init__(self, function: Callable, static: tuple[str, ...]) -> None:
-        self._function, self._static = function, static
+        self._function, self._static, self._parameters = function, static, tuple(inspect.signature(function).parameters)
         self._nested = per_shard(jax.jit(function, static_argnames=static))
         self._direct: dict[tuple[bool, bool], jax.stages.Wrapped] = {}
 
@@ -88,11 +91,29 @@ class _Compiled:
 
     def kept(self, arguments: tuple, build: Callable[[], list]) -> list:
         """The programs that ``build`` makes for such arguments, or those of an earlier run."""
-        if (keeper := KEEPER.get()) is None:
-            return build()
-        named = dict(zip(inspect.signature(self._function).parameters, arguments, strict=True))
-        constants = re.sub(r" at 0x\w+", "", repr([named.pop(name) for name in self._static]))
-        return keeper(repr((constants, _is_hasty(), jax.tree.flatten(jax.tree.map(jax.typeof, named)))), build)
+        named = dict(zip(self._parameters, arguments, strict=True))
+        constants = tuple(named.pop(name) for name in self._static)
+        leaves, structure = jax.tree.flatten(named)
+        types = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+        programs, key = (
+            _held(),
+            (self, constants, structure, types, _is_hasty(), has_x64(), jax.default_device.value, KEEPER.get()),
+        )
+        if key not in programs:
+            description = re.sub(r" at 0x\w+", "", repr(key[1:-2]))
+            programs[key] = build() if (keeper := KEEPER.get()) is None else keeper(description, build)
+        return programs[key]
+
+
+@jax.jit
+def _token() -> None:
+    _PROGRAMS.clear()
+
+
+def _held() -> dict:
+    """The programs of this process. JAX traces ``_token`` again after ``jax.clear_caches``, which empties them too."""
+    _token.eval_shape()
+    return _PROGRAMS
 
 
 def compiled(*static: str) -> Callable[[Callable], _Compiled]:

@@ -1,23 +1,20 @@
 """Calls whose transformations are only noted, and carried out when the call is lowered.
 
-A ``Driver`` then applies them to a function. It can choose a form by platform, or loop over it a traced number of
-times, which reverse-mode differentiation would otherwise forbid.
+A ``Driver`` then applies them to a function. So it can choose a form by platform, and trace no other.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from spectrajax._runtime.sharding import per_shard
 from spectrajax._runtime.tracing import has_x64, on_cpu
 
 Flat = Callable[..., Sequence[Array]]
@@ -58,27 +55,6 @@ def defer(driver: Driver, arguments: tuple, like: PyTree) -> PyTree:
     shapes = tuple(jax.ShapeDtypeStruct(result.shape, result.dtype) for result in results)
     call = Call(driver, has_x64(), shapes, ((_flat, structure),))
     return jax.tree.unflatten(shape, _deferred.bind(*values, call=call))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Sum:
-    """The derivative of a sum, and its transpose, are sums over the same terms. The count stays the first value."""
-
-    term: Callable
-
-    def __call__(self, call: Call, values: Sequence[Array], cpu: bool) -> Sequence[Array]:
-        count = jnp.max(values[0], initial=0)
-        term = jax.jit(lambda k, *values: call.run(functools.partial(self.term, k), *values), inline=True)
-        zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(count, *values))
-        return lax.fori_loop(0 * count, count, lambda k, total: jax.tree.map(jnp.add, total, term(k, *values)), zeros)
-
-
-def sum_over(term: Callable[[Array], Array], count: Array) -> Array:
-    """``term(0) + term(1) + …`` at the cost of ``count`` terms, in every derivative too. Later terms must be zero."""
-    traced, like = jax.make_jaxpr(term, return_shape=True)(count)
-    program = traced.jaxpr
-    driver = _Sum(lambda k, _, closed: jax.core.eval_jaxpr(program, closed, k))
-    return per_shard(lambda *arguments: defer(driver, arguments, like))(count, list(traced.consts))
 
 
 def _flat(form: Callable, structure: PyTreeDef, *values: Array) -> list[Array]:

@@ -24,9 +24,6 @@ Kernel = Callable[..., PyTree]
 Stage = TypeVar("Stage")  # a kernel, or its compiled program
 
 _PIECE = 16  # spectra that go one by one: enough to hide the cost of a call
-# Signatures of the programs that JAX holds. `jit` finds one at once, where lowering again costs as much as three
-# spectra. An entry that has gone stale only makes its stages compile one after another.
-_BUILT: set[int] = set()
 
 
 def cores() -> int:
@@ -53,8 +50,11 @@ def map_spectra(
     """
     stages = one if isinstance(one, tuple) else (one,)
     count, size = math.prod(batch), chunk or _PIECE
-    if count <= (chunk or 0) or not on_cpu() or may_be_traced(shared, rows):
+    as_one = not on_cpu() or may_be_traced(shared, rows)
+    if as_one or (count <= (chunk or 0) and KEEPER.get() is None):
         return finish(_whole(stages, static, batch, chunk, shared, rows))
+    if count <= (chunk or 0):
+        return finish(_whole.ready(stages, static, batch, chunk, shared, rows)(shared, rows))
 
     def piece(first: int) -> tuple:
         index = np.minimum(np.arange(first, first + size), count - 1)
@@ -62,23 +62,39 @@ def map_spectra(
             return shared, jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a)[index], rows)
         return shared, jax.tree.map(lambda a: np.asarray(a)[index % len(a)], rows), np.int32(min(count - first, size))
 
-    def run(programs: Sequence[Callable], first: int) -> PyTree:
+    def call(programs: Sequence[Callable], first: int) -> PyTree:
         _, own, *rest = piece(first)
-        result = _in_turn(programs, lambda program, given: program(shared, given, *rest), own)
-        return jax.tree.map(lambda a: np.asarray(a)[: count - first], result)
+        return _in_turn(programs, lambda program, given: program(shared, given, *rest), own)
+
+    def run(programs: Sequence[Callable], first: int) -> PyTree:
+        result = call(programs, first)
+        return jax.tree.map(lambda a: np.asarray(a)[: count - first], result if chunk else result[0])
 
     if chunk:
-        whole = _on_all_cores(run, [_whole.ready(stages, static, (size,), chunk, *piece(0))], count, size)
-    elif count <= size and _signature(stages, static, shared, rows) in _BUILT:
-        whole = run([functools.partial(_some, stage, static) for stage in stages], 0)
+        program = _whole.ready(stages, static, (size,), chunk, *piece(0))
+        whole = _on_all_cores(run, [program], program.out_info, count, size)
     else:
-        programs = _some.kept((stages, static, *piece(0)), lambda: _side_by_side(stages, static, *piece(0)))
-        whole = _on_all_cores(run, programs, count, size)
+        programs = _programs(stages, static, *piece(0))
+        if not batch:
+            return _finished(finish, call(programs, 0)[1])
+        whole = _on_all_cores(run, programs, programs[-1].out_info[0], count, size)
     return jax.device_put(finish(jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), whole)))
 
 
-def _on_all_cores(run: Callable[[list, int], PyTree], programs: list, count: int, size: int) -> PyTree:
-    whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), programs[-1].out_info)
+def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
+    """Only the arrays that ``finish`` changes are put on the device again, since each takes as long as ten calls."""
+    arrays, structure = jax.tree.flatten(result)
+    views = [np.asarray(array) for array in arrays]
+    unchanged = {id(view): array for view, array in zip(views, arrays, strict=True)}
+    leaves, structure = jax.tree.flatten(finish(jax.tree.unflatten(structure, views)))
+    changed = iter(jax.device_put([leaf for leaf in leaves if id(leaf) not in unchanged]))
+    return jax.tree.unflatten(
+        structure, [unchanged[id(leaf)] if id(leaf) in unchanged else next(changed) for leaf in leaves]
+    )
+
+
+def _on_all_cores(run: Callable[[list, int], PyTree], programs: list, like: PyTree, count: int, size: int) -> PyTree:
+    whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), like)
     results, x64 = jax.tree.leaves(whole), has_x64()
 
     def work(first: int) -> None:
@@ -91,9 +107,22 @@ def _on_all_cores(run: Callable[[list, int], PyTree], programs: list, count: int
     return whole
 
 
-def _signature(stages: tuple, static: tuple, shared: PyTree, rows: PyTree) -> int:
-    leaves, structure = jax.tree.flatten((shared, rows))
-    return hash((stages, static, structure, has_x64(), KEEPER.get(), *(np.shape(leaf)[1:] for leaf in leaves)))
+def _programs(stages: tuple[Kernel, ...], static: tuple, shared: PyTree, rows: PyTree, count: np.int32) -> list:
+    """One for each stage. Tracing and half of compiling use one core, so each compiles while the next is traced."""
+
+    def build() -> list:
+        pending = []
+
+        def begin(stage: Kernel, given: PyTree) -> PyTree:
+            lowered = _some.lowered(stage, static, stage is stages[-1], shared, given, count)
+            pending.append(pool.submit(lowered.compile))
+            return lowered.out_info
+
+        with ThreadPoolExecutor(len(stages)) as pool:
+            _in_turn(stages, begin, rows)
+        return [program.result() for program in pending]
+
+    return _some.kept((stages, static, None, shared, rows, count), build)
 
 
 def _in_turn(stages: Sequence[Stage], run: Callable[[Stage, PyTree], PyTree], row: PyTree) -> PyTree:
@@ -101,21 +130,6 @@ def _in_turn(stages: Sequence[Stage], run: Callable[[Stage, PyTree], PyTree], ro
     for stage in stages:
         results.append(run(stage, (row, *results) if results else row))
     return results[-1]
-
-
-def _side_by_side(stages: tuple[Kernel, ...], static: tuple, shared: PyTree, rows: PyTree, count: np.int32) -> list:
-    """Tracing and half of compiling use one core, so each stage compiles while the next is traced."""
-    pending = []
-
-    def begin(stage: Kernel, given: PyTree) -> PyTree:
-        lowered = _some.lowered(stage, static, shared, given, count)
-        pending.append(pool.submit(lowered.compile))
-        return lowered.out_info
-
-    with ThreadPoolExecutor(len(stages)) as pool:
-        _in_turn(stages, begin, rows)
-    _BUILT.add(_signature(stages, static, shared, rows))
-    return [program.result() for program in pending]
 
 
 @compiled("stages", "static", "batch", "chunk")
@@ -126,9 +140,9 @@ def _whole(
     return map_rows(one, rows, batch, chunk)
 
 
-@compiled("one", "static")
-def _some(one: Callable, static: tuple, shared: PyTree, rows: PyTree, count: Array) -> PyTree:
-    """The first ``count`` rows of a piece."""
+@compiled("one", "static", "is_last")
+def _some(one: Callable, static: tuple, is_last: bool, shared: PyTree, rows: PyTree, count: Array) -> PyTree:
+    """The first ``count`` rows of a piece. The last stage also gives the first row by itself."""
     at = jax.jit(lambda shared, rows, k: one(shared, jax.tree.map(lambda a: a[k], rows), *static))
     blank = jax.tree.map(lambda a: jnp.zeros((_PIECE, *a.shape), a.dtype), at.eval_shape(shared, rows, count))
 
@@ -137,4 +151,5 @@ def _some(one: Callable, static: tuple, shared: PyTree, rows: PyTree, count: Arr
     def fill(k: Array, results: PyTree) -> PyTree:
         return jax.tree.map(lambda whole, a: place(whole, a, k, 0), results, at(shared, rows, k))
 
-    return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
+    results = lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
+    return (results, jax.tree.map(lambda a: a[0], results)) if is_last else results

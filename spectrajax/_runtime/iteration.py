@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from spectrajax._runtime.batching import choose
+from spectrajax._runtime.batching import choose, everywhere
 from spectrajax._runtime.platforms import by_platform
 
 Step = Callable[[PyTree, PyTree, Array], tuple[PyTree, Array]]
@@ -57,17 +57,6 @@ def _iterate(step: Step, most: int, given: PyTree, start: PyTree) -> Run:
     return jax.tree.map(lambda a: a[0], rows(jax.tree.map(lambda a: jnp.asarray(a)[None], (given, start))))
 
 
-@jax.custom_batching.custom_vmap
-def _everywhere(flag: Array) -> Array:
-    """Whether ``flag`` holds throughout a ``vmap``. On a batched flag, ``lax.cond`` of tangents has no transpose."""
-    return flag
-
-
-@_everywhere.def_vmap
-def _in_all_rows(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _everywhere(jnp.all(flag)), False
-
-
 @_iterate.defjvp
 def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[Run, Run]:
     """Through the steps themselves. They stop short of a fixed point, whose derivative would be another curve's."""
@@ -79,7 +68,7 @@ def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[R
             def onward() -> Run:
                 return choose(run.converged, run, _advance(step, given, run))
 
-            return lax.cond(_everywhere(run.converged), lambda: run, onward), None
+            return lax.cond(everywhere(run.converged), lambda: run, onward), None
 
         return lax.scan(one, _begin(start), length=most)[0]
 

@@ -8,11 +8,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jax.tree_util import Partial
 from jaxtyping import PyTree
 
@@ -69,22 +66,3 @@ def _call(function: Callable, *arguments: PyTree) -> PyTree:
 def one_kernel(function: Callable, *arguments: PyTree) -> PyTree:
     """``native`` on a CPU, and a plain call elsewhere."""
     return by_platform(native, _call, Partial(function), *arguments, is_native=True)
-
-
-def _behind_a_call(value: Array) -> Array:
-    """The CPU backend drops a barrier before it fuses, but cannot fuse across a call."""
-    return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
-
-
-_stored = Primitive("spectrajax_stored")
-_stored.def_impl(lambda value: value)
-_stored.def_abstract_eval(lambda aval: aval)
-mlir.register_lowering(_stored, mlir.lower_fun(_behind_a_call, multiple_results=False), platform="cpu")
-mlir.register_lowering(_stored, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
-batching.defvectorized(_stored)
-ad.deflinear(_stored, lambda slope: [_stored.bind(slope)])
-
-
-def stored(values: PyTree) -> PyTree:
-    """``values``, computed once. XLA would compute them anew in each kernel that pads or gathers them, unvectorised."""
-    return jax.tree.map(lambda value: _stored.bind(jnp.asarray(value)), values)

@@ -9,7 +9,7 @@ from jax.nn import log_sigmoid
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import ascending, gram
-from spectrajax._model import errors
+from spectrajax._engine import errors
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._objective import log_counts
 from spectrajax.amortized._observation import Observation

@@ -7,26 +7,26 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
-from spectrajax._core.signal import Inputs
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._core.types import BaselineLike, LossLike
-from spectrajax._inference import analyze as engine
-from spectrajax._inference.analyze import LEAST_SLOTS
-from spectrajax._inference.presentation import presented
-from spectrajax._inference.state import Settings
-from spectrajax._model.loss import Terms
-from spectrajax._model.model import SMOOTH, Model
-from spectrajax._model.screening import Screened
+from spectrajax._engine.conclusion import conclude
+from spectrajax._engine.constraints import NO_TIES
+from spectrajax._engine.driver import LEAST_SLOTS, presented, slots_for
+from spectrajax._engine.model import SMOOTH, Model
+from spectrajax._engine.posing import pose
+from spectrajax._engine.problem import Plan, Problem, Request, Settings, assemble, stated_polarity
+from spectrajax._engine.screening import Screened
+from spectrajax._engine.search import Found
 from spectrajax._results.amortized import Amortized
 from spectrajax._runtime.batching import undifferentiated
-from spectrajax._runtime.dispatch import map_spectra, may_be_traced
+from spectrajax._runtime.dispatch import map_spectra
 from spectrajax._runtime.padding import to_common_length
 from spectrajax.amortized import _trust
 from spectrajax.amortized._forward import Pass, forward, own_errors
 from spectrajax.amortized._guide import Guide, parts
 from spectrajax.amortized._observation import Observation, gather, observe
 from spectrajax.amortized._redoing import redone
-from spectrajax.amortized._refinement import finished, refine
+from spectrajax.amortized._refinement import refine
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
 
@@ -38,9 +38,8 @@ class _Plan(NamedTuple):
     """What is static."""
 
     guide: Outline[Guide]
-    max_peaks: int
     refine: int
-    traced: bool
+    engine: Plan
 
 
 def infer(
@@ -99,14 +98,14 @@ def infer(
         Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data".
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
-    fallback, defaults = arguments.choice("fallback", fallback, (False, True)), engine.default_settings(polarity)
+    fallback, defaults = arguments.choice("fallback", fallback, (False, True)), stated_polarity(polarity)
     model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
     (graph, weights), settings = parts(guide, shape), _guided(defaults, model)
     shared, any_length = (model, weights), guide is None or type(guide) is Windowed
     padded, trim = to_common_length(inputs, shared, any_length)
-    plan = _Plan(graph, max_peaks, refine, may_be_traced(shared, inputs))
+    plan = _Plan(graph, refine, Plan(slots_for(max_peaks), max_peaks))
 
     def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
         result = cast(Amortized, trim(both[0]))
@@ -114,44 +113,44 @@ def infer(
             result = redone(result, both[1], model, inputs, settings)
         return redone(result, both[1], model, inputs, defaults) if fallback else result
 
-    return map_spectra((_guess, _conclude), (plan,), shared, (padded, settings), batch, finish=finish)
+    return map_spectra((_guess, _conclude), (plan,), shared, Request(padded, settings), batch, finish=finish)
 
 
 def _guided(defaults: Settings, model: Model) -> Settings:
     """A faint peak that is left out bends a smooth baseline. Under any other, it is left to ``count_probability``."""
-    settings = defaults._replace(guided=~defaults.guided)
+    settings = defaults._replace(tries_exact=~defaults.tries_exact)
     if model.kind == SMOOTH:
         return settings
-    return settings._replace(wary=~defaults.wary, false_alarm=_RARER * defaults.false_alarm)
+    return settings._replace(tests_maxima=~defaults.tests_maxima, false_alarm=_RARER * defaults.false_alarm)
 
 
-def _guess(shared: _Shared, row: tuple[Inputs, Settings], plan: _Plan) -> tuple:
+def _guess(shared: _Shared, request: Request, plan: _Plan) -> tuple:
     def guess(weights: list[Array], model: Model, screened: Screened, sign: Array | None) -> tuple[Observation, Pass]:
         observation = observe(model, screened, sign)
-        return observation, forward(rebuilt(plan.guide, weights), observation, engine.slots_for(plan.max_peaks))
+        return observation, forward(rebuilt(plan.guide, weights), observation, plan.engine.slots)
 
-    signal, terms, settings, screened = engine.screen(shared[0], row)
-    found = undifferentiated(guess, shared[1], shared[0].in_frame(signal.frame), screened, settings.sign)
-    return (signal, terms, settings), *found
+    posed = pose(shared[0], request, plan.engine)
+    model = shared[0].in_frame(posed.signal.frame)
+    return posed, *undifferentiated(guess, shared[1], model, posed.screened, posed.settings.sign)
 
 
 def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _trust.Opinion]:
-    (inputs, _), ((signal, terms, settings), observation, found) = row
-    model, most = shared[0].in_frame(signal.frame), plan.max_peaks
+    request, (posed, observation, found) = row
+    problem, most = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine), plan.engine.reported
 
-    def judged(model: Model, observation: Observation, terms: Terms | None, settings: Settings, found: Pass) -> tuple:
-        refined = refine(observation, settings, found, plan.refine)
-        done = finished(
-            model, observation, terms, settings, refined.state, None if plan.refine else own_errors(observation, found)
-        )
+    def judged(problem: Problem, observation: Observation, found: Pass) -> tuple:
+        refined = refine(problem, observation, found, plan.refine)
+        done = conclude(problem, Found(refined.state, refined.state.peaks, 0 * refined.runner_up))
         if plan.refine:
-            probability = _trust.counts(observation.screened, settings, refined, most)
+            probability = _trust.counts(problem, refined, most)
         else:
+            errors = own_errors(observation, found)
+            done = done._replace(fields=jnp.pad(errors, ((0, len(done.fields) - len(errors)), (0, 0))))
             probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
         return done, refined.explained, probability, _trust.opinion(observation, found, refined.wavy)
 
-    done, explained, probability, opinion = undifferentiated(judged, model, observation, terms, settings, found)
-    result = presented(model, signal, settings, inputs.rank, done, most, plan.traced, terms)
-    probability = jnp.where(signal.empty | signal.invalid, jnp.arange(most + 1) == 0, probability)
+    done, explained, probability, opinion = undifferentiated(judged, problem, observation, found)
+    result = presented(problem, request, done)
+    probability = jnp.where(~problem.usable, jnp.arange(most + 1) == 0, probability)
     trusted = explained & _trust.is_sound(result.status)
     return Amortized(**vars(result), count_probability=probability, trusted=trusted), opinion

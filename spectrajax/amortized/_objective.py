@@ -9,19 +9,14 @@ from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Float
 
-from spectrajax._inference.search import significance
-from spectrajax._inference.slots import unfitted
-from spectrajax._inference.state import Settings
-from spectrajax._model import reweighting, scores, weights
-from spectrajax._model.loss import Terms
-from spectrajax._model.model import SMOOTH, Data, Model
-from spectrajax._model.report import log_likelihood
-from spectrajax._model.screening import Screened
-from spectrajax._model.start import first_look
+from spectrajax._engine import reweighting, weights
+from spectrajax._engine.model import Data
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.report import log_likelihood
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import Observation, between, observe
 from spectrajax.amortized._view import Taken, look, nothing_taken
-from spectrajax.clean._noise import white_noise
+from spectrajax.amortized._weights import first_look
 
 # The prior is a Poisson process along the axis. A peak's strength is its height in units of the noise, times the root
 # of its FWHM in samples; strength and FWHM are log-uniform, and the form uniform.
@@ -30,7 +25,6 @@ _STRENGTHS = (5.0, 1e7)
 _NARROWEST = 2.0
 _LAG = 0.01  # the weight of a guide's own loss
 _MISFITS = (0.0, 0.12)  # of exact and of imperfect shapes. A guide's peaks neither lean nor tail, so theirs is large
-_MAXIMA = 32
 
 
 class Lesson(NamedTuple):
@@ -40,16 +34,10 @@ class Lesson(NamedTuple):
     data: Data  # with a leading axis over `_MISFITS`
 
 
-def lesson(model: Model, screened: Screened, terms: Terms | None, settings: Settings) -> Lesson:
-    observation, z = observe(model, screened, settings.sign), significance(screened, settings)
-    model, x, adapts = observation.model, screened.signal.x, model.kind == SMOOTH
-    now, seen = first_look(screened, observation.noise, z, settings.sign, _MAXIMA, settings.asked_width, adapts)
-    envelope, curve = weights.envelope(screened, seen), model.curve(x, unfitted(model.shape, seen).table)
-    with_shot = white_noise(screened.signal, screened.used, screened.samples, curve)
-    now = now._replace(noise=now.noise._replace(background=with_shot.background, sigma=with_shot.sigma))
-    variance = weights.noise_variance(screened, now.noise, envelope, curve)
-    if adapts:
-        now = scores.pilots(model, screened, now, envelope, variance, settings.sign, z)
+def lesson(problem: Problem) -> Lesson:
+    screened, terms = problem.screened, problem.posed.terms
+    observation = observe(problem.model, screened, problem.settings.sign)
+    now, envelope, curve, variance = first_look(problem, observation.noise)
 
     def allowing(misfit: Array) -> Data:
         data = weights.weigh(screened, now, envelope, variance + misfit**2 * envelope.variance, None)
@@ -58,7 +46,7 @@ def lesson(model: Model, screened: Screened, terms: Terms | None, settings: Sett
         data = reweighting.under_loss(terms, screened, data, variance, now.noise.total())
         return reweighting.about(data, curve + observation.loose.smooth(screened.raw - curve))
 
-    return Lesson(observation, jax.vmap(allowing)(jnp.asarray(_MISFITS, x.dtype)))
+    return Lesson(observation, jax.vmap(allowing)(jnp.asarray(_MISFITS, curve.dtype)))
 
 
 def _log_uniform(value: Array, low: float, high: Array | float) -> Array:

@@ -16,11 +16,11 @@ from spectrajax._core.numerics import cell_widths
 from spectrajax._core.signal import Inputs
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._core.types import BaselineLike, LossLike
-from spectrajax._model import model as models
-from spectrajax._model import weights
-from spectrajax._model.likelihood import weighted
-from spectrajax._model.model import Marginal, Model
-from spectrajax._model.screening import Screened
+from spectrajax._engine import model as models
+from spectrajax._engine import weights
+from spectrajax._engine.likelihood import weighted
+from spectrajax._engine.model import Marginal, Model
+from spectrajax._engine.screening import Screened
 from spectrajax.clean._noise import Noise
 from spectrajax.lineshapes import _shape
 from spectrajax.lineshapes._catalogue import CATALOGUE

@@ -7,9 +7,9 @@ from jax import Array
 from jaxtyping import PyTree
 
 from spectrajax._core.signal import Inputs
-from spectrajax._inference.analyze import analyze_rows
-from spectrajax._inference.state import Settings
-from spectrajax._model.model import Model
+from spectrajax._engine.analyze import analyze_rows
+from spectrajax._engine.model import Model
+from spectrajax._engine.problem import Settings
 from spectrajax._results.amortized import Amortized
 from spectrajax._results.status import Status
 from spectrajax._runtime.compiling import is_staged
@@ -28,7 +28,7 @@ def _judged(_: None, row: tuple) -> tuple[Array, Array]:
 
 
 def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Inputs, settings: Settings) -> Amortized:
-    """Only a ``guided`` search can be trusted. A ``result`` in NumPy is changed in place."""
+    """Only a search that skips the exact shapes can be trusted. A ``result`` in NumPy is changed in place."""
     batch, wanted = result.status.shape, (~result.trusted & (result.status & _UNUSABLE == 0)).ravel()
     if is_staged(result):  # the rows cannot be picked, but a spectrum without samples costs less
         rows, inputs = np.arange(len(wanted)), inputs._replace(where=inputs.where & wanted[:, None])
@@ -53,6 +53,6 @@ def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Input
 
     found = analyze_rows(model, inputs, settings, (len(rows),), result.peaks.present.shape[-1])
     before = jax.tree.map(lambda a: flat(a)[rows], (guide, result.count_probability, result.peaks.present))
-    after = settings.guided, found.peaks, found.stderr, found.flags, found.status
+    after = ~settings.tries_exact, found.peaks, found.stderr, found.flags, found.status
     probability, trusted = map_spectra(_judged, (), None, (*before, *after), (len(rows),))
     return jax.tree.map(merged, result, Amortized(**vars(found), count_probability=probability, trusted=trusted))

@@ -2,23 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import mean
 from spectrajax._core.span import polynomials
-from spectrajax._inference.conclusion import conclude, recipe_of
-from spectrajax._inference.presentation import Finished
-from spectrajax._inference.search import fit_round, prune, significance
-from spectrajax._inference.slots import SAME, Slots
-from spectrajax._inference.state import Settings, State, init
-from spectrajax._model import scores, weights
-from spectrajax._model.loss import Terms
-from spectrajax._model.model import SMOOTH, Model
-from spectrajax._model.screening import Screened
-from spectrajax._model.visible import Candidates, visible
+from spectrajax._engine import scores, weights
+from spectrajax._engine.model import SMOOTH
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.rounds import fit_round, prune
+from spectrajax._engine.screening import Screened
+from spectrajax._engine.slots import SAME, Slots, shoulders
+from spectrajax._engine.state import State, init
+from spectrajax._engine.visible import Candidates, visible
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, between, fine_colour
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
@@ -42,32 +39,33 @@ def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
     inside = (places >= observation.ends[0]) & (places <= observation.ends[1])
     left, top, right = jnp.sign(table[HEIGHT]) * between(found.curve, places)
     prominence = jnp.maximum(top - jnp.maximum(left * inside[0], right * inside[2]), 0)
-    return Candidates(table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present)
+    sample = jnp.clip(jnp.round(found.peaks[:, POSITION]), *observation.ends).astype(int)
+    return Candidates(table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present, sample)
 
 
-def refine(observation: Observation, settings: Settings, found: Pass, steps: int) -> Refined:
+def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
     """With no ``steps`` of the solver, the peaks are only judged."""
-    model, screened, yes = observation.model, observation.screened, jnp.asarray(True)
-    table = observation.table(found.peaks)
+    model, screened, settings, table = problem.model, problem.screened, problem.settings, observation.table(found.peaks)
+    table = jnp.pad(table, ((0, len(model.shape.names) - len(table)), (0, 0)))  # with no lean and no wings
     seen, rest = _as_seen(observation, found, table), screened.signal.y - found.curve
-    state, envelope = init(model, screened, table.shape[1], yes, jnp.inf), weights.envelope(screened, seen)
+    state, envelope = init(problem), weights.envelope(screened, seen)
     floor = observation.loose.smooth(rest)
     residual = jnp.where(screened.used, rest - floor, 0)
-    noise = fine_colour(weights.measure_noise(screened, observation.noise, envelope, found.curve, residual, False)[0])
+    noise = fine_colour(weights.measure_noise(screened, observation.noise, envelope, found.curve, residual, False))
     state = state._replace(
-        round=state.round + 1,
-        peaks=Slots(table, seen, state.peaks.score),
+        round=state.round + 2,
+        peaks=Slots(table, seen, state.peaks.scores),
         now=state.now._replace(noise=noise, flexibility=_FLEXIBILITY * state.now.flexibility),
         envelope=envelope,
-        curve=found.curve,
+        swept=state.swept._replace(curve=found.curve),
         overflow=found.overflow,
     )
-    state, _, left = fit_round(model, screened, settings, state, ~yes, steps)
-    state = prune(screened, settings, state) if steps else state
+    state, left = fit_round(problem, state, steps)
+    state = prune(problem, state) if steps else state
     runner_up = jnp.max(left.peak * scores.upright(left, settings.sign))
     explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
     explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
-    explained &= ~(state.leaving.any() | state.peaks.shoulders()[0] | _overlooks(screened, settings, state))
+    explained &= ~(state.leaving.any() | shoulders(state.peaks, 0)[0] | _overlooks(problem, state))
     wavy = _waves(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
     return Refined(state, explained & ~wavy, wavy, runner_up)
 
@@ -80,28 +78,11 @@ def _waves(screened: Screened, baseline: Array, noise: Array, heights: Array) ->
     return mean((waves / allowed) ** 2, used) > 1
 
 
-def _overlooks(screened: Screened, settings: Settings, state: State) -> Array:
+def _overlooks(problem: Problem, state: State) -> Array:
     """Whether the signal has a maximum where there is no peak. The baseline may have taken it from the residual."""
-    limit, now = state.now.noise.at_levels(significance(screened, settings)), state.now
-    maxima = visible(screened, now.jumps, limit, settings.sign, len(state.leaving), settings.asked_width)[0]
+    limit, now = state.now.noise.at_levels(problem.significance), state.now
+    maxima = visible(
+        problem.screened, now.jumps, limit, problem.settings.sign, len(state.leaving), problem.asked_width
+    )[0]
     near = jnp.abs(maxima.position[:, None] - state.peaks.table[POSITION]) < SAME * maxima.fwhm[:, None]
     return jnp.any(maxima.present & ~jnp.any(near & state.peaks.present, -1))
-
-
-def finished(
-    model: Model, observation: Observation, terms: Terms | None, settings: Settings, state: State, errors: Array | None
-) -> Finished:
-    """In the shape of ``model``, though the peaks neither lean nor tail. ``errors`` replace those of the curvature."""
-    screened, more = observation.screened, len(model.shape.names) - len(observation.model.shape.names)
-    done = conclude(observation.model, screened, terms, settings, state, state.peaks, 0 * state.remaining)
-
-    def longer(table: Array) -> Array:
-        return jnp.pad(table, [(0, more)] * (table.ndim - 1) + [(0, 0)])
-
-    fit = done.fit._replace(table=longer(done.fit.table), prior=jax.tree.map(longer, done.fit.prior))
-    verdict = done.verdict._replace(
-        errors=done.verdict.errors._replace(fields=longer(done.verdict.errors.fields if errors is None else errors)),
-        recipe=recipe_of(model, screened, settings, state._replace(fit=fit)),
-    )
-    known = done.uncertainty._replace(errors=longer(done.uncertainty.errors), own=longer(done.uncertainty.own))
-    return done._replace(fit=fit, verdict=verdict, uncertainty=known)

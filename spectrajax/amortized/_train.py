@@ -17,9 +17,10 @@ from spectrajax import training
 from spectrajax._core import arguments
 from spectrajax._core.signal import Inputs
 from spectrajax._core.types import BaselineLike, LossLike
-from spectrajax._inference.analyze import default_settings, screen
-from spectrajax._inference.state import Settings
-from spectrajax._model.model import Model
+from spectrajax._engine.constraints import NO_TIES
+from spectrajax._engine.model import Model
+from spectrajax._engine.posing import pose
+from spectrajax._engine.problem import Plan, Request, Settings, assemble, stated_polarity
 from spectrajax._runtime.batching import map_rows
 from spectrajax.amortized._guide import SIMULATED, Guide, checked, packaged, practised, shipped_guide
 from spectrajax.amortized._objective import Lesson, lesson, shortfall
@@ -128,7 +129,7 @@ def train(
     guide = Windowed(rngs=nnx.Rngs(for_guide)) if guide is None else checked(guide)
     if data is None and not (x is None and noise is None and where is None and isinstance(baseline, str)):
         raise ValueError("x, baseline, noise and where describe data, which is not given")
-    settings = jax.tree.map(lambda value: value[0], default_settings(polarity))
+    settings = jax.tree.map(lambda value: value[0], stated_polarity(polarity))
     groups = [(baseline, noise)] + [(None, 1.0)] * (data is None)  # half of the simulations are bare, in known noise
     models: dict[int, Model] = {}  # for each of those, once a batch has been drawn
 
@@ -179,8 +180,8 @@ def _mean_loss(
     guide: Guide, settings: Settings, model: Model, inputs: Inputs, key: Array, most: int, sharpness: float | None
 ) -> Array:
     def prepared(row: Inputs) -> Lesson:
-        signal, terms, in_frame, screened = screen(model, (row, settings))
-        return lesson(model.in_frame(signal.frame), screened, terms, in_frame)
+        plan = Plan(0, 0)
+        return lesson(assemble(model, NO_TIES, row, pose(model, Request(row, settings), plan), plan))
 
     def one(lesson: Lesson, key: Array) -> Array:
         signal = lesson.observation.screened.signal

@@ -9,9 +9,7 @@ from jax.scipy.stats import poisson
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import geometric_mean
-from spectrajax._inference.search import significance
-from spectrajax._inference.state import Settings
-from spectrajax._model.screening import Screened
+from spectrajax._engine.problem import Problem
 from spectrajax._results.peaks import Peaks
 from spectrajax._results.status import PeakFlag, Status
 from spectrajax.amortized._forward import Pass
@@ -75,20 +73,20 @@ def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
     return borne_out(guide, engine) & borne_out(engine, guide) & ~held.any() & ~guide.wavy
 
 
-def counts(screened: Screened, settings: Settings, refined: Refined, most: int) -> Float[Array, " counts"]:
+def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " counts"]:
     """The probability of 0 to ``most`` peaks: those that were found, less some that are noise, plus some that it hides.
 
     A peak counts if it changes χ² by 1 or more. The numbers of the false and of the hidden are Poisson.
     """
-    z, peaks, missed = significance(screened, settings), refined.state.peaks, refined.runner_up >= 1
-    score, found = jnp.append(peaks.score, z * refined.runner_up), jnp.append(peaks.present, missed)
+    z, peaks, missed = problem.significance, refined.state.peaks, refined.runner_up >= 1
+    score, found = jnp.append(peaks.scores.wald, z * refined.runner_up), jnp.append(peaks.present, missed)
     faint = found & (score < _FAINT * z)
     first = jnp.min(score / z, where=found & ~faint, initial=jnp.inf)
     rate = (_PRIOR_PEAKS + faint.sum()) / (_PRIOR_FOLDS + jnp.log(jnp.where(jnp.isfinite(first), first, _FAINT)))
 
     def odds(score: Array) -> Array:
         """That a maximum is a peak. Those of noise grow rarer as ``exp(-score**2 / 2)``."""
-        return rate * jnp.exp(jnp.minimum((score**2 - z**2) / 2, 30)) / (score**2 * settings.false_alarm)
+        return rate * jnp.exp(jnp.minimum((score**2 - z**2) / 2, 30)) / (score**2 * problem.settings.false_alarm)
 
     hidden = rate * jnp.log(z) + odds(z * jnp.where(missed, _USUAL, jnp.maximum(refined.runner_up, _USUAL)))
     false, some = jnp.sum(found / odds(jnp.maximum(score, z))), jnp.arange(_REACH, dtype=z.dtype)

@@ -7,8 +7,7 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean
-from spectrajax._runtime.platforms import stored
+from spectrajax._core.numerics import divide, mean, stored
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import between
 from spectrajax.amortized._proposals import Proposal, to_peak

@@ -1,6 +1,7 @@
 """A function over all spectra, a chunk at a time."""
 
 import collections
+import contextlib
 import math
 import os
 import zlib
@@ -13,6 +14,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from spectrajax._core.arguments import whole_number
+from spectrajax._core.replace import locked
 from spectrajax._core.spectrum import Spectrum
 from spectrajax._results.fields import fields
 from spectrajax.batch._rows import as_spectrum, is_lazy, rows
@@ -38,8 +40,9 @@ def stream(
     out: str | os.PathLike | None = None,
     scheduler: DaskClient | str | None = None,
     options: dict[str, Any] | None = None,
+    named: Callable[[PyTree], PyTree] | None = None,
 ) -> Iterator[tuple[int, PyTree]]:
-    """Each chunk's first spectrum and its result, in order. With ``out``, results are named arrays."""
+    """Each chunk's first spectrum and its result, in order. With ``out`` or ``named``, results are named arrays."""
     from tqdm.auto import tqdm
 
     y, count = spectrum.y, math.prod(spectrum.y.shape[:-1])
@@ -52,8 +55,9 @@ def stream(
     def finish() -> tuple[int, PyTree]:
         start, checksum, future = waiting.popleft()
         result = store.load(start) if store and future is None else future.result()
-        if store and future is not None:
-            result = fields(result)
+        if future is not None and (store or named):
+            result = (named or fields)(result)
+        if future is not None and store:
             if start == 0:
                 store.begin(result)
             store.save(start, checksum, result)
@@ -61,6 +65,7 @@ def stream(
         return start, result
 
     with (
+        locked(out) if store and out else contextlib.nullcontext(),
         workers(function, size, jit, scheduler) as crew,
         tqdm(total=count, unit=" spectra", disable=not progress) as bar,
     ):
@@ -73,8 +78,8 @@ def stream(
                 yield finish()
         while waiting:
             yield finish()
-    if store:
-        store.finish()
+        if store:
+            store.finish()
 
 
 def map(
@@ -111,6 +116,7 @@ def map(
 
     Raises:
         ValueError: if ``function`` does not keep the first axis.
+        OSError: if ``out`` cannot be written, or another run is writing it.
         ImportError: for ``out`` without the extra ``datasets``, or for ``scheduler`` without ``dask``.
 
     Examples:

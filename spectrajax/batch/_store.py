@@ -1,7 +1,7 @@
 """A Zarr store that is filled a chunk at a time, and that a later run can go on with.
 
 It grows in NAME.partial, and gets its own name when it is complete. A chunk is done once the checksum of its input is
-in the folder "done", which is written after its results.
+in the folder "done", which is written after its results. The caller holds the store's lock.
 """
 
 import json
@@ -9,15 +9,18 @@ import math
 import os
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from spectrajax._core.extras import optional
-from spectrajax._core.replace import check_replaceable, replace_store, replacing
+from spectrajax._core.replace import check_replaceable, drafting, naming, replace_store, replacing
 from spectrajax._core.spectrum import Spectrum
-from spectrajax._results.fields import Fields
+from spectrajax._results.fields import Fields, split_names
 from spectrajax.io._datasets import describe_field, frame
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Store:
@@ -27,22 +30,28 @@ class Store:
         self._path, self._draft = path, target.with_name(f"{target.name}.partial")
         self._done = self._draft / "done"
         self._spectrum, self._size, self._options = spectrum, size, options
+        self._names: np.ndarray | None = None  # of the peaks, which are a coordinate
         self._arrays: dict[str, Any] = {}
         check_replaceable(path)
-        if not self._done.is_dir():
-            check_replaceable(self._draft)
+        check_replaceable(self._draft)
 
     def begin(self, first: Fields) -> None:
         """Keep an earlier run's chunks only if it had the same options, and gave the same first chunk."""
         empty = frame(self._spectrum, self._options, first)
+        self._names, first = split_names(first)
         layout = {name: [values.dtype.str, values.shape] for name, values in first.items()}
-        identity = json.dumps([empty.attrs, layout, self._size]).encode()
-        if self._same_run(identity, first):
-            return
-        shutil.rmtree(self._draft, ignore_errors=True)
-        self._zarr.create_group(self._draft)
-        empty.to_zarr(self._draft, mode="a", consolidated=False)
-        self._done.mkdir()
+        identity = json.dumps([empty.attrs, layout, self._size, *([] if self._names is None else self._names)]).encode()
+        with naming(self._path):
+            if not self._same_run(identity, first):
+                self._create(empty, first)
+                self._mark("run", identity)
+
+    def _create(self, empty: "xarray.Dataset", first: Fields) -> None:
+        """Out of sight, so that a killed run leaves no folder that the next cannot tell for its own."""
+        with drafting(self._path) as fresh:
+            empty.to_zarr(fresh, consolidated=False)
+            (fresh / self._done.name).mkdir()
+            replace_store(fresh, self._draft)
         group, count = self._zarr.open_group(self._draft), math.prod(self._spectrum.y.shape[:-1])
         coordinates = " ".join(str(name) for name in empty.coords if name != "x")
         for name, values in first.items():
@@ -57,13 +66,13 @@ class Store:
                 dimension_names=dimensions,
                 attributes=attributes | ({"coordinates": coordinates} if coordinates else {}),
             )
-        self._mark("run", identity)
 
     def _same_run(self, identity: bytes, first: Fields) -> bool:
         if self._read("run") != identity or not self._read("0"):
             return False
         self._arrays = {name: self._zarr.open_array(self._draft / name) for name in first}
-        return all(np.allclose(values, first[name], 1e-5, 0, equal_nan=True) for name, values in self.load(0).items())
+        stored = split_names(self.load(0))[1]
+        return all(np.allclose(values, first[name], 1e-5, 0, equal_nan=True) for name, values in stored.items())
 
     def _read(self, name: str) -> bytes:
         return (self._done / name).read_bytes() if (self._done / name).exists() else b""
@@ -76,16 +85,23 @@ class Store:
         return self._read(str(start)) == checksum
 
     def load(self, start: int) -> Fields:
-        return {name: array[start : start + self._size] for name, array in self._arrays.items()}
+        arrays = {name: array[start : start + self._size] for name, array in self._arrays.items()}
+        if self._names is not None:
+            arrays["name"] = np.broadcast_to(self._names, arrays["present"].shape)
+        return arrays
 
     def save(self, start: int, checksum: bytes, arrays: Fields) -> None:
-        (self._done / str(start)).unlink(missing_ok=True)
-        for name, values in arrays.items():
-            self._arrays[name][start : start + len(values)] = values
-        self._mark(str(start), checksum)
+        with naming(self._path):
+            (self._done / str(start)).unlink(missing_ok=True)
+            for name, values in split_names(arrays)[1].items():
+                self._arrays[name][start : start + len(values)] = values
+            self._mark(str(start), checksum)
 
     def finish(self) -> None:
-        shutil.rmtree(self._done)
-        for stray in self._draft.rglob("*.partial"):  # what a killed run was writing
-            stray.unlink()
-        replace_store(self._draft, self._path)
+        check_replaceable(self._path)
+        with drafting(self._path) as whole:
+            self._draft.rename(whole)
+            shutil.rmtree(whole / self._done.name)
+            for stray in whole.rglob("*.partial"):  # what a killed run was writing
+                stray.unlink()
+            replace_store(whole, self._path)

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 from spectrajax._core.spectrum import SignalLike
-from spectrajax._model.constraints import Ties
-from spectrajax._model.model import NOISE, Model
+from spectrajax._engine.constraints import Ties
+from spectrajax._engine.model import NOISE, Model
 from spectrajax._results.peaks import Peaks
 from spectrajax._runtime.batching import map_rows
 from spectrajax._runtime.compiling import compiled

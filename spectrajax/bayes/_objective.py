@@ -11,11 +11,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from spectrajax._core.spectrum import SignalLike
-from spectrajax._model import solver
-from spectrajax._model.constraints import Ties
-from spectrajax._model.derivative import differentiable, gauss_newton
-from spectrajax._model.linear import embed
-from spectrajax._model.model import Model, Quadratic
+from spectrajax._engine import solver
+from spectrajax._engine.constraints import Ties
+from spectrajax._engine.derivative import differentiable, gauss_newton
+from spectrajax._engine.linear import embed
+from spectrajax._engine.model import Model, Quadratic
 from spectrajax._results.peaks import Peaks
 from spectrajax._runtime.batching import map_rows, undifferentiated
 from spectrajax._runtime.compiling import compiled
@@ -142,9 +142,15 @@ def _build(plan: Plan, batch: tuple[int, ...], model: Model, ties: Ties, priors:
         problem = solver.Objective(functools.partial(_quadratic, target), -endless, endless, lambda _: stride)
         return solver.minimise(problem, first, solver.final_tolerance(first.dtype), _STEPS)
 
-    best, target = undifferentiated(mode, spectra, priors), Target(plan, priors.whole(), spectra)
-    endless, roughly = jnp.full_like(best.theta, jnp.inf), functools.partial(gauss_newton, best.curvature, None)
-    start = differentiable(lambda real: -2 * target.real_log_density(real), roughly, best.theta, -endless, endless)
+    def cost(real: Array, arguments: tuple) -> Array:
+        return -2 * Target(plan, arguments[1].whole(), arguments[0]).real_log_density(real)
+
+    def roughly(free: Array, arguments: tuple) -> tuple:
+        return gauss_newton(arguments[2], None, free)
+
+    best = undifferentiated(mode, spectra, priors)
+    endless = jnp.full_like(best.theta, jnp.inf)
+    start = differentiable(cost, roughly, best.theta, (-endless, endless), (spectra, priors, best.curvature))
     return Objective(start, spectra.status.reshape(batch), spectra, priors, plan)
 
 

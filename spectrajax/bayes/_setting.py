@@ -27,15 +27,14 @@ from spectrajax._core.types import (
     ShapeLike,
     Tied,
 )
-from spectrajax._model import constraints, inelastic, keywords
-from spectrajax._model import model as models
-from spectrajax._model.constraints import Ties
-from spectrajax._model.fit import fit
-from spectrajax._model.likelihood import default_lam
-from spectrajax._model.model import AMOUNTS, BASELINE, NOISE, SMOOTH, Model
+from spectrajax._engine import constraints, inelastic, keywords
+from spectrajax._engine import model as models
+from spectrajax._engine.constraints import Ties
+from spectrajax._engine.fit import fit
+from spectrajax._engine.likelihood import default_lam
+from spectrajax._engine.model import AMOUNTS, BASELINE, NOISE, SMOOTH, Model
 from spectrajax._results.analysis import Analysis
 from spectrajax._results.peaks import Peaks, fields_of, named_shape, to_tables
-from spectrajax._results.recipe import Facts
 from spectrajax._results.status import Status
 from spectrajax.clean import estimate_noise
 from spectrajax.lineshapes import _departures, _shape
@@ -43,6 +42,7 @@ from spectrajax.lineshapes._shape import COMMON, POSITION
 
 PriorsLike: TypeAlias = Mapping[str, Distribution] | None
 EXTRA_REACH = 30  # standard errors beyond its own size, which the default prior of an extra parameter reaches
+_OF_FIT_ALONE = ("exact_shape", "polarity")
 _UNFITTED = 1 / EXTRA_REACH  # the error of one that was not fitted
 
 
@@ -66,6 +66,7 @@ class Setting(NamedTuple):
     weighting: tuple[Array, Array] | None  # the fit's powers and bends, where it chose the stiffness
     measured: Bool[Array, ""]  # whether the fit knows the noise better: its residual is correlated, or holds a misfit
     misfit: Float[Array, " n"] | None  # the least-squares residual in units of the noise, where peaks may be unlisted
+    unreported: Float[Array, " n"] | None  # the peaks that the fit found beside them, unless the signal is counts
     status: Int[Array, ""]
 
 
@@ -113,7 +114,8 @@ def pose(y: SignalLike, x: ArrayLike | None, priors: PriorsLike, **options: obje
         raise ValueError("give either model or start")
     given.pop("start", None)
     start, own = fit(y, x, model=saved, **given), keywords.expand(saved, given)
-    own = {name: value for name, value in own.items() if name not in (*COMMON, *start.peaks._own)}
+    own = {name: value for name, value in own.items() if name not in (*COMMON, *start.peaks._own, *_OF_FIT_ALONE)}
+    own["tie"] = keywords.as_ties(saved) | dict(own.get("tie") or {})
     for name in ("fixed", "bounds"):  # a posterior's peaks neither lean nor tail
         own[name] = {key: value for key, value in own[name].items() if key[0] not in _departures.NAMES}
     posed = _pose(y, x, priors, start=start, **own)
@@ -144,6 +146,7 @@ def _pose(
     covariates: Mapping[str, ArrayLike] | None = None,
     multiplet: MultipletLike = None,
     references: ArrayLike | None = None,
+    polarity: str | None = None,
     **starts: ArrayLike,
 ) -> Posed:
     starts = {name: value for name, value in starts.items() if value is not None}
@@ -174,7 +177,7 @@ def _pose(
         options |= {"fixed": fixed, "bounds": bounds, "tie": tie, "shared": shared, "penalty": penalty, "lam": lam}
         options.update(starts)
         options |= {"variables": variables, "covariates": covariates, "despike": despike, "position": position}
-        start = fit(y, x, shape=cast(ShapeLike, shape), **options)
+        start = fit(y, x, shape=shape, polarity=polarity, **options)
         peaks = start.peaks
     else:
         _check_on_axis(peaks, inputs, batch)
@@ -186,7 +189,7 @@ def _pose(
     extra, extra_error, lam = extra[None], 0 * extra[None] + _UNFITTED, models.stiffness(model, lam, batch)
     inflation: arguments.Numbers = np.ones(1)
     measured: arguments.Numbers = np.zeros(1, bool)
-    weighting = None
+    weighting = unreported = None
     if isinstance(start, Analysis):
         if start.fitted.shape != (*batch, n):
             raise ValueError(f"start must be an Analysis of y, {(*batch, n)}, but is of one of {start.fitted.shape}")
@@ -202,10 +205,11 @@ def _pose(
             lam = xp.where(smooth, rows("start", start.lam), default_lam(n))
             if (known := start._weighting) is not None:
                 weighting = rows("start", known.power, n), smooth[:, None] * rows("start", known.bends, n)
-            if position is None or model.loss is None:  # under a loss, the powers of `fit` allow for unlisted peaks
-                misfit = (rows("y", y, n) - rows("start", start.fitted, n)) / profile
-        if start._recipe is not None:
-            measured = rows("start", start._recipe.facts[..., Facts._fields.index("misfit")]) > 0
+                if model.loss is None or model.loss.has_scale:
+                    unreported = rows("start", known.unreported, n)
+            misfit = (rows("y", y, n) - rows("start", start.fitted, n)) / profile
+        if start._weighting is not None and model.kind == SMOOTH:
+            measured = rows("start", start._weighting.imperfect) > 0
         measured = (measured | (inflation > 1)) & (model.loss is None)
         extra, extra_error = _extras(model, start, batch)
     elif noise is None:
@@ -232,7 +236,7 @@ def _pose(
         given,
         rows("fwhm", starts.get("fwhm", 0), count),
         *(low, high, extra, extra_error, extra_low, extra_high, constraints.covariates(covariates, model, batch)),
-        *(inflation, weighting, measured, misfit, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
+        *(inflation, weighting, measured, misfit, unreported, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
     )
     return Posed(model, ties, plan, setting, batch, peaks, start if isinstance(start, Analysis) else None)
 

@@ -8,10 +8,9 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from spectrajax._core.numerics import geometric_mean, spread
-from spectrajax._model.constraints import Ties
-from spectrajax._model.likelihood import Kernel, prepare
-from spectrajax._model.model import NOISE, Model, pack
-from spectrajax._model.problem import are_sound
+from spectrajax._engine.constraints import Ties
+from spectrajax._engine.likelihood import Kernel, prepare
+from spectrajax._engine.model import NOISE, Model, are_sound, pack
 from spectrajax._results.peaks import Peaks, from_table
 from spectrajax._results.status import Status, flags
 from spectrajax.bayes._setting import EXTRA_REACH, Plan, Setting
@@ -88,6 +87,8 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     sound &= (setting.status & int(Status.INVALID_ARGUMENT) == 0) & ~jnp.any(setting.low > setting.high)
     sound &= jnp.all(~setting.present | (_distances(setting).min(-1) < 3) | _within(setting))
     sound &= are_sound(model, inputs, setting.covariates) & ~jnp.any(setting.extra_low > setting.extra_high)
+    if setting.unreported is not None:  # beside a peak, no weight keeps a neighbour from passing for its wing
+        inputs = inputs._replace(y=inputs.y - jnp.where(_far(setting), 0, setting.unreported))
     kernel = prepare(model, inputs, setting.lam, sound)
     if setting.weighting is not None or setting.misfit is not None:
         power, bends = (v[inputs.order] for v in setting.weighting or (jnp.ones_like(inputs.y), 0 * inputs.x))
@@ -177,14 +178,18 @@ def _within(setting: Setting) -> Array:
     return (position >= setting.inputs.x.min()) & (position <= setting.inputs.x.max())
 
 
+def _far(setting: Setting) -> Array:
+    """The samples that are away from all the peaks asked for."""
+    return jnp.all((_distances(setting) > 2) | ~setting.present[:, None], 0) & setting.present.any()
+
+
 def _unlisted(setting: Setting) -> Float[Array, " n"]:
     """The factor on the noise of each sorted sample, for features away from the peaks asked for.
 
     The likelihood would take them for noise, and bend the baseline. They are not left out altogether, since on a
     strong signal they may be all that there is of the baseline.
     """
-    inputs, present = setting.inputs, setting.present
-    far = jnp.all((_distances(setting) > 2) | ~present[:, None], 0) & present.any()
+    inputs, present, far = setting.inputs, setting.present, _far(setting)
     assert setting.misfit is not None
     size = jnp.where(far & inputs.where & jnp.isfinite(setting.misfit), jnp.abs(setting.misfit), 0)
     size = lax.stop_gradient(jnp.where(size > _UNLISTED, size, 0))

@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from spectrajax._core.numerics import divide, geometric_mean, root
 from spectrajax._core.smoother import Smoother
-from spectrajax._model.likelihood import Kernel
-from spectrajax._model.loss import FREEDOM, POISSON, STUDENT
+from spectrajax._engine.likelihood import Kernel
+from spectrajax._engine.loss import FREEDOM, POISSON, STUDENT
 from spectrajax._results.peaks import Peaks, from_table
 from spectrajax._results.posterior import Posterior, Predictive
 from spectrajax._results.remainders import remainders_of

@@ -11,10 +11,9 @@ from jax.nn import sigmoid, softplus
 from numpyro.distributions import Distribution, constraints
 
 from spectrajax._core.numerics import gram
-from spectrajax._model.linear import embed
-from spectrajax._model.model import Quadratic
-from spectrajax._model.problem import penalty_quadratic
-from spectrajax._model.solver import longest_steps
+from spectrajax._engine.linear import embed
+from spectrajax._engine.model import Quadratic, penalty_quadratic
+from spectrajax._engine.solver import longest_steps
 from spectrajax.bayes._setting import Plan
 from spectrajax.bayes._spectrum import LOG_UNIFORM, Spectrum
 

@@ -12,7 +12,7 @@ from jax.nn import softplus
 from jaxtyping import Float
 
 from spectrajax._core.numerics import gram, matmul
-from spectrajax._model.linear import apply, embed, solver
+from spectrajax._engine.linear import apply, embed, solver
 from spectrajax.bayes._laplace import chart_of
 from spectrajax.bayes._target import Target
 

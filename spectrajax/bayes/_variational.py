@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import PyTree
 
-from spectrajax._model.linear import apply, embed
+from spectrajax._engine.linear import apply, embed
 from spectrajax.bayes._diagnostics import importance
 from spectrajax.bayes._laplace import Chart, Run, Tick, chart_of, pilot
 from spectrajax.bayes._target import Target

@@ -28,12 +28,14 @@ def without_spikes(
     centre: bool = True,
     invalid: Array | bool = False,
     least: int = LEAST_SAMPLES,
-    despike: Array | bool = True,
+    despike: Array | bool | None = True,
 ) -> tuple[Signal, Bool[Array, " n"]]:
     """``inputs.signal(...)`` as if the spikes were missing, and the spikes, in the order of that signal.
 
     The spikes are constant to the derivative. An unusable signal has none, nor has one that they would make unusable.
     """
+    if despike is None:
+        return inputs.signal(centre=centre, invalid=invalid, least=least), jnp.zeros(len(inputs.y), bool)
     y = inputs.y[inputs.order]
     valid = inputs.where[inputs.order] & jnp.isfinite(y)
     spikes = find_outliers(y, valid & despike, 0.0)

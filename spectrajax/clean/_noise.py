@@ -13,13 +13,24 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import divide, geometric_mean, mean, nearest, outermost, ramp, shifted
+from spectrajax._core.numerics import (
+    binned,
+    divide,
+    geometric_mean,
+    matmul,
+    mean,
+    nearest,
+    ramp,
+    shifted,
+    stored,
+    unbinned,
+)
 from spectrajax._core.pyramid import blur, reaches, white_response
 from spectrajax._core.signal import Signal
-from spectrajax._runtime.platforms import stored
 
 _SHOWN = (3.0, 5.0)  # standard errors, between which a departure from constant white noise fades in
-_WINDOW = 5  # levels of blur, or 64 samples, over which the size of the noise is taken to be constant
+_PER_COUNT = (0.7, 5.0)  # the photons or electrons that one count of a detector may stand for
+_WINDOW = 64  # samples, over which the size of the noise is taken to be constant
 _OVERLAP = 2.63  # neighbouring fourth differences share samples, so this many count as one
 _AT_KNOTS = 0.6  # by which the finest contrast of interpolated noise exceeds its mean size, where it was measured
 _SCATTER = 1.3  # of the windows' variances, over that in white noise, which correlation alone may cause
@@ -28,6 +39,9 @@ _MOST_SKEWED = 3.5  # as skewed as counts of mean 0.08; sparser ones are long ru
 _CUT, _CUT_VARIANCE = 2.5, 0.911  # where outliers are cut, in σ, and the variance of a normal variable inside that
 _QUIET, _QUIET_SIZE = 0.08, 0.12  # the share of samples that is sure to be free of peaks, and its quantile in σ
 _FILTERED = 40.0  # the colour from which fourth differences hold so little noise that large ones are signal
+_FELT = (0.25, 0.35, 0.4)  # the shares of a peak's variance that come from its own scale and the next two
+_BIN = 4  # samples whose squares are pooled, since interpolation leaves some differences at 0
+_REGRESSIONS = 5  # of the squares on the peaks, each weighted by the last one's gain
 _FEWEST = 64  # samples, below which the noise shows no structure
 _STEEPER = 0.6  # by which it may exceed the last one: a running mean rises most in the second octave
 _STEEPEST = 0.75  # the log of the rise in colour over an octave, unless a filter made the last one steeper
@@ -43,9 +57,14 @@ class Noise(NamedTuple):
 
     def colour_at(self, fwhm: Array) -> Array:
         """The colour that a fit of a peak of this width in samples feels: that of its own scale and the next two."""
-        level = jnp.clip(jnp.log2(fwhm)[..., None] + np.arange(-1, 2), 0, len(self.colour) - 1)
-        colour = jnp.sum(jnp.maximum(1 - jnp.abs(level[..., None] - np.arange(len(self.colour))), 0) * self.colour, -1)
-        return jnp.sqrt(jnp.sum(jnp.array([0.25, 0.35, 0.4], colour.dtype) * colour**2, -1))
+        level = jnp.log2(fwhm)
+        colours = (self._between(level + octave) for octave in (-1, 0, 1))
+        return jnp.sqrt(sum(share * colour**2 for share, colour in zip(_FELT, colours, strict=True)))
+
+    def _between(self, level: Array) -> Array:
+        level = jnp.clip(level, 0, len(self.colour) - 1)
+        below = jnp.minimum(level, len(self.colour) - 2).astype(np.uint32)
+        return self.colour[below] + (level - below) * (self.colour[below + 1] - self.colour[below])
 
     def felt_by_slopes(self, fwhm: Array) -> Array:
         """The variance that a peak's parameters feel, over what the peak does: its slopes are half as wide."""
@@ -125,64 +144,81 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
     ones, zero = jnp.ones(len(reaches(len(used))), curve.dtype), jnp.zeros((), curve.dtype)
     if signal.noise is not None:
         return Noise(jnp.full_like(curve, geometric_mean(signal.noise, used)), signal.noise, ones, 0 * ones, zero)
-    telling, peaks = stored(samples.telling), jnp.abs(curve)
-    squares = stored(samples.fourth(signal.y - curve) ** 2)
-    (first, last), index = outermost(used), jnp.arange(len(used))
-    inside = ((index >= first) & (index <= last)).astype(curve.dtype)
-    variance, doubt = _background(squares, telling, peaks, inside, samples.floor**2)
-    # On a peak a few samples wide, a slight misfit is rough too.
-    slack = (0.1 * samples.roughness(curve)) ** 2
-    slack = stored(jnp.maximum(slack, jnp.maximum(shifted(slack, -1), shifted(slack, 1))))
-    counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
-    gain = _gain(squares, variance, slack, peaks * telling, mean(counts, used), samples.quantum, mean(variance, used))
-    gain *= jnp.sum(used) >= _FEWEST
-    return Noise(jnp.sqrt(variance), jnp.sqrt(variance + gain * peaks), ones, doubt * ones, zero)
+    telling, peaks, squares = samples.telling, jnp.abs(curve), samples.fourth(signal.y - curve) ** 2
+    variance, doubt = _background(squares, telling, peaks, samples.floor**2)
+
+    def with_shot_noise() -> Array:
+        # On a peak a few samples wide, a slight misfit is rough too.
+        slack = (0.1 * samples.roughness(curve)) ** 2
+        slack = jnp.maximum(slack, jnp.maximum(shifted(slack, -1), shifted(slack, 1)))
+        counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
+        level, background = mean(jnp.stack([counts, variance]), used)
+        return variance + peaks * _gain(squares, variance, slack, peaks * telling, level, samples.quantum, background)
+
+    total = lax.cond(peaks.any() & (jnp.sum(used) >= _FEWEST), with_shot_noise, lambda: variance)
+    return Noise(jnp.sqrt(variance), jnp.sqrt(total), ones, doubt * ones, zero)
 
 
-def _background(squares: Array, telling: Array, peaks: Array, inside: Array, floor: Array) -> tuple[Array, Array]:
+def _background(squares: Array, telling: Array, peaks: Array, floor: Array) -> tuple[Array, Array]:
     """The variance along the axis, and the relative error of its root."""
-    weights = telling.astype(squares.dtype)
-    near = blur(jnp.stack([squares * weights, weights]), 1, inside)  # interpolation leaves some differences at 0
-    power = jnp.maximum(divide(near[0], near[1]), 0.1 * floor)
-    usual = jnp.where(telling.any(), geometric_mean(power, telling), floor)
-    weights /= 1 + (peaks / 20) ** 2 / usual  # shot noise on the peaks is no part of the background
+    weights, power, peaks = binned(telling * jnp.stack([jnp.ones_like(squares), squares, peaks]), _BIN)
+    power, peaks = jnp.maximum(divide(power, weights), 0.1 * floor), divide(peaks, weights)
+    usual = jnp.where(weights.any(), geometric_mean(power, weights), floor)
+    weights /= _BIN * (1 + (peaks / 20) ** 2 / usual)  # shot noise on the peaks is no part of the background
+    levels, count = (_WINDOW // _BIN).bit_length() - 2, _BIN * jnp.sum(weights)
 
-    def local(values: Array) -> tuple[Array, Array]:
-        sums = blur(jnp.stack([values * weights, weights]), _WINDOW, inside)
-        return (sums[0] + 0.02 * mean(values, weights)) / (sums[1] + 0.02), sums[1]
+    def local(values: Array) -> tuple[Array, Array, Array]:
+        overall, sums = (
+            _BIN * divide(jnp.sum(values * weights), count),
+            blur(jnp.stack([values * weights, weights]), levels, 1),
+        )
+        return (sums[0] + 0.02 * overall) / (sums[1] + 0.02), sums[1], overall
 
-    rough, _ = local(jnp.log(power / usual))
-    kept = jnp.minimum(power / usual, 8 * jnp.exp(rough))  # a narrow peak is an outlier here
-    profile, density = local(kept)
-    overall, count = mean(kept, weights), jnp.sum(weights)
+    rough = local(jnp.log(power / usual))[0]
+    profile, density, overall = local(
+        jnp.minimum(power / usual, 8 * jnp.exp(rough))
+    )  # a narrow peak is an outlier here
     logs = jnp.log(jnp.maximum(divide(profile, overall), 1e-20))
-    windows = count / 2 ** (_WINDOW + 1)
-    scatter = mean(logs**2 * density, weights) * 2 ** (_WINDOW + 1) / (2 * _OVERLAP)
-    varies = ramp((scatter - _SCATTER) * jnp.sqrt(windows / 1.4), *_SHOWN) * (count >= _FEWEST)
-    doubt = jnp.sqrt(_OVERLAP / 2 * (varies / 2 ** (_WINDOW + 1) + (1 - varies) / (count + 1)))
-    return jnp.maximum(usual * overall * jnp.exp(varies * logs) / _TRIMMED, floor), jnp.minimum(doubt, 0.12)
+    scatter = mean(logs**2 * density, weights) * _WINDOW / (2 * _OVERLAP)
+    varies = ramp((scatter - _SCATTER) * jnp.sqrt(count / _WINDOW / 1.4), *_SHOWN) * (count >= _FEWEST)
+    doubt = jnp.sqrt(_OVERLAP / 2 * (varies / _WINDOW + (1 - varies) / (count + 1)))
+    variance = jnp.maximum(usual * overall * jnp.exp(varies * logs) / _TRIMMED, floor)
+    return unbinned(variance, _BIN, len(squares)), jnp.minimum(doubt, 0.12)
 
 
 def _gain(
     squares: Array, variance: Array, slack: Array, peaks: Array, level: Array, quantum: Array, background: Array
 ) -> Array:
     """The variance that a unit of peak adds. Each square may be off by its ``slack``."""
-
-    def regress(gain: Array, cut: Array | float = 8.0) -> tuple[Array, Array]:
-        total = variance + gain * peaks
-        leverage = peaks / (total + slack)
-        information = jnp.sum(leverage**2)
-        excess = (jnp.minimum(squares, cut * total) - variance) / (total + slack)
-        estimate = divide(jnp.sum(leverage * excess), information)
-        return jnp.maximum(estimate, 0), jnp.sqrt(2 * _OVERLAP / (information + 1e-30))
-
-    first, error_without = regress(jnp.zeros_like(level), 100.0)
-    gain, error = lax.fori_loop(0, 4, lambda _, state: regress(state[0]), (first, error_without))
-    z = first / error_without / 2  # halved, as a few squares make a long-tailed estimate
     # A few samples on one peak fix the gain poorly. Pure shot noise fixes it well, through the baseline's own noise.
     shot = jnp.maximum(divide(background, level), 0)
-    consistent = 1 - ramp(jnp.abs(shot - gain) / jnp.maximum(error, regress(shot)[1]), 2.5, 3.5)
-    counted = jnp.abs(shot - quantum) < 0.4 * quantum
+    counted = (quantum > _PER_COUNT[0] * shot) & (quantum < _PER_COUNT[1] * shot)  # then shot noise is expected
+    zero = jnp.zeros_like(level)
+
+    def regress(state: tuple) -> tuple:
+        """First about no gain, which tests for any; then about each estimate in turn; and last about shot noise."""
+        k, gain, error, z = state
+        total = variance + jnp.where(k == _REGRESSIONS, shot, gain) * peaks
+        leverage = peaks / (total + slack)
+        excess = (jnp.minimum(squares, jnp.where(k == 0, 100, 8) * total) - variance) / (total + slack)
+        information, along = matmul(jnp.stack([leverage, excess]), leverage)
+        estimate, own = jnp.maximum(divide(along, information), 0), jnp.sqrt(2 * _OVERLAP / (information + 1e-30))
+        gain, error = (
+            jnp.where(k == _REGRESSIONS, gain, estimate),
+            jnp.where(k == _REGRESSIONS, jnp.maximum(error, own), own),
+        )
+        return (
+            k + 1,
+            gain,
+            error,
+            jnp.where(k == 0, estimate / own / 2, z),
+        )  # halved, as a few squares make a long-tailed estimate
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] == 0) | ((state[0] <= _REGRESSIONS) & (counted | (2 * state[3] > _SHOWN[0])))
+
+    _, gain, error, z = lax.while_loop(unfinished, regress, (0, zero, zero, zero))
+    consistent = 1 - ramp(jnp.abs(shot - gain) / error, 2.5, 3.5)
     consistent *= jnp.where(counted, 1, ramp(2 * z, *_SHOWN) * (1 - ramp(divide(shot, gain), 3, 4)))
     return consistent * shot + (1 - consistent) * ramp(z, *_SHOWN) * gain
 
@@ -196,45 +232,68 @@ def with_colour(
     leaves a residual that corrects it, and one of too few does not.
     """
     n, dtype = len(weights), contrast.dtype
-    scaled = contrast / noise.sigma / jnp.asarray(white_response(n), dtype)[:, None]
-    squares, weights = stored(jnp.minimum(scaled**2, 1e24) + 0.01), weights.astype(dtype)
-    count = jnp.sum(weights)
+    scaled = contrast / noise.sigma / white_response(n).astype(dtype)[:, None]
+    weights, squares = weights.astype(dtype), jnp.minimum(scaled**2, 1e24) + 0.01
+    count, logs = jnp.sum(weights), jnp.zeros_like(noise.colour)
+    independent = count / (0.6 * reaches(n)).astype(dtype)
+    error = jnp.sqrt(0.8 / (independent + 1e-3))
+
+    def shown_by(measured: Array) -> Array:
+        """Where a signal holds few stretches of a scale, one broad peak would pass for noise of that scale."""
+        return (
+            ramp(measured / jnp.sqrt(error**2 + noise.doubt**2), *_SHOWN)
+            * ramp(independent, 20, 40)
+            * (count >= _FEWEST)
+        )
 
     def trim(_: int, variance: Array) -> Array:
         kept = weights * ramp(-squares / (_CUT**2 * variance[:, None]), -1.3, -0.7)
-        return jnp.maximum(mean(squares, kept) / (_CUT_VARIANCE - 0.01), 0.5)
+        return jnp.maximum(divide(jnp.sum(squares * kept, -1), jnp.sum(kept, -1)) / (_CUT_VARIANCE - 0.01), 0.5)
 
-    measured = 0.5 * jnp.log(lax.fori_loop(0, 4, trim, 3.56 * geometric_mean(squares, weights)))
-    near = blur(jnp.stack([squares[0] * weights, weights]), 2, weights > 0)
-    power = stored(divide(near[0], near[1]))
+    def coloured(measured: Array) -> tuple[Array, Array]:
+        shown, usable = lax.cummax(shown_by(measured)), ramp(independent, 10, 20)
+        shown = jnp.append(shown[1:], shown[-1])
+        power = divide(*blur(jnp.stack([squares[0] * weights, weights]), 2, weights > 0))
 
-    def bisect(k: Array, log: Array) -> Array:
-        below = mean(ramp(-power / jnp.exp(2 * log), -1.5 * _QUIET_SIZE, -0.5 * _QUIET_SIZE), weights)
-        return log + jnp.clip(20 * (_QUIET - below), -1, 1) * 0.7**k
+        def bisect(k: Array, log: Array) -> Array:
+            below = jnp.sum(ramp(-power / jnp.exp(2 * log), -1.5 * _QUIET_SIZE, -0.5 * _QUIET_SIZE) * weights) / count
+            return log + jnp.clip(20 * (_QUIET - below), -1, 1) * 0.7**k
 
-    measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
-    independent = count / jnp.asarray(0.6 * reaches(n), dtype)
-    error, usable = jnp.sqrt(0.8 / (independent + 1e-3)), ramp(independent, 10, 20)
-    # Where a signal holds few stretches of a scale, one broad peak would pass for noise of that scale.
-    shown = lax.cummax(ramp(measured / jnp.hypot(error, noise.doubt), *_SHOWN) * ramp(independent, 20, 40))
-    shown *= count >= _FEWEST
-    shown = jnp.append(shown[1:], shown[-1])
+        def climb(state: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], Array]:
+            rise = jnp.clip(wanted - state[0], 0, jnp.maximum(state[1], _STEEPEST))
+            return (state[0] + rise, jnp.where(raw, 0, rise + _STEEPER)), state[0] + rise
 
-    def climb(state: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], Array]:
-        rise = jnp.clip(wanted - state[0], 0, jnp.maximum(state[1], _STEEPEST))
-        return (state[0] + rise, jnp.where(raw, 0, rise + _STEEPER)), state[0] + rise
+        measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
+        logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
+        return logs, jnp.hypot(noise.doubt * (1 - shown), lax.cummax(shown * usable * error))
 
-    logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
-    doubt = jnp.minimum(jnp.hypot(noise.doubt * (1 - shown), lax.cummax(shown * usable * error)), 0.2)
+    def trimmed() -> Array:
+        start = 3.56 * jnp.exp(divide(matmul(jnp.log(squares), weights), count))  # exact for normal noise
+        return 0.5 * jnp.log(lax.fori_loop(0, 4, trim, start))
 
-    most = jnp.maximum(_FILTERED * jnp.exp(-logs[:4][-1]), 1.5) * geometric_mean(noise.background, weights)
-    most = jnp.where(logs[:4][-1] > 0, most, jnp.inf)
-    counted = quantum / (jnp.sqrt(mean(noise.background**2, weights)) * jnp.exp(logs[1]))  # as Poisson's
-    skewness = jnp.minimum(jnp.maximum(_skewness(scaled[0], logs[0], weights), jnp.nan_to_num(counted)), _MOST_SKEWED)
-    return Noise(jnp.minimum(noise.background, most), jnp.minimum(noise.sigma, most), jnp.exp(logs), doubt, skewness)
+    # Trimming only lowers an estimate, so it is needed only where the plain one shows a colour.
+    measured = 0.5 * jnp.log(divide(matmul(squares, weights), count) + 1e-30)
+    measured = lax.cond(shown_by(measured).any(), trimmed, lambda: measured)
+    logs, doubt = lax.cond(shown_by(measured).any(), coloured, lambda _: (logs, noise.doubt), measured)
 
-
-def _skewness(finest: Array, log_colour: Array, weights: Array) -> Array:
-    """Of the samples, from the finest contrast, which keeps 0.3 of it. What is skewed but smooth is peaks."""
-    third = mean(jnp.clip(finest * jnp.exp(-log_colour), -4, 4) ** 3, weights)
-    return ramp(third * jnp.sqrt(jnp.sum(weights) / 4), *_SHOWN) * third / 0.3 * (1 - ramp(log_colour, 0.2, 0.5))
+    typical, power, third = divide(
+        matmul(
+            jnp.stack(
+                [jnp.log(noise.background), noise.background**2, jnp.clip(scaled[0] * jnp.exp(-logs[0]), -4, 4) ** 3]
+            ),
+            weights,
+        ),
+        count,
+    )
+    most = jnp.where(logs[:4][-1] > 0, jnp.maximum(_FILTERED * jnp.exp(-logs[:4][-1]), 1.5) * jnp.exp(typical), jnp.inf)
+    counted = quantum / (jnp.sqrt(power) * jnp.exp(logs[1]))  # as Poisson's
+    # The finest contrast keeps 0.3 of the samples' skewness. What is skewed but smooth is peaks.
+    skewness = ramp(third * jnp.sqrt(count / 4), *_SHOWN) * third / 0.3 * (1 - ramp(logs[0], 0.2, 0.5))
+    skewness = jnp.minimum(jnp.fmax(skewness, jnp.where(power > 0, counted, 0)), _MOST_SKEWED)
+    return Noise(
+        jnp.minimum(noise.background, most),
+        jnp.minimum(noise.sigma, most),
+        jnp.exp(logs),
+        jnp.minimum(doubt, 0.2),
+        skewness,
+    )

@@ -24,8 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import divide
-from spectrajax._runtime.platforms import stored
+from spectrajax._core.numerics import divide, stored
 
 _WIDTHS = (1, 2, 3, 4)  # a ray that grazes the detector crosses up to four pixels
 _FALSE_ALARM = 1e-4  # a sample's, in exponential noise; in normal noise it is under 1e-12
@@ -97,11 +96,15 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
     significance = divide(jnp.minimum(runs.clearance, 2 * least), runs.noise)
     is_spike = significance > jnp.asarray(_CLEARANCE * _CORRELATED, y.dtype)
     is_spike &= _log_likelihood_ratio(runs, narrowest) > _LINE_LOG_ODDS
-    scores = _padded(jnp.where(is_spike, significance, 0))
-    best = jnp.max(jnp.stack([_at(scores[row], -k) for row, w in enumerate(_WIDTHS) for k in range(w)]), 0)
-    padded = _padded(best)  # of explanations that touch, only the most significant holds
-    wins = (best > 0) & (best >= _at(padded, -1)) & (best >= _at(padded, 1))
-    return kept & stored(wins).at[rank].get(mode="clip")
+
+    def strongest(*_: Array) -> Array:
+        scores = _padded(jnp.where(is_spike, significance, 0))
+        best = jnp.max(jnp.stack([_at(scores[row], -k) for row, w in enumerate(_WIDTHS) for k in range(w)]), 0)
+        padded = _padded(best)  # of explanations that touch, only the most significant holds
+        wins = (best > 0) & (best >= _at(padded, -1)) & (best >= _at(padded, 1))
+        return kept & wins.at[rank].get(mode="clip")
+
+    return lax.fori_loop(0, is_spike.any().astype(int), strongest, jnp.zeros_like(kept))  # once, and only if needed
 
 
 def _padded(values: Array) -> Array:

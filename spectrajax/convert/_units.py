@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 
+_AIR_ABSORBS = 185.0  # nm. Below this nothing is measured in air, and the formula for its index has a pole
+
 
 def absorbance(transmittance: ArrayLike, *, percent: bool = False) -> np.ndarray | Array:
     """Absorbance from transmittance: ``A = -log10(T)``.
@@ -33,14 +35,24 @@ def absorbance(transmittance: ArrayLike, *, percent: bool = False) -> np.ndarray
     return xp.where(share > 0, -xp.log10(xp.where(share > 0, share, 1)), np.nan)
 
 
-def raman_shift(wavelength: ArrayLike, laser: ArrayLike) -> np.ndarray | Array:
-    """The Raman shift of scattered light: ``1e7 / laser - 1e7 / wavelength``.
+def _in_vacuum(air: np.ndarray | Array) -> np.ndarray | Array:
+    """By the refractive index of standard air, in Piskunov's form for the VALD database, which starts from air."""
+    xp: Any = jnp if arguments.is_traced(air) else np
+    square = (1e3 / xp.maximum(air, _AIR_ABSORBS)) ** 2  # of the wavenumber, in 1/µm
+    refractivity = 8.336624e-5 + 2.408927e-2 / (130.10659 - square) + 1.599741e-4 / (38.925688 - square)
+    return air + air * refractivity
 
+
+def raman_shift(wavelength: ArrayLike, laser: ArrayLike, *, vacuum: bool = False) -> np.ndarray | Array:
+    """The Raman shift of scattered light: ``1e7 / laser - 1e7 / wavelength``, with both as they are in a vacuum.
+
+    Spectrometers and lasers state their wavelengths in air, and tables of bands hold vacuum wavenumbers.
     An axis that is even in wavelength is uneven in shift, so pass the result on as ``x``.
 
     Args:
         wavelength: of the scattered light, in nm.
         laser: the wavelength of the excitation, in nm. It broadcasts against ``wavelength``.
+        vacuum: whether both are vacuum wavelengths already. Static.
 
     Returns:
         The shift in 1/cm, positive on the Stokes side.
@@ -55,4 +67,6 @@ def raman_shift(wavelength: ArrayLike, laser: ArrayLike) -> np.ndarray | Array:
         >>> sj.convert.raman_shift([517.66, 547.16], laser=532).round().tolist()
         [-521.0, 521.0]
     """
-    return 1e7 / arguments.positive("laser", laser) - 1e7 / arguments.positive("wavelength", wavelength)
+    given = arguments.positive("laser", laser), arguments.positive("wavelength", wavelength)
+    exciting, scattered = given if vacuum else map(_in_vacuum, given)
+    return 1e7 / exciting - 1e7 / scattered

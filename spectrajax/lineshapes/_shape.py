@@ -41,6 +41,7 @@ class Shape:
     kinds: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     own: tuple[tuple[Parameter, ...], ...] = dataclasses.field(metadata={"static": True})
     lines: _multiplets.Lines | None = None  # where each peak is a group, which a table describes by its first line
+    which: Array | None = None  # each peak's index into the kinds, if they are listed once each and not for each peak
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -57,7 +58,20 @@ class Shape:
         by_name = [{p.name: getattr(p, fact) for p in own} for own in self.own]
         lacking = 1.0 if fact == "spread" else 0.0
         values = np.array([[own.get(p.name, lacking) for own in by_name] for p in self.parameters])
-        return np.broadcast_to(values.reshape(-1, len(self.own)), (len(self.parameters), count))
+        values = values.reshape(-1, len(self.own))
+        if self.which is not None:
+            return jnp.asarray(values, float_type())[:, self.which]  # type: ignore[return-value]
+        return np.broadcast_to(values, (len(self.parameters), count))
+
+    def indexed(self, slots: int) -> "Shape":
+        """With each kind listed once, so that the peaks can be taken in any order. Further slots get the first kind."""
+        if len(self.kinds) == 1:
+            return self
+        entries = list(zip(self.kinds, map(id, self.functions), strict=True))
+        firsts = [entries.index(entry) for entry in dict.fromkeys(entries)]
+        which = [firsts.index(entries.index(entry)) for entry in entries] + [0] * (slots - len(entries))
+        functions, kinds, own = (tuple(field[k] for k in firsts) for field in (self.functions, self.kinds, self.own))
+        return dataclasses.replace(self, functions=functions, kinds=kinds, own=own, which=np.array(which))  # type: ignore[arg-type]
 
     @property
     def departs(self) -> bool:
@@ -71,6 +85,10 @@ class Shape:
         if self.departs or len(self.kinds) > 1 or self.kinds[0] == USER or not CATALOGUE[self.kinds[0]].lower_side:
             return self
         return dataclasses.replace(self, own=(self.own[0] + _departures.DEPARTURES,))
+
+    def exact(self) -> "Shape":
+        """This shape without leave to lean and tail."""
+        return dataclasses.replace(self, own=(self.own[0][: -len(_departures.NAMES)],)) if self.departs else self
 
     def in_units(self, x_origin: _Scalar, x_unit: _Scalar, y_unit: _Scalar) -> "Shape":
         return dataclasses.replace(self, units=(x_origin, x_unit, y_unit))
@@ -94,6 +112,10 @@ class Shape:
             return of(table)
         positions, shares = self.members(table[POSITION])
         return jnp.sum(shares[..., None] * jax.vmap(lambda at: of(table.at[POSITION].set(at)))(positions), 0)
+
+    def summed(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, " n"]:
+        """The sum of the curves, as a product: on a CPU, a sum over so short an axis is not vectorised."""
+        return matmul(jnp.ones(table.shape[1], x.dtype), self.curves(x, table))
 
     def total(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, " n"]:
         """The sum of the curves, in a form whose gradient is three times as fast on a CPU.
@@ -124,7 +146,16 @@ class Shape:
     def _by_kind(self, function: Callable[[int, Array], Array], table: Array) -> Array:
         if len(self.kinds) == 1:
             return function(0, table)
+        if self.which is not None:
+            return sum(self._where_kind(k, function, table) for k in range(len(self.kinds)))  # type: ignore[return-value]
         return jnp.concatenate([function(k, table[:, k : k + 1]) for k in range(len(self.kinds))])
+
+    def _where_kind(self, k: int, function: Callable[[int, Array], Array], table: Array) -> Array:
+        """0 for the peaks of other kinds, whose own parameters may be out of this one's range."""
+        starts = {p.name: np.nan_to_num(p.start, nan=1) for p in self.own[k]}
+        harmless = np.array([starts.get(p.name, 0) for p in self.parameters], table.dtype)[:, None]
+        values = function(k, table.at[3:].set(jnp.where(self.which == k, table[3:], harmless)))
+        return jnp.where(self.which == k, values.T, 0).T
 
     def _own_values(self, k: int, table: Array) -> dict[str, Array]:
         return {p.name: table[self.names.index(p.name)] for p in self.own[k]}

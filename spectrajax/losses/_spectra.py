@@ -15,7 +15,7 @@ from spectrajax._core.numerics import divide, mean, root, running_integral
 from spectrajax._core.signal import Inputs, collect
 from spectrajax._core.spectrum import SignalLike, values_of, with_axis
 from spectrajax._core.types import BaselineLike, ShapeLike
-from spectrajax._model.likelihood import log_likelihood
+from spectrajax._engine.likelihood import log_likelihood
 from spectrajax._results.peaks import Peaks
 from spectrajax._runtime.batching import map_rows
 from spectrajax._runtime.sharding import per_shard

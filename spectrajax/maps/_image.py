@@ -19,6 +19,8 @@ def has_identities(result: Analysis) -> bool:
 
     ``analyze`` only lists peaks: its absent slots come last, at the start of the axis, unless there are none to spare.
     """
+    if result.names:
+        return True
     present, position = np.asarray(result.peaks.present), np.asarray(result.peaks.position)
     if np.any(present[..., 1:] > present[..., :-1]):
         return True
@@ -28,22 +30,58 @@ def has_identities(result: Analysis) -> bool:
 
 
 def labelled(result: "Analysis | pandas.DataFrame") -> "pandas.DataFrame":
-    """The table with the column ``band``: from the slots where they are identities, and else by ``label_bands``."""
+    """The table with the column ``band``, which holds a number that is each band's own.
+
+    A slot that is an identity is a band, and so is a name. Other peaks are gathered by ``label_bands``.
+    """
     table = result.table() if isinstance(result, Analysis) else result
     if isinstance(result, Analysis) and has_identities(result):
-        slot = np.nonzero(np.asarray(result.peaks.present))[-1]
-        return table.assign(band=table["position"].astype(float).groupby(slot).transform("median"))
-    return table if "band" in table else label_bands(table)
+        return table.assign(band=np.nonzero(np.asarray(result.peaks.present))[-1])
+    if "band" in table:
+        return table
+    names, band = _names(table), np.full(len(table), np.nan)
+    named = (names != "").to_numpy()
+    band[~named] = label_bands(table[~named])["band"].rank(method="dense")
+    band[named] = -1 - names[named].factorize()[0]
+    return table.assign(band=band)
 
 
-def nearest_band(table: "pandas.DataFrame", name: str, position: float) -> float:
-    """The label of the band that ``position`` means, which must come within a FWHM of it in some spectrum."""
-    position, members = static_number(name, position, -np.inf), table.dropna(subset="band")
-    near = members["band"][(members["position"] - position).abs() <= members["fwhm"]].to_numpy()
-    if not len(near):
-        known = ", ".join(f"{band:g}" for band in np.unique(members["band"])) or "none"
-        raise ValueError(f"{name} must be the position of a band ({known}), not {position:g}")
-    return near[np.argmin(np.abs(near - position))]
+def _names(table: "pandas.DataFrame") -> "pandas.Series":
+    """Of the peaks. A ``name`` among the last columns is a coordinate: it names the spectrum."""
+    of_peaks = "name" in table and "status" not in table.columns[: table.columns.get_loc("name")]
+    return (table["name"].fillna("") if of_peaks else table.assign(name="")["name"]).astype(str)
+
+
+def describe_bands(table: "pandas.DataFrame") -> "pandas.DataFrame":
+    """A row for each band of a labelled table, in the order of their positions.
+
+    The columns are its ``name``, its median ``position`` where it is detected, and its ``strength``: the sum of those
+    heights.
+    """
+    table = table.assign(name=_names(table), position=table["position"].astype(float), height=table["height"].abs())
+    bands = table.groupby("band").agg(name=("name", "first"), position=("position", "median"))
+    found = detected(table).groupby("band").agg(position=("position", "median"), strength=("height", "sum"))
+    bands = bands.assign(position=found["position"].combine_first(bands["position"]), strength=found["strength"])
+    return bands.fillna({"strength": 0}).sort_values("position", kind="stable")
+
+
+def find_band(table: "pandas.DataFrame", argument: str, key: float | str, within_fwhm: bool = True) -> float:
+    """The label of the band of this name, or of the nearest of those that come ``within_fwhm`` of this position."""
+    bands = describe_bands(table)
+    if isinstance(key, str):
+        near = bands[(bands["name"] == key) & bool(key)]
+    else:
+        key = static_number(argument, key, -np.inf)
+        reaching = table["band"][((table["position"] - key).abs() <= table["fwhm"]) | (not within_fwhm)]
+        near = bands[bands.index.isin(reaching)].sort_values("position", key=lambda position: (position - key).abs())
+    if near.empty:
+        known = ", ".join(
+            f"{name!r} at {at:g}" if name else f"{at:g}" for name, at in bands[["name", "position"]].values
+        )
+        kind = "name or position" if bands["name"].any() else "position"
+        asked = repr(key) if isinstance(key, str) else f"{key:g}"
+        raise ValueError(f"{argument} must be the {kind} of a band ({known or 'none'}), not {asked}")
+    return near.index[0]
 
 
 def check_field(table: "pandas.DataFrame", field: str) -> None:
@@ -63,21 +101,22 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator == 0, np.nan, denominator)
 
 
-def image(result: Analysis, band: float, *, field: str = "area", over: float | None = None) -> np.ndarray:
+def image(result: Analysis, band: float | str, *, field: str = "area", over: float | str | None = None) -> np.ndarray:
     """One band's area, position or width in every spectrum, or its ratio to another band's.
 
     Args:
         result: of a map or a series. The slots of ``fit``, ``bands`` and ``track`` are taken as the bands; the peaks of
             ``analyze`` are first gathered by ``label_bands``.
-        band: a position, which names the nearest band.
+        band: a peak's name, or a position, which means the nearest band.
         field: a column of the peak table.
-        over: the position of a second band, by whose ``field`` to divide.
+        over: the name or position of a second band, by whose ``field`` to divide.
 
     Returns:
         An array with the leading axes of the signal. It is NaN where a band is absent or flagged ``NOT_DETECTED``.
 
     Raises:
-        ValueError: if no band comes within its FWHM of a position, or the table has no column ``field``.
+        ValueError: if no band has a name or comes within its FWHM of a position, or the table has no column
+            ``field``.
 
     Examples:
         >>> import numpy as np
@@ -93,7 +132,7 @@ def image(result: Analysis, band: float, *, field: str = "area", over: float | N
         raise ValueError(f"result must be an Analysis, as from analyze or fit, not {type(result).__name__}")
     table, spectra = labelled(result), result.status.size
     check_field(table, field)
-    values = band_values(table, nearest_band(table, "band", band), field, spectra)
+    values = band_values(table, find_band(table, "band", band), field, spectra)
     if over is not None:
-        values = ratio(values, band_values(table, nearest_band(table, "over", over), field, spectra))
+        values = ratio(values, band_values(table, find_band(table, "over", over), field, spectra))
     return values.reshape(result.status.shape)

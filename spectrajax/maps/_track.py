@@ -48,6 +48,20 @@ class _Tracks(NamedTuple):
     seen: np.ndarray  # in how many spectra
 
 
+class Courses(NamedTuple):
+    """Every track through every spectrum."""
+
+    position: np.ndarray  # [spectra, tracks]: where a spectrum has the peak, or would have it
+    height: np.ndarray  # [spectra, tracks]: zero where it is absent
+    fwhm: np.ndarray  # [tracks]
+
+
+def _spectrum(position: np.ndarray, height: np.ndarray, fwhm: np.ndarray) -> _Spectrum:
+    """Of the slots whose height is not zero."""
+    slot = np.argsort(-np.abs(height), kind="stable")[: np.count_nonzero(height)]
+    return _Spectrum(slot, position[slot], np.log([np.abs(height[slot]), fwhm[slot]]).T, np.sign(height[slot]))
+
+
 def _tour(spectra: list[_Spectrum], window: tuple[float, float]) -> Iterator[tuple[int, int]]:
     """Each spectrum, and the most similar of those before it: Prim's spanning tree, grown from the fullest."""
     counts = np.array([np.histogram(one.position, _BINS, window)[0] for one in spectra], float)
@@ -140,20 +154,30 @@ def _follow(spectra: list[_Spectrum], tolerance: float | None) -> tuple[dict[int
     return labels, _moved(tracks, spectra[fullest], labels[fullest])
 
 
+def courses(peaks: list[np.ndarray]) -> Courses:
+    """As ``track``, for spectra that share no axis. Each is a row of positions, one of heights and one of FWHM."""
+    spectra = {k: _spectrum(*one) for k, one in enumerate(peaks) if one[1].any()}
+    labels, tracks = _follow(list(spectra.values()), None)
+    position, height = np.tile(tracks.position, (len(peaks), 1)), np.zeros((len(peaks), len(tracks.seen)))
+    for k, (row, one) in enumerate(spectra.items()):
+        position[row], height[row, labels[k]] = _moved(tracks, one, labels[k]).position, peaks[row][1][one.slot]
+    return Courses(position, height, np.exp(tracks.size[:, 1]))
+
+
 def track(result: Analysis, *, tolerance: float | None = None, min_share: float = 0.02) -> Analysis:
     """Give each peak the same slot in every spectrum of a series whose peaks shift or stretch.
 
     Each spectrum is compared with the most similar one that is done, so their order does not matter. Its peaks are
     paired with the known ones all together, under a shift, a stretch and a slight bend of the axis of up to about a
     tenth. Height and width decide where position leaves a doubt, and all heights may change by one factor.
-    Two like peaks that cross may swap. The number of
-    slots depends on the data, so this cannot be traced.
+    Two like peaks that cross may swap. The number of slots depends on the data, so this cannot be traced.
 
     Args:
         result: of a series, with any leading axes.
         tolerance: about how far a peak may move on its own, beyond the drift of the others, between a spectrum and the
             most similar one. By default it is the peak's FWHM.
-        min_share: of the spectra with any peak, that a peak must be found in. One of several is never enough.
+        min_share: of the spectra with any peak, that a peak must be found in. By default, one run in fifty is
+            enough, so that an impurity of a single run has a slot.
 
     Returns:
         ``result`` with a slot for each peak, in the order of their positions. Where a spectrum lacks a peak, or has it
@@ -183,16 +207,12 @@ def track(result: Analysis, *, tolerance: float | None = None, min_share: float 
         values.reshape(-1, values.shape[-1]).astype(float)
         for values in (arrays["position"], arrays["height"], arrays["fwhm"], detected_slots(arrays))
     )
-    strength = np.abs(height) * found
-    rows, spectra = np.flatnonzero(strength.any(-1)), []
-    for row in rows:
-        slot = np.argsort(-strength[row], kind="stable")[: np.count_nonzero(strength[row])]
-        size = np.log([strength[row, slot], fwhm[row, slot]]).T
-        spectra.append(_Spectrum(slot, position[row, slot], size, np.sign(height[row, slot])))
+    rows = np.flatnonzero((height * found).any(-1))
+    spectra = [_spectrum(position[row], height[row] * found[row], fwhm[row]) for row in rows]
     if not spectra:
         raise ValueError("no spectrum has a detected peak to track")
     labels, tracks = _follow(spectra, tolerance)
-    kept = np.flatnonzero(tracks.seen >= max(min_share * len(rows), min(len(rows), 2)))
+    kept = np.flatnonzero(tracks.seen >= max(min_share * len(rows), 1))
     if not len(kept):
         raise ValueError("no peak is found in enough of the spectra; lower min_share, or widen tolerance")
     kept = kept[np.argsort(tracks.position[kept])]

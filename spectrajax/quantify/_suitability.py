@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
-from scipy.ndimage import binary_propagation
+from scipy.ndimage import binary_propagation, uniform_filter1d
 from scipy.optimize import brentq, minimize_scalar
 from scipy.signal import savgol_filter
 
 from spectrajax._core import arguments
 from spectrajax._results.analysis import Analysis
 from spectrajax._results.fields import detected
+from spectrajax._results.recipe import sampling
 
 if TYPE_CHECKING:
     import pandas
@@ -20,6 +21,8 @@ _PLATES, _RESOLUTION = 5.54, 1.18  # 8 ln 2 and √(2 ln 2), as the pharmacopoei
 _FOOT = 0.05  # of the height, where the tailing factor is measured
 _NOISE_WINDOW, _LEAST_WINDOW = 20, 5  # widths at half height over which noise is read: where there is room, at least
 _SMOOTHING = 0.5  # FWHM: a parabola over this much follows any misfit of the shape, but not the noise
+_UNLISTED = 6.0  # standard deviations, which noise does not reach in a billion samples
+_SD_PER_MEDIAN = 1.4826  # of a normal variable's absolute values
 _MEASURED = ("position", "height", "fwhm", "tailing", "signal_to_noise")
 
 
@@ -59,6 +62,29 @@ def _under_peaks(
     """Where a fitted peak stands above the noise, and on from there for as long as a foot that the fit missed does."""
     extents = ((x >= peaks[["start"]].to_numpy()) & (x <= peaks[["end"]].to_numpy())).any(0)
     return binary_propagation(extents & (np.abs(model) > noise), mask=np.abs(residual) > noise)
+
+
+def _under_unlisted(residual: np.ndarray, noise: np.ndarray, free: np.ndarray, width: int) -> np.ndarray:
+    """Where the signal has a peak that the table lacks, such as one under ``min_height``. ``width`` is in samples."""
+    if not free.any():
+        return free
+    smooth = np.abs(uniform_filter1d(np.where(free, residual, 0), width))
+    scatter = np.maximum(_SD_PER_MEDIAN * np.median(smooth[free]), noise / np.sqrt(width))
+    return binary_propagation(
+        (smooth > _UNLISTED * scatter) | (np.abs(residual) > _UNLISTED * noise), mask=smooth > scatter
+    )
+
+
+def _used(result: Analysis, times: np.ndarray) -> np.ndarray:
+    """The ``where`` of the analysis, by ascending time. Raises unless ``times`` are those that it had."""
+    if result._recipe is None:
+        return np.ones(times.shape, bool)
+    (own, where), given = (part.reshape(times.shape) for part in sampling(result._recipe)), np.sort(times)
+    half_step = np.ptp(own, -1, keepdims=True) / (2 * times.shape[-1])
+    has_peaks = np.asarray(result.peaks.present).any(-1).reshape(-1, 1)
+    for k, i in np.argwhere(has_peaks & (np.abs(given - own) > half_step + np.finfo(np.float32).eps * np.abs(own)))[:1]:
+        raise ValueError(f"x must be the axis that was analysed, but it has {given[k, i]:g} for {own[k, i]:g}")
+    return where
 
 
 def _noise_range(run: _Run, position: float, fwhm: float) -> float:
@@ -110,7 +136,7 @@ def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLik
     Args:
         result: of one chromatogram or many.
         y: the signal that was analysed, ``[..., n]``.
-        x: the time since the injection, ``[n]`` or like ``y``.
+        x: the axis that was analysed, which is the time since the injection, ``[n]`` or like ``y``.
         blank: a blank run on the same axis, whose noise is read around each peak's time, less a straight drift. By
             default the noise is that of ``y``, in the nearest stretches that hold no peak.
 
@@ -139,6 +165,7 @@ def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLik
     if np.shape(y) != shape:
         raise ValueError(f"y must be the signal that was analysed, {shape}, not {np.shape(y)}")
     signal, times = _rows("y", y, shape), _rows("x", arguments.finite("x", x), shape)
+    used = _used(result, times)
     blanks = None if blank is None else _rows("blank", blank, shape)
     fitted, baseline, noise, left_out = (
         _rows("result", part, shape)
@@ -155,8 +182,11 @@ def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLik
         )
         if not np.diff(axis).all():
             raise ValueError("x must not hold the same time twice")
-        residual = np.where(known, signal[k] - fitted[k], 0)[order]
-        quiet = known[order] & ~_under_peaks(axis, model, residual, noise[k][order], peaks)
+        known = known[order] & used[k]
+        residual = np.where(known, (signal[k] - fitted[k])[order], 0)
+        quiet = known & ~_under_peaks(axis, model, residual, noise[k][order], peaks)
+        width = np.median(peaks["fwhm"] / np.interp(peaks["position"], axis, np.gradient(axis)))
+        quiet &= ~_under_unlisted(residual, noise[k][order], quiet, int(np.clip(width, 1, len(axis))))
         run = _Run(axis, model, residual, quiet, None if blanks is None else blanks[k][order])
         with np.errstate(divide="ignore"):  # a simulated run may have no noise
             for row, *peak in peaks[["position", "height", "fwhm"]].itertuples():

@@ -1,5 +1,6 @@
 """The training loop."""
 
+import contextlib
 import errno
 import math
 import os
@@ -16,6 +17,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from spectrajax._core.arguments import static_number, whole_number
+from spectrajax._core.replace import locked
 from spectrajax.training import _format
 from spectrajax.training._network import Network
 from spectrajax.training._plateau import Plateau
@@ -130,6 +132,7 @@ def train(
 
     Raises:
         FloatingPointError: If no step of a whole round is finite.
+        OSError: If the checkpoint cannot be written, or another run is writing it.
         ValueError: If the checkpoint is damaged or another run's, or ``plateau`` comes without ``validation``.
 
     Examples:
@@ -162,42 +165,45 @@ def train(
     draw, devices = data if callable(data) else None, None if devices is None else tuple(devices)
     stepper = stepper_for(parts, loss, metric or loss, optimizer, draw, batch_size, devices)
     state = stepper.start(weights)
-    best, rounds, origin = weights, list[list[float]](), 0
-    if checkpoint is not None:
-        origin = _format.checksum(_format.to_arrays([key, weights, examples, batch_size or 0]))
-        (weights, state, best), rounds = _resume(checkpoint, origin, (weights, state, best))
-    weights, state, examples, validation, key = stepper.place((weights, state, examples, validation, key))
+    with contextlib.nullcontext() if checkpoint is None else _locked(checkpoint):
+        best, rounds, origin = weights, list[list[float]](), 0
+        if checkpoint is not None:
+            origin = _format.checksum(_format.to_arrays([key, weights, examples, batch_size or 0]))
+            (weights, state, best), rounds = _resume(checkpoint, origin, (weights, state, best))
+        weights, state, examples, validation, key = stepper.place((weights, state, examples, validation, key))
 
-    history = _history(rounds)
-    done = int(history.step[-1]) if rounds else 0
-    began = time.monotonic() - (history.seconds[-1] if rounds else 0)
-    stopped = "steps"
-    with tqdm(total=steps, initial=min(done, steps), unit="step", disable=not progress) as bar:
-        while done < steps and stopped == "steps":
-            rate = 1.0 if plateau is None else plateau.rate(history.validation)
-            if plateau is not None and rate <= plateau.stop:
-                stopped = "plateau"
-                break
-            values = []
-            for step in range(done, min((done // every + 1) * every, steps)):
-                weights, state, value = stepper.step(weights, state, examples, key, step, rate)
-                values.append(float(value))
-                bar.update()
-            if np.isnan(values).all():
-                raise FloatingPointError(f"the loss or its gradient was not finite in any step from {done} to {step}")
-            done += len(values)
-            score = math.nan if validation is None else float(stepper.validate(weights, validation, key, done))
-            if score < _lowest(history):
-                best = weights
-            mean = float(np.nanmean(values))
-            rounds.append([done, mean, score, rate, int(np.isnan(values).sum()), time.monotonic() - began])
-            history = _history(rounds)
-            bar.set_postfix({"loss": mean} | ({} if validation is None else {"validation": score}), refresh=False)
-            if checkpoint is not None:
-                arrays = _format.to_arrays((weights, state, best))
-                _format.write(checkpoint, "checkpoint", arrays, origin=origin, rounds=rounds)
-            if time.monotonic() >= deadline and done < steps:
-                stopped = "seconds"
+        history = _history(rounds)
+        done = int(history.step[-1]) if rounds else 0
+        began = time.monotonic() - (history.seconds[-1] if rounds else 0)
+        stopped = "steps"
+        with tqdm(total=steps, initial=min(done, steps), unit="step", disable=not progress) as bar:
+            while done < steps and stopped == "steps":
+                rate = 1.0 if plateau is None else plateau.rate(history.validation)
+                if plateau is not None and rate <= plateau.stop:
+                    stopped = "plateau"
+                    break
+                values = []
+                for step in range(done, min((done // every + 1) * every, steps)):
+                    weights, state, value = stepper.step(weights, state, examples, key, step, rate)
+                    values.append(float(value))
+                    bar.update()
+                if np.isnan(values).all():
+                    raise FloatingPointError(
+                        f"the loss or its gradient was not finite in any step from {done} to {step}"
+                    )
+                done += len(values)
+                score = math.nan if validation is None else float(stepper.validate(weights, validation, key, done))
+                if score < _lowest(history):
+                    best = weights
+                mean = float(np.nanmean(values))
+                rounds.append([done, mean, score, rate, int(np.isnan(values).sum()), time.monotonic() - began])
+                history = _history(rounds)
+                bar.set_postfix({"loss": mean} | ({} if validation is None else {"validation": score}), refresh=False)
+                if checkpoint is not None:
+                    arrays = _format.to_arrays((weights, state, best))
+                    _format.write(checkpoint, "checkpoint", arrays, origin=origin, rounds=rounds)
+                if time.monotonic() >= deadline and done < steps:
+                    stopped = "seconds"
 
     is_best = keep_best and _lowest(history) < math.inf
     kept = best if is_best else weights
@@ -234,10 +240,14 @@ def _lowest(history: History) -> float:
     return float(np.fmin.reduce(history.validation, initial=math.inf))
 
 
+def _locked(checkpoint: str | os.PathLike) -> contextlib.AbstractContextManager:
+    if not Path(checkpoint).resolve().parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, "the checkpoint's folder does not exist", os.fspath(checkpoint))
+    return locked(checkpoint)
+
+
 def _resume(path: str | os.PathLike, origin: int, fresh: tuple) -> tuple[tuple, list[list[float]]]:
     if not Path(path).exists():
-        if not Path(path).resolve().parent.is_dir():
-            raise FileNotFoundError(errno.ENOENT, "the checkpoint's folder does not exist", os.fspath(path))
         return fresh, []
     arrays, found = _format.read(path, "checkpoint", origin=int, rounds=list)
     restored = _format.from_arrays(arrays, fresh, path)

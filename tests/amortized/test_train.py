@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import spectrajax as sj
-from spectrajax._model.likelihood import weighted
-from spectrajax._model.screening import screen
+from spectrajax._engine.likelihood import weighted
+from spectrajax._engine.screening import screen
 from spectrajax.amortized import Guide, Proposal, Published, Windowed, cyclic_schedule, infer, train
 from spectrajax.amortized._objective import Lesson, log_counts, log_likelihoods
 from spectrajax.amortized._observation import gather, observe

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import spectrajax as sj
 from spectrajax._cli import main
-from spectrajax._cli.printing import describe, describe_map
+from spectrajax._cli.printing import bands, describe
 from spectrajax._results import status
 
 X, POSITION = np.arange(200.0), np.array([50.0, 100.0, 150.0])
@@ -98,12 +98,12 @@ def test_the_terminal_explains_the_flags_that_it_shows(result):
     first, second = (part.splitlines() for part in describe("f", SPECTRUM, table, ok).split("\n\n"))
     assert [first[k].split()[-1] for k in (1, 2, 4)] == ["flags", WORDS[0], WORDS[2]]
     assert first[5:] == sj.PeakFlag(11).explain().splitlines()
-    assert [len(second), second[1].split()[-1]] == [5, "area"]
-    assert "1 of 6 peaks, AT_EDGE: an end" in describe_map("f", SPECTRUM, sj.maps.label_bands(table), ok)
+    assert [len(second), second[1].split()[-1]] == [5, "eta"]
+    assert "1 of 6 peaks, AT_EDGE: an end" in bands(SPECTRUM, sj.maps.label_bands(table), ok).text("f")
 
 
 def test_the_command_line_prints_and_writes_them(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("spectrajax._cli.analyze.analyze", lambda *_, **__: result)
+    monkeypatch.setattr("spectrajax.analyze", lambda *_, **__: result)
     monkeypatch.setattr("spectrajax._cli.cache.folder", lambda: None)
     np.savez(tmp_path / "in.npz", x=X, y=Y)
     done = CliRunner().invoke(main, ["analyze", str(tmp_path / "in.npz"), "-o", str(tmp_path / "peaks.csv")])
@@ -113,14 +113,16 @@ def test_the_command_line_prints_and_writes_them(result, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("index", "marked", "texts"),
+    ("options", "marked"),
     [
-        (0, [50, 150], {"50.0 MO", "100.0", "150.0 E", "◇  M: MISFIT   O: OVERLAPPED   E: AT_EDGE"}),
-        (1, [], {"50.0", "100.0", "150.0"}),
+        ({"index": 0}, {"misfit": [50], "overlapped": [50], "at edge": [150]}),
+        ({"index": 0, "where": X < 120}, {"misfit": [50], "overlapped": [50]}),
+        ({"index": 0, "flags": False}, {}),
+        ({"index": 1}, {}),
     ],
 )
-def test_the_plot_marks_flagged_peaks(result, index, marked, texts):
-    figure = sj.plot.analysis(result, Y, X, index=index, ax=Figure().add_subplot())
-    marks = [x for line in figure.axes[0].lines if line.get_marker() == "D" for x in line.get_xdata()]
-    assert marks == pytest.approx(marked, abs=0.1)
-    assert {text.get_text() for ax in figure.axes for text in ax.texts} == texts
+def test_the_plot_marks_flagged_peaks_apart_from_their_labels(result, options, marked):
+    signal, _, *strips = sj.plot.analysis(result, Y, X, ax=Figure().add_subplot(), **options).axes
+    rows = [row for strip in strips for row in zip(strip.get_yticklabels(), strip.lines, strict=True)]
+    assert {word.get_text(): marks.get_xdata().round(1).tolist() for word, marks in rows} == marked
+    assert [text.get_text() for text in signal.texts] == ["50.0", "100.0", "150.0"][: 3 - ("where" in options)]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import spectrajax as sj
 from spectrajax._cli import main
-from spectrajax._cli.printing import describe_map
+from spectrajax._cli.printing import bands
 
 SAMPLES, CENTRES = np.arange(200.0), np.array([50.3, 100.6, 150.1])
 Y = 10 * np.exp(-(((SAMPLES - CENTRES[:, None]) / 5) ** 2)).sum(0) + np.random.default_rng(0).normal(0, 0.1, (2, 200))
@@ -86,7 +86,7 @@ def test_a_result_matches_its_own_positions_exactly(origin):
 def test_the_bands_of_a_map(axis):
     result = axis.fit(Y)
     axis.check(sj.maps.bands(result).table())
-    lines = describe_map("f", sj.Spectrum(axis.x, Y), sj.maps.label_bands(result.table()), np.zeros(2, int))
+    lines = bands(sj.Spectrum(axis.x, Y), sj.maps.label_bands(result.table()), np.zeros(2, int)).text("f")
     printed = [float(line.split()[0]) for line in lines.splitlines()[2:5]]
     np.testing.assert_allclose(printed, np.sort(axis.true), rtol=0, atol=0.1 * abs(axis.step))
 

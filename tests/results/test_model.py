@@ -1,7 +1,4 @@
-"""Editing, saving and loading a model, none of which fits anything."""
-
-import json
-from pathlib import Path
+"""Making and editing a model, none of which fits anything."""
 
 import numpy as np
 import pytest
@@ -9,29 +6,27 @@ from signals import X, plain
 
 import spectrajax as sj
 
-STORED = Path(__file__).parent / "model_version_1.json"
 MODEL = sj.Model([100, 300], fwhm=10).add(200, eta=0.2).link(300, to=200, offset=100, ratio=0.5).fix(100, "position")
 
 
-def entries(model, tmp_path):
-    model.save(tmp_path / "model.json")
-    return json.loads((tmp_path / "model.json").read_text())
-
-
-def test_edits_leave_the_model_as_it_was_and_keep_links_on_their_peaks(tmp_path):
+def test_edits_leave_the_model_as_it_was_and_keep_links_on_their_peaks():
     edited = MODEL.add(50).remove(110).bound(52, fwhm=(2, np.inf))
     assert MODEL.position.tolist() == [100, 200, 300]
-    assert edited.position.tolist() == [50, 200, 300]
-    first, _, last = entries(edited, tmp_path)["peaks"]
-    assert (first["start"], first["bounds"]) == ({"position": 50, "fwhm": 10}, {"fwhm": [2, None]})
-    assert (last["offset"], last["ratio"]) == ([1, 100], [1, 0.5])
-    assert entries(edited.remove(200), tmp_path)["peaks"][1]["offset"] is None
+    assert str(edited).splitlines()[1:] == [
+        "  50: fwhm 10, fwhm from 2 to inf",
+        "  200: eta 0.2, fwhm 10",
+        "  300: fwhm 10, offset 100 to 200, ratio 0.5 to 200",
+    ]
+    assert edited.remove(200) == sj.Model([50, 300], fwhm=10, bounds={("fwhm", 0): (2, None)})
 
 
-def test_a_later_constraint_replaces_an_earlier_one(tmp_path):
-    first, _, last = entries(MODEL.bound(100, position=(90, 110)).fix(300, height=2), tmp_path)["peaks"]
-    assert first["fixed"] == []
-    assert (last["fixed"], last["offset"], last["ratio"]) == (["height"], [1, 100], None)
+def test_a_later_constraint_replaces_an_earlier_one():
+    edited = MODEL.link(300, to=100, fwhm_ratio=2).bound(100, position=(90, 110)).fix(300, height=2)
+    assert str(edited).splitlines()[1::2] == [
+        "  100: fwhm 10, position from 90 to 110",
+        "  300: fwhm 10, height 2 (fixed), offset 100 to 200, fwhm_ratio 2 to 100",
+    ]
+    assert "fwhm_ratio" not in str(edited.fix(300, "fwhm"))
 
 
 def test_constraints_may_be_given_as_to_fit():
@@ -40,38 +35,17 @@ def test_constraints_may_be_given_as_to_fit():
     assert sj.Model([100, 300], fwhm=10, fixed=fixed, bounds={("fwhm", 0): (2, 20)}) == edited
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_model_comes_back_however_an_editor_saves_it(encoding, tmp_path):
-    MODEL.save(path := tmp_path / "model.json")
-    path.write_text(path.read_text(), encoding, newline="\r\n")
-    assert sj.Model.load(path) == MODEL != MODEL.remove(100)
+def test_a_parameter_goes_to_the_shapes_that_have_it():
+    mixed = sj.Model([100, 300], shape=["gaussian", None], eta=0.3, fixed="eta")
+    assert mixed == sj.Model(300).fix(300, eta=0.3).add(100, shape="gaussian")
 
 
-def test_format_version_1_opens_whole(tmp_path):
-    assert entries(sj.Model.load(STORED), tmp_path) == json.loads(STORED.read_text())
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "cause"),
-    [
-        ('"version": 1', '"version": 2', "newer spectrajax"),
-        ('"spectrajax model"', '"other"', "no model file"),
-        ('"peaks": [', '"peaks": ', "damaged"),
-        ('"loss"', '"los"', "lacks the entry 'loss'"),
-        ('"gaussian"', '"gauss"', "loss must be"),
-        ('"fwhm": 10.0', '"fwhm": NaN', "peak 0 cannot have start"),
-        ('"fwhm": 10.0', '"fwhm": -1', "peak 0 cannot have start"),
-        ('"eta"', '"tail"', "'tail' is not a parameter"),
-        ('"pseudo_voigt"', '"os.system"', "shape must be"),
-        ("[1, 100.0]", "[7, 100.0]", "to peak 7"),
-        ("[1, 100.0]", "[2, 100.0]", "linked to itself"),
-    ],
-)
-def test_a_damaged_file_is_refused_with_its_cause(old, new, cause, tmp_path):
-    MODEL.save(path := tmp_path / "model.json")
-    path.write_text(path.read_text().replace(old, new, 1))
-    with pytest.raises(ValueError, match=f"model.json: .*{cause}"):
-        sj.Model.load(path)
+def test_an_edit_takes_a_name_as_it_takes_a_position():
+    model = sj.Model([100, 300], name=["D", None], fwhm=10).add(200, name="G").rename(301, "2D")
+    assert model.names == ("D", "G", "2D")
+    by_name = model.fix("D", eta=1).bound("G", fwhm=(1, 30)).link("2D", to="G", ratio=2).remove("D")
+    assert by_name == model.bound(200, fwhm=(1, 30)).link(300, to=200, ratio=2).remove(100)
+    assert by_name.rename("G", None).names == ("", "2D")
 
 
 @pytest.mark.parametrize(
@@ -81,7 +55,19 @@ def test_a_damaged_file_is_refused_with_its_cause(old, new, cause, tmp_path):
         (lambda: MODEL.fix(100, "height"), "needs a value"),
         (lambda: MODEL.bound(100, fwhm=(5, 2)), "bounds of fwhm"),
         (lambda: MODEL.link(200, to=300, offset=-100), "linked to itself"),
-        (lambda: MODEL.link(200, to=100), "an offset, a ratio"),
+        (lambda: MODEL.link(200, to=100), "an offset, a ratio or"),
+        (lambda: MODEL.link(200, to=100, fwhm_ratio=0), "fwhm_ratio must be a positive"),
+        (lambda: MODEL.remove(5000), "no peak at 5000; the nearest is at 300"),
+        (lambda: MODEL.fix(150, eta=0), "no peak at 150"),
+        (lambda: MODEL.bound(-50, eta=(0, 1)), "no peak at -50"),
+        (lambda: MODEL.link(100, to=5000, offset=1), "no peak at 5000"),
+        (lambda: sj.Model([1001, 1642]).remove(5000), "no peak at 5000; the nearest is at 1642"),
+        (lambda: MODEL.rename(100, "D").remove("G"), "no peak is named 'G'; the names are 'D'"),
+        (lambda: MODEL.rename(100, "D").add(400, name="D"), "each name may be used once"),
+        (lambda: sj.Model([1, 2], name="D"), "for each of the 2 peaks"),
+        (lambda: sj.Model([1], ranges=(5, 0)), "ranges must be .* lower end first"),
+        (lambda: sj.Model([1], polarity="up"), "polarity must be 'positive'"),
+        (lambda: sj.Model([1], lean=0.1).add(2, shape="gaussian"), "one shape for all peaks"),
         (lambda: sj.Model().remove(1), "no peak"),
         (lambda: sj.Model([1], shape=lambda x, position, height, fwhm: x), "by name"),
         (lambda: sj.fit(plain(), X, model=MODEL.add(900)), "peaks of the model must lie on the axis"),

@@ -1,0 +1,225 @@
+"""From the end of a search to a finished fit: under the user's loss, with shared parameters, errors and flags."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import argmax, ramp
+from spectrajax._engine import errors, reweighting, scatter, sharing, weights, windows
+from spectrajax._engine.extents import Extents, Residual, doubts, extents, is_poor, with_hidden_misfit
+from spectrajax._engine.model import Data, pack
+from spectrajax._engine.problem import WINDOW, Problem
+from spectrajax._engine.search import Found
+from spectrajax._engine.state import State
+from spectrajax._engine.uncertainty import Doubts, Uncertainty, uncertainty
+from spectrajax._engine.windows import Fit, Sweep
+from spectrajax._runtime.batching import when
+from spectrajax.lineshapes._shape import HEIGHT, POSITION
+
+_UNFINISHED = 0.1  # a fall of χ² that is still to be had, or a third of a standard error
+_EXCESS = (4.0, 6.0)  # standard errors, between which a residual's excess over the noise comes to count as misfit
+
+
+class Finished(NamedTuple):
+    """All of it is constant to the derivative."""
+
+    fit: Fit  # with the weights that the errors come from
+    data: Data  # as it was fitted
+    smooth: Float[Array, " n"] | None  # the part of the baseline that is integrated out, if the search's stands
+    doubts: Doubts
+    uncertainty: Uncertainty
+    fields: Float[Array, "fields slots"]  # its standard errors, with what the other hypothesis adds
+    flags: Array
+    noise: Float[Array, " n"]
+    inflation: Float[Array, ""]  # of the peaks' variances, by the correlation of the noise
+    lam: Float[Array, ""]
+    parameters: Float[Array, ""]
+    significant: Bool[Array, " slots"]  # under the loss; the others are fitted but not reported
+    imperfect: Bool[Array, ""]
+    not_converged: Bool[Array, ""]
+    poor_fit: Bool[Array, ""]
+    too_many: Bool[Array, ""]
+
+
+class _Solution(NamedTuple):
+    fit: Fit  # with the weights that the errors come from
+    data: Data  # as it was fitted
+    swept: Sweep
+    residual: Residual
+    inflation: Array
+
+
+def _parameters(problem: Problem, fit: Fit, spectra: int = 1) -> Array:
+    """Each of so many ``spectra`` bears an equal part of those that they share."""
+    free, shared = (
+        pack(fit.prior.low < fit.prior.high, jnp.less(*problem.extra_bounds())),
+        problem.shared(problem.plan.slots),
+    )
+    return jnp.sum(free * (1.0 if shared is None else jnp.where(shared, 1 / spectra, 1)), dtype=fit.table.dtype)
+
+
+def _at_shown_noise(problem: Problem, state: State) -> _Solution:
+    """The same least squares, at the level of noise that their residual shows."""
+    screened, fit, noise, typical = (
+        problem.screened,
+        state.fit,
+        state.least_noise(state.now.noise),
+        state.envelope.typical,
+    )
+    # A penalty was weighed against the estimated noise, so with one that estimate must stay.
+    plain = (state.exact | (not problem.plan.searches)) & (problem.ties.penalty is None)
+    ratio = errors.variance_ratio(
+        problem.model, screened, fit.data, noise, state.residual, _parameters(problem, fit), plain
+    )
+    # A residual that is plainly more than the noise widens the errors, but is not reported as noise.
+    counted = screened.used & ~screened.samples.repeated
+    own = ratio ** (1 - ramp(jnp.log(ratio) * jnp.sqrt(counted.sum() / 4), *_EXCESS))
+    white = weights.noise_variance(screened, noise, state.envelope, state.swept.curve)
+    residual = Residual(state.residual, counted, own * noise.total() ** 2, ratio * white)
+    fit = fit._replace(data=errors.rescaled(fit.data, ratio), share=fit.share * noise.felt_by_slopes(typical))
+    return _Solution(fit, fit.data, state.swept, residual, scatter.inflation(noise, typical))
+
+
+def _fitted(problem: Problem, data: Data, swept: Sweep) -> Array:
+    mean = swept.curve + problem.model.background(data.x, swept.curve, swept.extra)
+    return mean + problem.model.marginal(data).smooth(data.y - mean)
+
+
+def _refit(problem: Problem, fit: Fit, data: Data, last: Sweep) -> tuple[Sweep, Array]:
+    fit = fit._replace(data=data, table=last.table, extra=last.extra)
+    swept = (
+        sharing.sweep_together(problem, fit, last)
+        if problem.plan.shared
+        else windows.sweep(problem, fit, problem.model.marginal(data), last.unsettled())
+    )
+    return swept, problem.plan.each(_fitted)(problem, data, swept)
+
+
+def _at(solution: _Solution, swept: Sweep) -> _Solution:
+    return solution._replace(fit=solution.fit._replace(table=swept.table, extra=swept.extra), swept=swept)
+
+
+def _together(problem: Problem, solution: _Solution) -> _Solution:
+    fit = sharing.with_common_bounds(problem, solution.fit)
+    swept, fitted = _refit(problem, fit, solution.data, solution.swept)
+    residual = solution.residual._replace(values=jnp.where(problem.screened.used, solution.data.y - fitted, 0))
+    return _at(solution._replace(fit=fit, residual=residual), swept)
+
+
+def _under_loss(problem: Problem, solution: _Solution) -> _Solution:
+    """The same peaks at the optimum of the loss."""
+
+    def begin(problem: Problem, solution: _Solution) -> tuple[Data, Array, Array]:
+        assert problem.posed.terms is not None
+        residual, parameters = solution.residual, _parameters(problem, solution.fit)
+        data = reweighting.under_loss(
+            problem.posed.terms, problem.screened, solution.data, residual.white, jnp.sqrt(residual.noise)
+        )
+        return data, _fitted(problem, solution.data, solution.swept), reweighting.spent(problem.model, data, parameters)
+
+    def end(problem: Problem, solution: _Solution, data: Data, fitted: Array, used_up: Array) -> _Solution:
+        known = scatter.of_loss(data, fitted, problem.screened.signal.noise, solution.inflation / (1 - used_up))
+        residual = solution.residual.about(problem.screened, data, fitted, known.noise)
+        fit = solution.fit._replace(data=known.data, share=known.share)
+        return solution._replace(fit=fit, data=data, residual=residual._replace(sigma=known.noise))
+
+    each = problem.plan.each
+    data, fitted, used_up = each(begin)(problem, solution)
+    swept, data, fitted, unsettled = reweighting.reweight(
+        lambda data, last: _refit(problem, solution.fit, data, last),
+        *(solution.swept, data, fitted, used_up if problem.screened.signal.noise is None else None, each),
+    )
+    swept = swept._replace(remaining=jnp.where(unsettled, jnp.inf, swept.remaining))
+    return each(end)(problem, _at(solution, swept), data, fitted, used_up)
+
+
+def _is_worth_its_loss(problem: Problem, solution: _Solution) -> Array:
+    """Whether twice the loss would rise significantly without each peak. Outliers that passed for one do little."""
+    data, fit, terms = solution.data, solution.fit, solution.data.terms
+    if problem.named is not None or terms is None or not terms.loss.is_robust:
+        return fit.present
+    fitted = _fitted(problem, data, solution.swept)
+
+    def without(k: Array, found: Array) -> Array:
+        return found.at[k].set(terms.total(fitted - problem.model.curve(data.x, fit.table[:, k][:, None])))
+
+    rises = lax.fori_loop(0, fit.present.sum(), without, jnp.zeros_like(fit.table[0])) - terms.total(fitted)
+    return 2 * rises > problem.significance**2
+
+
+def _with_rival(problem: Problem, fields: Array, found: Found) -> Array:
+    """The errors of the ``fields``, widened by what the other hypothesis would change."""
+    (state, other, chance), table = found, found.state.fit.table
+    apart = jnp.where(other.present, jnp.abs(other.table[POSITION] - table[POSITION, :, None]), jnp.inf)
+    shape, ends = problem.of_slots(problem.plan.slots).shape, problem.screened.ends
+    own, others = (jnp.insert(part, 3, shape.areas(part, ends), 0) for part in (table, other.table))
+    same = jnp.where(jnp.arange(len(apart)) < problem.names, jnp.arange(len(apart)), argmax(-apart))
+    return jnp.sqrt(fields**2 + jnp.where(state.fit.present, chance * (own - others[:, same]) ** 2, 0))
+
+
+def _doubts(problem: Problem, state: State, solution: _Solution) -> Doubts:
+    fit, x = solution.fit, solution.data.x
+
+    def curve_of(k: Array) -> Array:
+        return problem.of_slots(k[None]).curve(x, fit.table[:, k][:, None])
+
+    found: Extents = extents(
+        problem.screened, fit.table, fit.present, curve_of, solution.swept.curve, solution.residual
+    )
+    if problem.adapts:
+        corners = 2 * state.now.corners > state.fit.data.compliance
+        found = when(
+            corners.any(),
+            lambda found: with_hidden_misfit(found, x, state.peaks.seen.sample, fit.table, corners),
+            found,
+        )
+    return Doubts(state.doubt, found, jnp.asarray(solution.data.strength, x.dtype))
+
+
+def _finished(
+    problem: Problem, found: Found, solution: _Solution, doubted: Doubts, spread: Uncertainty, spectra: int
+) -> Finished:
+    state, fit, swept, screened, model = found.state, solution.fit, solution.swept, problem.screened, problem.model
+    fields = spread.fields
+    if problem.plan.searches:
+        fields = when(found.chance > 0, lambda fields: _with_rival(problem, fields, found), fields)
+    # A sweep leaves up to a standard error for each peak of a window. Ties that refer to each other never settle.
+    unfinished = swept.remaining > (WINDOW if problem.plan.searches else _UNFINISHED)
+    unfinished |= ~jnp.all(
+        jnp.abs(problem.tied(fit.table, fit.extra) - fit.table) <= 1e-3 * (jnp.abs(fit.table) + 1e-3)
+    )
+    assert doubted.extents is not None
+    return Finished(
+        fit=fit,
+        data=solution.data,
+        smooth=None if problem.plan.shared or problem.posed.terms else state.smooth,
+        doubts=doubted,
+        uncertainty=spread,
+        fields=fields,
+        flags=doubted.extents.flags
+        | doubts(fit.table, fit.prior.low, fit.prior.high, fit.table[HEIGHT], spread.fields[HEIGHT]),
+        noise=jnp.sqrt(solution.residual.noise) if solution.residual.sigma is None else solution.residual.sigma,
+        inflation=solution.inflation,
+        lam=weights.stiffness(screened, state.now, state.envelope),
+        parameters=_parameters(problem, fit, spectra),
+        significant=_is_worth_its_loss(problem, solution),
+        imperfect=~state.exact,
+        not_converged=unfinished | ~jnp.isfinite(problem.penalty(fit.table, fit.extra)),
+        poor_fit=is_poor(screened, swept.curve + model.mixture(fit.extra), solution.residual),
+        too_many=state.overflow,
+    )
+
+
+def conclude(problem: Problem, found: Found) -> Finished:
+    each, spectra = problem.plan.each, problem.usable.size
+    solution = each(_at_shown_noise)(problem, found.state)
+    if problem.plan.shared:
+        solution = _together(problem, solution)
+    if problem.posed.terms is not None:
+        solution = _under_loss(problem, solution)
+    doubted = each(_doubts)(problem, found.state, solution)
+    spread = uncertainty(problem, solution.fit, doubted, solution.swept.own)
+    return each(functools.partial(_finished, spectra=spectra))(problem, found, solution, doubted, spread)

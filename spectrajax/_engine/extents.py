@@ -1,0 +1,121 @@
+"""Where each fitted peak starts and ends, and what is doubtful about it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from spectrajax._core.numerics import argmax, ascending, divide, mean, nearest, root, shifted
+from spectrajax._core.pyramid import blur
+from spectrajax._engine.model import Data
+from spectrajax._engine.screening import Screened
+from spectrajax._results.status import peak_flags
+from spectrajax.lineshapes._shape import FWHM, POSITION
+
+_FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
+_NEAR = 1.25  # FWHM to either side, over which a peak is judged
+_MISFIT, _MISFIT_SHOWN = 0.02, 4.0  # the residual's excess over the noise: of the height, and in standard errors
+_FLANK = 3.0  # FWHM, within which a corner of the baseline is the peak's doing
+_OVERLAPPED = 0.2  # of the area near a peak, that other peaks hold
+_CUT_OFF = 0.1  # of a peak's height, at a sample beside an end or a gap
+_GAP = 0.5  # FWHM without a sample
+DETECTED = 3.0  # standard errors of a height: the usual limit of detection
+_UNEXPLAINED = 0.1  # of the peaks' area, beyond which the table as a whole is not to be trusted
+
+
+class Extents(NamedTuple):
+    first: Array  # the samples at which each peak starts and ends
+    last: Array
+    flags: Array
+
+
+class Residual(NamedTuple):
+    values: Float[Array, " n"]
+    counted: Bool[Array, " n"]
+    noise: Float[Array, " n"]  # the variance of each sample
+    white: Float[Array, " n"]  # of white noise that would disturb a typical peak as much
+    sigma: Float[Array, " n"] | None = None  # the noise to report, where a loss has its own
+
+    def about(self, screened: Screened, data: Data, fitted: Array, noise: Array) -> "Residual":
+        """That of another ``fitted`` curve, in ``noise`` of this standard deviation.
+
+        Outliers are no misfit, so under a robust loss it stays that of the signal with them drawn in.
+        """
+        if data.terms is not None and data.terms.loss.is_robust:
+            return self
+        values = jnp.where(screened.used, data.measured - fitted, 0)
+        return Residual(values, self.counted, noise**2, self.white * divide(noise**2, self.noise))
+
+
+def extents(
+    screened: Screened, table: Array, present: Array, curve_of: Callable, curve: Array, residual: Residual
+) -> Extents:
+    """Each peak that is ``present`` runs from foot to foot, or to a perpendicular drop where it meets the next."""
+    x, index, inside = screened.signal.x, jnp.arange(len(curve)), screened.inside
+    order = ascending(jnp.where(present, table[POSITION], jnp.inf))
+    known = screened.signal.valid | screened.spikes
+    gap = jnp.maximum(x[screened.samples.after] - x, x - x[screened.samples.before])
+    clipped_beside = shifted(screened.saturated, 1, False) | shifted(screened.saturated, -1, False)
+    gap = jnp.where(screened.used & ~clipped_beside, jnp.where(screened.samples.inner, gap, jnp.inf), 0)
+    squares, gap = (residual.values**2 - residual.noise, gap)
+
+    def visit(rank: Array, state: tuple[Extents, Array]) -> tuple[Extents, Array]:
+        (first, last, flags), before = state
+        k, previous = order[rank], order[jnp.maximum(rank - 1, 0)]
+        size, (position, height, fwhm) = (jnp.abs(curve_of(k))), table[:3, k]
+        above = inside & (size > _FOOT * jnp.abs(height))
+        start = jnp.maximum(jnp.min(jnp.where(above, index, len(x))) - 1, screened.outermost[0])
+        end = jnp.minimum(jnp.max(jnp.where(above, index, -1)) + 1, screened.outermost[1])
+        between = (x >= table[POSITION, previous]) & (x <= position)
+        low, valley = (
+            jnp.sum(x < table[POSITION, previous]),
+            argmax(jnp.where(between, -jnp.abs(curve), -jnp.inf)),
+        )
+        crossing = jnp.minimum(low + jnp.sum(between & (before > size)), len(x) - 1)  # a shoulder has no valley
+        drop = jnp.where((valley > low) & (valley < low + jnp.sum(between) - 1), valley, crossing)
+        touching = (rank > 0) & (last[previous] >= start)
+
+        near = jnp.abs(x - position) <= _NEAR * jnp.maximum(fwhm, 2)
+        judged = near & residual.counted
+        excess, chance = jnp.sum(judged * squares), root(2 * jnp.sum(judged * residual.noise * residual.white))
+        own = peak_flags(
+            misfit=excess > jnp.maximum((_MISFIT * height) ** 2 * jnp.sum(judged), _MISFIT_SHOWN * chance),
+            overlapped=jnp.sum(near * jnp.abs(jnp.abs(curve) - size)) > _OVERLAPPED * jnp.sum(near * jnp.abs(curve)),
+            saturated=jnp.any(near & screened.saturated),
+            at_edge=jnp.any((gap > jnp.maximum(_GAP * fwhm, 4)) & (size > _CUT_OFF * jnp.abs(height)))
+            | ~jnp.any(near & known),
+        )
+        last = last.at[previous].set(jnp.where(touching, drop, last[previous])).at[k].set(jnp.maximum(end, 0))
+        return Extents(first.at[k].set(jnp.where(touching, drop, start)), last, flags.at[k].set(own)), size
+
+    nothing = jnp.zeros(table.shape[1], int)
+    found = lax.fori_loop(0, present.sum(), visit, (Extents(nothing, nothing, nothing.astype(jnp.int32)), curve))[0]
+    return found._replace(first=jnp.minimum(found.first, found.last))
+
+
+def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, corners: Bool[Array, " n"]) -> Extents:
+    """A baseline that needs ``corners`` on both flanks of a peak has taken up what the shape could not.
+
+    ``index`` is the sample at which each peak was seen.
+    """
+    reach = _FLANK * table[FWHM]
+    before, after = (side[index] for side in nearest(corners))
+    both = (before >= 0) & (after < len(x)) & (x[after % len(x)] - x[before] < 2 * reach)
+    return found._replace(flags=found.flags | peak_flags(misfit=both))
+
+
+def doubts(table: Array, low: Array, high: Array, height: Array, height_error: Array) -> Array:
+    """The flags that a peak's bounds and its error raise."""
+    resting = ((table <= low) | (table >= high)) & (low < high) & (height != 0)
+    faint = jnp.abs(height) <= DETECTED * height_error
+    return peak_flags(at_bound=resting[: FWHM + 1].any(0), not_detected=faint)
+
+
+def is_poor(screened: Screened, curve: Array, residual: Residual) -> Array:
+    """Whether what the residual holds beyond the noise is a large part of all that the peaks do."""
+    weights = residual.counted * screened.cells
+    smooth = blur(residual.values * residual.counted, 1, screened.inside)
+    beyond = jnp.maximum(jnp.abs(smooth) - 2 * jnp.sqrt(residual.noise), 0)
+    return divide(mean(beyond, weights), mean(jnp.abs(curve) + jnp.sqrt(residual.noise) + 1e-4, weights)) > _UNEXPLAINED

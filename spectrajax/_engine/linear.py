@@ -1,0 +1,160 @@
+"""Linear algebra on the curvature of χ², for one spectrum or for a group that shares some parameters.
+
+With sharing, arrays have a leading axis over the group and ``shared`` marks the common parameters. The joint matrix is
+an arrow, and is solved by eliminating each spectrum's own parameters, at a cost linear in the group's size.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from spectrajax._core.numerics import flushed, matmul, stored
+from spectrajax._runtime.batching import repeat
+from spectrajax._runtime.dispatch import cores
+
+Shared = np.ndarray | None
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def embed(values: Array) -> Array:
+    return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], -1)
+
+
+def pool(values: Array, shared: Shared) -> Array:
+    """Shared entries, replaced by their mean over the group."""
+    return values if shared is None else jnp.where(shared, values.mean(0), values)
+
+
+def _ridge(matrix: Array) -> float:
+    """The least share of its diagonal that keeps a Cholesky factorisation of a rounded Gram matrix from failing."""
+    return (8 + matrix.shape[-1] / 2) * float(jnp.finfo(matrix.dtype).eps)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, by a loop that survives a matrix which rounding has left singular."""
+    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
+
+    def column(k: Array, root: Array) -> Array:
+        rest = matrix[k] - apply(root, root[k])
+        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
+        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
+        return root.at[:, k].set(jnp.where(index == k, pivot, below))
+
+    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
+
+
+def _by_lapack(unit: Array) -> tuple[Callable[[Array], Array], Array]:
+    factor = lax.linalg.cholesky(unit, symmetrize_input=False)
+    return functools.partial(cho_solve, (factor, True)), diagonal(factor) ** 2
+
+
+def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Array, Array]:
+    """The inverse and the pivots, by Gauss–Jordan elimination of the rows that are ``free`` in any of the matrices."""
+    index, free = jnp.arange(unit.shape[-1]), free.reshape(-1, unit.shape[-1]).any(0)
+    order = jnp.sum(jnp.cumsum(free) <= index[:, None], -1)
+
+    def sweep(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, pivots), k = state, order[turn].astype(np.uint32)
+        row = lax.dynamic_index_in_dim(matrix, k, -2)
+        pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
+        row, others = jnp.where(index == k, -1, row) * lax.rsqrt(pivot), jnp.broadcast_to(index != k, row.shape)
+        # Fused into the update, these two would keep it from being vectorised.
+        row, others = jnp.split(stored(jnp.concatenate([row, others], -2)), 2, -2)
+        return matrix * others * others.mT - row.mT * row, jnp.where(index == k, pivot[..., 0], pivots)
+
+    swept, pivots = repeat(sweep, (unit, diagonal(unit)), free.sum(), most)
+    return -swept, pivots
+
+
+@jax.custom_jvp
+def _swept(unit: Array, free: Array) -> tuple[Array, Array]:
+    return _eliminated(unit, free)
+
+
+@_swept.defjvp
+def _slope_of_swept(primals: tuple, tangents: tuple) -> tuple:
+    """Only a derivative pays for a loop of fixed length."""
+    return jax.jvp(lambda unit: _eliminated(unit, primals[1], unit.shape[-1]), primals[:1], tangents[:1])
+
+
+def _by_sweeps(unit: Array, free: Array) -> tuple[Callable[[Array], Array], Array]:
+    whole, pivots = _swept(unit, free)
+    return functools.partial(matmul, whole), pivots
+
+
+def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+    """A scale for the ``free`` rows and, of the matrix with a unit diagonal that it leaves, a solver and the pivots."""
+    free &= diagonal(matrix) > 0
+    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
+    unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
+    # On a single core, jaxlib 0.10 fails to compile calls of LAPACK late in a long program.
+    return scale, *(_by_lapack(unit) if cores() > 1 else _by_sweeps(unit, free))
+
+
+def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
+    """Multiplication by the inverse of the ``free`` part of ``matrix``, with zeros elsewhere."""
+    scale, solve, _ = _factor(matrix, free)
+    return lambda right: scale * solve(scale * right)
+
+
+def inverse(matrix: Array, free: Array) -> Array:
+    """Of the ``free`` part of a positive definite matrix, with zeros elsewhere."""
+    return _inverse_on(matrix, free)(jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
+
+
+def log_pivots(matrix: Array) -> Array:
+    """Of a positive definite matrix, one for each row. They add up to its log determinant."""
+    scale, _, pivots = _factor(matrix, jnp.ones(matrix.shape[:-1], bool))
+    return jnp.log(jnp.fmax(pivots, jnp.finfo(matrix.dtype).eps ** 2)) - 2 * jnp.log(scale[..., 0])
+
+
+def _eliminate(matrix: Array, free: Array, shared: np.ndarray) -> tuple[Callable, Array, Array]:
+    """The inverse on own parameters, how all parameters follow the shared ones, and what is left for those."""
+    own = _inverse_on(matrix, free & ~shared)
+    common = (free & shared).astype(matrix.dtype)
+    follow = embed(common) - own(matrix * common[..., None, :])
+    return own, follow, matmul(follow.mT, matmul(matrix, follow)).sum(0)
+
+
+def on_shared(matrix: Array, free: Array, shared: np.ndarray) -> Array:
+    """The curvature in the shared parameters, with each spectrum's own at their best."""
+    return _eliminate(matrix, free, shared)[2]
+
+
+def solver(matrix: Array, free: Array, shared: Shared) -> Callable[[Array], Array]:
+    """Solves ``matrix @ step = right`` for a step that is zero where not ``free`` and equal where shared."""
+    if shared is None:
+        inverse = _inverse_on(matrix, free)
+        return lambda right: inverse(right[..., None])[..., 0]
+    own, follow, reduced = _eliminate(matrix, free, shared)
+    common = _inverse_on(reduced, (free & shared)[0])
+    return lambda right: (
+        own(right[..., None])[..., 0] + apply(follow, common(apply(follow.mT, right).sum(0)[:, None])[:, 0])
+    )
+
+
+def sandwich(curvature: Array, scatter: Array, free: Array, shared: Shared) -> Array:
+    """The covariance of a least-squares estimate whose gradient has the covariance ``scatter``."""
+    # A direction that only the ridge holds is unknown, not exact.
+    scatter += embed(_ridge(curvature) * diagonal(curvature))
+    if shared is None:
+        whole = inverse(curvature, free)
+        return matmul(whole, matmul(scatter, whole))
+    own, follow, reduced = _eliminate(curvature, free, shared)
+    identity = embed(jnp.ones_like(diagonal(curvature)))
+    through = matmul(follow, _inverse_on(reduced, (free & shared)[0])(identity[0]))
+    direct = own(identity) + matmul(through, follow.mT)
+    parts = matmul(follow.mT, matmul(scatter, follow))
+    return matmul(direct, matmul(scatter, direct.mT)) + matmul(through, matmul(parts.sum(0) - parts, through.mT))

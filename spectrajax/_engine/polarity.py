@@ -1,0 +1,58 @@
+"""Which way the peaks of ``fit`` point.
+
+Each function gives the sign of the unnamed peaks, and the named ones with the sign that each must keep. A given height
+says a peak's sign first, then ``polarity``, and then the feature that the peak lies on.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spectrajax._core.maxima import CONTRAST_SHARE
+from spectrajax._core.numerics import bridge, of_greatest, outermost
+from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax._core.signal import Signal
+from spectrajax._engine.problem import Named
+from spectrajax.clean._noise import robust_rms
+from spectrajax.lineshapes._shape import HEIGHT, POSITION
+
+_FEATURE = 8.0  # times the noise of a contrast, which correlated noise does not reach either
+_AT_NAMES = 8.0  # times as much as the other samples, the named positions count towards the signal's sign
+_VALLEY = (
+    0.15  # of its depth: a valley between two peaks is part of a hump so high at a coarser scale, and a dip is not
+)
+
+
+def _signs(named: Named, stated: Array, usual: Array, own: Array | float) -> tuple[Array, Named]:
+    sign = jnp.where(named.sign == 0, jnp.where(stated == 0, own, stated), named.sign)
+    return jnp.where(stated == 0, usual, stated), named._replace(sign=sign)
+
+
+def of_heights(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named]:
+    return _signs(named, stated, jnp.where(jnp.sum(named.start[HEIGHT]) < 0, -1, 1).astype(stated.dtype), 0.0)
+
+
+def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named]:
+    """The signal's sign is that of its sharpest features: the sign of the third moment of its contrast."""
+    x, valid, n = signal.x, signal.valid, len(signal.x)
+    (first, last), index, reach = outermost(valid), np.arange(n), reaches(n)[:, None].astype(x.dtype)
+    levels = pyramid(bridge(signal.y, x, valid), False, ends=(first, last))
+    apart = jnp.where(named.present[:, None], jnp.abs(x - named.start[POSITION, :, None]), jnp.inf)
+    at_name = jnp.min(apart, 0) <= reach / 8
+    # A peak that is cut off at an end makes a broad dip beside it. There, only the named positions count.
+    sure = (jnp.minimum(index - first, last - index) >= 3 * reach) | at_name
+    sure &= valid & (reach <= jnp.maximum((last - first) / 8, 2))
+    usual = jnp.where(jnp.sum(sure * levels.contrast**3 * (1 + _AT_NAMES * at_name)) < 0, -1, 1).astype(x.dtype)
+    usual = jnp.where(stated == 0, usual, stated)
+
+    at = jnp.minimum(jnp.sum(x < named.start[POSITION, :, None], -1), n - 1)
+    contrast, tilt = usual * levels.contrast[:, at], jnp.abs(levels.tilt[:, at])
+    noise = robust_rms(levels.contrast[0], valid, signal.resolution) * (white_response(n) / white_response(n)[0])
+    raised, sunk = (
+        jnp.where((reach <= (last - first) / 2) & (size > _FEATURE * noise[:, None]), size, 0)
+        for size in (contrast, -contrast - tilt)
+    )
+    _, depth, width = of_greatest(sunk / np.sqrt(reach), sunk, jnp.broadcast_to(reach, sunk.shape))
+    height = -usual * depth / CONTRAST_SHARE * (raised.max(0) < _VALLEY * depth)
+    named = named._replace(opposite=jnp.stack([height, width]))
+    return _signs(named, stated, usual, usual * (raised.max(0) > sunk.max(0)))

@@ -1,0 +1,148 @@
+"""The priors on peaks: on their parameters, under exact and imperfect shapes, and on the sum of their curves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.numerics import ramp, root
+from spectrajax._core.pyramid import blur
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.screening import Screened
+from spectrajax._engine.slots import Slots
+from spectrajax._engine.weights import Envelope
+from spectrajax.lineshapes._shape import FWHM
+
+_VAGUE = 1e-2  # the precision, in a parameter's own scale, of a prior that only keeps a matrix regular
+_WIDTH = 0.4  # the standard deviation of an imperfect peak's log FWHM, about the one that was seen
+_SCATTER = 0.5  # of a shape's own parameter among exact peaks, as a share of its spread, until they show their own
+_LEAN, _WING = 0.15, 0.15  # the standard deviations of an imperfect peak's departures
+_LEAN_OF_TAILED = 0.01  # a shape with a tail leans by that, and the two would cancel in many ways
+_NARROWEST = 1.2  # samples: a narrower peak could hide any height between two of them
+_TALLEST = 30.0  # times the signal's range, which a clipped peak may exceed
+_UNSCALED = 1e3  # times that, as far as a response is expected to weaken a peak
+_DISTINCT = (5.0, 30.0)  # the scores between which a peak comes to count in what the peaks share
+_MANY = (6.0, 12.0)  # the numbers of exact peaks between which their scatter comes to be known
+
+_VALLEY = 12.0  # typical FWHM
+_SLACK = 0.12  # of the signal's height above its valleys, by which the peaks may exceed it
+_AT_FOOT = 2e-3  # of their envelope, likewise: where there is next to no noise, a steep foot would stall the solver
+_LONGEST_WINGS = 2.0  # times those that a shape starts with: a Lorentzian's, for a pseudo-Voigt
+_HIGHEST_WINGS = 0.02  # of the tallest peak nearby: in a crowd, the rough shapes overlap too much to be trusted
+
+
+class Prior(NamedTuple):
+    """Independent normals within bounds, as tables. For the FWHM, the normal is on its logarithm."""
+
+    mean: Array
+    precision: Array
+    low: Array
+    high: Array
+
+    def residuals(self, table: Array) -> tuple[Array, Array]:
+        """Whitened, with their derivatives."""
+        is_width = (jnp.arange(len(table)) == FWHM)[:, None]
+        width, scale = jnp.where(is_width, table, 1), root(self.precision)
+        apart = jnp.where(is_width, jnp.log(width / jnp.where(is_width, self.mean, 1)), table - self.mean)
+        return apart * scale, scale / width
+
+    def within(self, low: Float[Array, " rows"], high: Float[Array, " rows"], present: Array) -> "Prior":
+        """With a user's bounds, which prevail. They are infinite where there are none."""
+        ends = (jnp.where(present, jnp.clip(end, low[:, None], high[:, None]), end) for end in (self.low, self.high))
+        return Prior(self.mean, self.precision, *ends)
+
+
+def _with_departures(problem: Problem, own: Prior, exact: Array) -> Prior:
+    """Exact shapes neither lean nor tail, and imperfect ones do so a little. ``own`` is of the shape's own rows."""
+    shape = problem.model.shape
+    if not shape.departs:
+        return own
+    deviations = np.array([_LEAN_OF_TAILED if "tail" in shape.names else _LEAN, _WING, _WING])
+    rows = np.append(np.zeros(len(own.mean) - 3), deviations**-2)[:, None].astype(own.mean.dtype)
+    low, high = (jnp.where((rows > 0) & exact, 0, side) for side in own[2:])
+    return Prior(own.mean * (rows == 0), jnp.where(rows > 0, rows, own.precision), low, high)
+
+
+def flat(problem: Problem, peaks: Slots, exact: Array) -> Prior:
+    """For plain least squares, in which only lean and wings have a prior."""
+    common, start = jnp.ones_like(peaks.table[:3]), problem.facts("start")
+    own = _with_departures(problem, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), exact)
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), Prior(common, 0 * common, common, common), own)
+
+
+def of_search(problem: Problem, peaks: Slots, typical: Array, exact: Array) -> Prior:
+    """Each peak stays near what was seen of it. ``typical`` is the usual FWHM."""
+    (table, seen, scores), screened = peaks, problem.screened
+    ones, is_visible = jnp.ones_like(seen.fwhm), peaks.is_visible
+    start, low, high, spread = map(problem.facts, ("start", "low", "high", "spread"))
+
+    # The peaks of one instrument resemble each other: a hierarchical prior, with its mean and scatter plugged in.
+    counts = seen.present * ramp(scores.wald, *_DISTINCT) * (low < high)
+    count = jnp.sum(counts, -1, keepdims=True)
+    centre = (jnp.sum(table[3:] * counts, -1, keepdims=True) + 0.3 * start) / (count + 0.3)
+    scatter = (jnp.sum(counts * (table[3:] - centre) ** 2, -1, keepdims=True) + (_SCATTER * spread) ** 2) / (count + 1)
+    precision = jnp.where(exact, ramp(count, *_MANY) / scatter + _VAGUE / spread**2, spread**-2)
+    own = _with_departures(problem, Prior(centre, precision, low, high), exact)
+
+    width = jnp.where(is_visible | (np.arange(len(ones)) < problem.names), seen.fwhm, jnp.sqrt(seen.fwhm * typical))
+    precisions = [_VAGUE / width**2, _VAGUE * ones / _TALLEST**2, jnp.where(exact, _VAGUE, _WIDTH**-2) * ones]
+
+    # A peak that is plain to see stays on its maximum, and makes at least half of it.
+    reach, least = jnp.where(is_visible, 0.5, 1.5) * jnp.maximum(seen.fwhm, 2), 0.5 * seen.prominence
+    tallest = _TALLEST
+    if problem.model.response is not None:  # which may move, narrow and scale what is seen
+        reach, least, tallest = 3 * jnp.maximum(seen.fwhm, 2), 0 * least, np.inf
+        precisions[1:] = [precisions[1] * _UNSCALED**-2, _VAGUE * ones]
+    cell = screened.cells[seen.sample]
+    widest, up = jnp.where(exact, 4, 2) * jnp.maximum(seen.fwhm, typical), seen.height > 0
+    widest = jnp.maximum(widest, problem.asked_width)
+    first, last = screened.ends
+    lowest = [jnp.maximum(seen.position - reach, first - 1), jnp.where(up, least, -tallest), _NARROWEST * cell]
+    highest = [jnp.minimum(seen.position + reach, last + 1), jnp.where(up, tallest, -least), widest]
+    common = Prior(*map(jnp.stack, ([seen.position, 0 * ones, width], precisions, lowest, highest)))
+    mean, precision, low, high = jax.tree.map(lambda *rows: jnp.concatenate(rows), common, own)
+    low, high = (jnp.where(seen.present, side, table) for side in (low, jnp.maximum(high, low)))
+    prior = Prior(mean, precision * seen.present, low, high)
+    return prior if problem.settings.bounds is None else prior.within(*problem.settings.bounds, seen.present)
+
+
+class Ceiling(NamedTuple):
+    """A half-normal prior against peaks that add up to more than ``height``."""
+
+    height: Float[Array, " n"]
+    precision: Float[Array, " n"]
+    sign: Float[Array, ""]
+
+    def residuals(self, curve: Array) -> tuple[Array, Array]:
+        """Whitened, with their derivatives."""
+        scale = root(self.precision) * (self.sign * (curve - self.height) > 0)
+        return (curve - self.height) * scale, scale
+
+
+def ceiling(screened: Screened, sign: Array, peaks: Envelope, named: Array, variance: Array) -> Ceiling:
+    """Wings are what a formula gets least right, and they would push the baseline down.
+
+    So the prior is that within ``_VALLEY`` widths of any place, the signal comes down to the baseline but for the wings
+    of the ``named`` shapes, and that the baseline is nowhere under the signal's lowest point.
+    """
+    n, inside = len(variance), screened.inside.astype(variance.dtype)
+    sums = blur((jnp.stack([sign * screened.raw * inside, inside])), 1, inside)
+    level = sums[0] / jnp.maximum(sums[1], 0.1)
+    rows = jnp.where(screened.inside, jnp.stack([level, sign * named, -sign * named]), jnp.inf)
+    reach = jnp.minimum(_VALLEY * peaks.typical, screened.span).astype(int)
+
+    def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, lowest = state
+        by = jnp.minimum(done + 1, reach - done)
+        padded = jnp.pad(lowest, ((0, 0), (n, n)), constant_values=jnp.inf)
+        sides = [lax.dynamic_slice_in_dim(padded, n + side * by, n, -1) for side in (-1, 1)]
+        return done + by, jnp.minimum(lowest, jnp.minimum(*sides))
+
+    valley, lowest, minus_top = lax.while_loop(lambda state: state[0] < reach, widen, (0 * reach, rows))[1]
+    wings = jnp.minimum(_LONGEST_WINGS * lowest, -_HIGHEST_WINGS * minus_top)
+    room = jnp.where(screened.used, level - jnp.maximum(valley - wings, jnp.min(rows[0])), 0)
+    binding = screened.used & (4 * peaks.widest < reach)  # a broad peak has no valley so near
+    return Ceiling(sign * room, binding / (variance + (_SLACK * room) ** 2 + _AT_FOOT**2 * peaks.variance), sign)

@@ -1,0 +1,115 @@
+"""Score tests on a residual, where a peak competes with a dip or a corner of the baseline to explain each place.
+
+The score of a template is its product with the weighted residual. Its variance is the template's weighted power, less
+what the baseline takes up.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._core.numerics import cell_widths, divide, of_greatest, unbinned
+from spectrajax._core.pyramid import pyramid, reaches
+from spectrajax._core.smoother import break_information
+from spectrajax._engine.model import SMOOTH, Data, Model
+from spectrajax._engine.screening import Screened
+from spectrajax._engine.visible import FAINTEST, Candidates, pick
+from spectrajax._engine.weights import BIN, in_bins
+from spectrajax.clean._noise import Noise
+
+MOST = 32  # explanations at a time
+PILOTS = 6  # looks at the raw signal, each of which may free the baseline at further corners
+_FWHM_PER_SIGMA = 2.355
+_BROADEST = 5.0  # typical FWHM: a broader hump that is no maximum of the signal belongs to the baseline
+_LOBE = 0.6  # beside a missing peak the residual dips by less than this share of it, and beside an edge by more
+_CORNER = 0.95  # of a peak's score, from which a corner is the likelier: it has no width to choose
+
+
+class Scores(NamedTuple):
+    """At each sample. A score of 1 is just significant."""
+
+    smooth: Float[Array, " n"]  # the baseline
+    residual: Float[Array, " n"]
+    peak: Float[Array, " n"]  # of the Gaussian that explains most there
+    height: Float[Array, " n"]
+    sigma: Float[Array, " n"]
+    corner: Float[Array, " n"]
+    radius: Float[Array, " n"]  # within which one explanation will do
+
+
+def score(
+    model: Model,
+    screened: Screened,
+    noise: Noise,
+    typical: Array,
+    data: Data,
+    split: tuple[Array, Array],
+    rest: Array,
+    z: Array,
+) -> Scores:
+    """Of ``rest``, the signal less the peaks, at the significance ``z``. ``split`` is its baseline and the bends."""
+    x, ends, cells = data.x, screened.outermost, screened.cells
+    baseline, bends = split
+    residual = jnp.where(screened.used, rest - baseline, 0)
+
+    def colour(fwhm: Array) -> Array:
+        return jnp.maximum(noise.colour_at(fwhm) / noise.colour_at(typical), 1)
+
+    length, corner = jnp.full_like(x, 1e6), jnp.zeros_like(x)  # over which the baseline bends, in samples
+    if model.kind == SMOOTH:
+        bins = in_bins(data)
+        of_step, of_corner = unbinned(jnp.stack(break_information(bins.x, bins.weights, bins.compliance)), BIN, len(x))
+        length = jnp.clip(jnp.sqrt(divide(of_corner, of_step)) / cells, 1, 1e6)
+        corner = jnp.abs(divide(bends, jnp.sqrt(data.compliance * of_corner))) / (z * colour(4 * typical))
+
+    sigma = np.sqrt((reaches(len(x))[1:, None] ** 2 / 4 - 1) / 3).astype(x.dtype)  # of each level's template
+    sums, weights = (
+        pyramid(jnp.stack([data.weights * residual, data.weights]), True, ends=ends).smooth[1:].swapaxes(0, 1)
+    )
+    # A rational form of the share of a Gaussian's power that the smoother leaves. It holds where the weights and the
+    # stiffness vary slowly, so it is not trusted below a third.
+    ratio = jnp.minimum(sigma / length, 0.8)
+    variance = weights / (2 * np.sqrt(np.pi).item() * sigma) / (1 + ratio * (1.25 + ratio * (1.3 + 1.33 * ratio**2)))
+    allowed = (_FWHM_PER_SIGMA * sigma * cells <= _BROADEST * typical) & (
+        sigma <= jnp.maximum(ends[1] - ends[0], 16) / 16
+    )
+    needed = noise.quantile(z)[1:, None] * colour(_FWHM_PER_SIGMA * sigma)
+    scores = jnp.where(allowed, jnp.abs(sums) * lax.rsqrt(variance + 1e-30) / needed, 0)
+    heights = divide(sums, variance) / (np.sqrt(2 * np.pi).item() * sigma)
+    best, width, height = of_greatest(scores, jnp.broadcast_to(sigma, scores.shape), heights)
+    real = screened.used & (jnp.abs(height) > FAINTEST)
+    radius = jnp.maximum(5 * width * cells, jnp.minimum(2.5 * length * cells, 5 * typical))
+    return Scores(baseline, residual, best * real, height, width * cells, corner * real, radius)
+
+
+def upright(scores: Scores, sign: Array | None) -> Array:
+    return jnp.asarray(True) if sign is None else sign * scores.height > 0
+
+
+def propose(x: Array, scores: Scores, sign: Array | None, needed: Array) -> Candidates:
+    """The peaks whose scores exceed what is ``needed`` at their places."""
+    priority = jnp.where(upright(scores, sign) & (scores.peak > needed), scores.peak, 0)
+    index, present, _ = pick(x, (priority), scores.radius, 0 * x, MOST)
+    zeros = jnp.zeros(MOST, x.dtype)
+    return Candidates(
+        x[index], scores.height[index], _FWHM_PER_SIGMA * scores.sigma[index], zeros, zeros, present, index
+    )
+
+
+def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -> Array:
+    """``corners``, raised where the baseline explains the residual better than a peak can."""
+    is_corner = scores.corner > _CORNER * scores.peak
+    is_baseline = is_corner | ~upright(scores, sign)
+    priority = jnp.where(is_baseline, jnp.maximum(scores.peak, is_corner * scores.corner), _LOBE * scores.peak)
+    index, present, _ = pick(x, (priority * (priority > 1)), scores.radius, 0 * x, MOST)
+
+    def free(k: Array, corners: Array) -> Array:
+        i = index[k]
+        needed = scores.height[i] ** 2 / scores.sigma[i] ** 3  # for an integrated random walk to stray so far so soon
+        around = jnp.exp(-0.5 * ((x - x[i]) / (2 * scores.sigma[i])) ** 2)
+        return jnp.maximum(corners, is_baseline[i] * needed * around * cell_widths(x))
+
+    return lax.fori_loop(0, present.sum(), free, corners)

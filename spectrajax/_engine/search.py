@@ -1,0 +1,103 @@
+"""The search, first with exact shapes and, unless that explains the signal, with imperfect ones.
+
+The noise is measured on the raw signal, and again after each round. Under imperfect shapes a residual says little, so
+all is decided in the first rounds and the others only fit: no verdict can set off another.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from spectrajax._engine import weights
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.rounds import ROUNDS_OF_NAMES, advance
+from spectrajax._engine.slots import Slots, shoulders
+from spectrajax._engine.state import State, init
+from spectrajax._engine.weights import MISFIT_SHOWN, Hyperparameters
+from spectrajax._runtime.batching import when
+from spectrajax.clean._noise import Noise
+
+_ROUNDS = 12
+_MEASURED_IMPERFECT = 3  # times that the noise is measured, the raw signal's included
+_HOPELESS = 20.0  # standard errors of misfit, which no further peak has mended in three rounds
+
+
+def _is_plain(noise: Noise) -> Array:
+    """Whether it is white, and the same everywhere. Then its level does not move the optimum."""
+    return (noise.colour[-1] == 1) & jnp.all(noise.sigma == noise.sigma[0])
+
+
+def step(problem: Problem, before: State) -> State:
+    screened, raw, exact = problem.screened, before.round == 0, before.exact
+    state = when(~raw, lambda state: advance(problem, state), before)
+    curve = state.swept.curve + problem.model.mixture(state.fit.extra) * ~raw
+
+    def measure(noise: Noise) -> Noise:
+        return weights.measure_noise(screened, noise, state.envelope, curve, state.residual, raw)
+
+    measured = when(~state.white & (exact | (state.round < _MEASURED_IMPERFECT)), measure, state.now.noise)
+    misfit = when(
+        exact & ~raw, lambda _: weights.shown_misfit(screened, measured, state.envelope, state.residual), state.misfit
+    )
+    if problem.plan.searches:
+        leaning, plausible = shoulders(state.peaks, problem.names)
+        hopeless = exact & (state.round > 3) & ((misfit > _HOPELESS) | ~plausible)
+        settled = ~state.moving | hopeless | (state.round >= _ROUNDS)
+        white = exact & ~raw & (screened.signal.noise is not None or _is_plain(measured)) & (misfit < MISFIT_SHOWN)
+        state = state._replace(
+            white=white,
+            steady=~exact & (state.round >= _MEASURED_IMPERFECT) & ~state.changed,
+            leaning=leaning,
+            plausible=plausible,
+        )
+    else:
+        known = screened.signal.noise is not None or _is_plain(measured) & _is_plain(state.now.noise)
+        known &= (state.round > 1) | (problem.ties.penalty is None and exact)
+        settled = (~state.moving & known) | (state.round >= ROUNDS_OF_NAMES)
+    return state._replace(round=state.round + 1, measured=measured, misfit=misfit, settled=settled)
+
+
+class Found(NamedTuple):
+    """The better of the two searches, the peaks of the other, and the probability that those are the right ones."""
+
+    state: State
+    rival: Slots
+    chance: Float[Array, ""]
+
+
+def _better(problem: Problem, exact: State, imperfect: State) -> Found:
+    """By twice the log odds of the exact shapes: χ² at the smaller noise, and a price for each peak."""
+    precision = jnp.maximum(*(state.fit.data.weights / state.fit.share for state in (imperfect, exact)))
+    odds = jnp.sum(precision * (imperfect.residual**2 - exact.residual**2))
+    odds += problem.significance**2 * (imperfect.fit.present.sum() - exact.fit.present.sum())
+    odds = jnp.where((exact.round > 0) & exact.explained & exact.plausible, odds, -jnp.inf)
+    best, other = lax.cond(odds > 0, lambda: (exact, imperfect.peaks), lambda: (imperfect, exact.peaks))
+    return Found(best, other, jax.nn.sigmoid(-jnp.abs(odds) / 2))
+
+
+def search(problem: Problem) -> Found:
+    nothing = init(problem)
+
+    def under_next_hypothesis(carry: tuple) -> tuple:
+        exact, _, start, (last, _, _) = carry
+
+        def go_on(both: tuple[State, Hyperparameters]) -> tuple[State, Hyperparameters]:
+            state = step(problem, both[0])
+            return state, lax.cond(state.round == 2, lambda: state.now, lambda: both[1])
+
+        state = nothing._replace(exact=exact, most_colour=jnp.where(last.round > 0, last.now.noise.colour, jnp.inf))
+        if problem.plan.searches:  # the raw signal's noise, steps and corners are the same under either hypothesis
+            state = state._replace(
+                now=start, measured=start.noise, piloted=last.round > 0, round=jnp.minimum(last.round, 1)
+            )
+        state, start = lax.while_loop(lambda both: ~both[0].settled, go_on, (state, start))
+        if problem.plan.searches:
+            return jnp.asarray(False), exact & (~state.explained | state.leaning), start, _better(problem, last, state)
+        departs = exact & ~state.explained & problem.model.shape.departs & ~problem.named.departs  # type: ignore[union-attr]
+        return jnp.asarray(False), departs, start, Found(state, nothing.peaks, nothing.misfit)
+
+    start = (problem.settings.tries_exact, problem.usable, nothing.now, Found(nothing, nothing.peaks, nothing.misfit))
+    return lax.while_loop(lambda carry: carry[1], under_next_hypothesis, start)[3]

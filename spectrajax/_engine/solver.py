@@ -1,0 +1,120 @@
+"""The one solver: Levenberg–Marquardt within bounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spectrajax._core.numerics import divide
+from spectrajax._engine.linear import Shared, apply, diagonal, embed, pool, solver
+from spectrajax._engine.model import Model, Quadratic, pack
+from spectrajax._runtime.batching import choose
+from spectrajax.lineshapes._shape import FWHM
+
+
+class Objective(NamedTuple):
+    """Any smooth cost, by its local quadratic. A parameter whose bounds are equal is fixed."""
+
+    expand: Callable[[Array], Quadratic]
+    low: Array
+    high: Array
+    longest: Callable[[Array], Array]  # how far each parameter may move at once
+    shared: Shared = None
+
+
+class State(NamedTuple):
+    steps: Array
+    theta: Array
+    local: Quadratic  # about theta
+    trial: Array
+    promised: Array  # the fall of the cost from theta to the trial, by the quadratic
+    damping: Array
+    fall: Array  # so far
+
+    @property
+    def remaining(self) -> Array:
+        """The promise, for noise no smaller than the residual: without noise, χ² is huge and all rounding."""
+        return jnp.nan_to_num(jnp.abs(self.promised) / (1 + 1e-4 * jnp.abs(self.local.cost)), nan=jnp.inf)
+
+
+class Optimum(NamedTuple):
+    theta: Array
+    fall: Array
+    curvature: Array
+    remaining: Array
+
+
+def final_tolerance(dtype: jnp.dtype) -> float:
+    """A fall in χ² too small to step for. The step that promises it is still taken, and leaves far less."""
+    return 1e-3 if dtype == jnp.float32 else 1e-12
+
+
+def longest_steps(model: Model, theta: Array) -> Array:
+    """How far each parameter may move at once, beyond which a peak's linearisation means nothing."""
+    table, extra = model.unpack(theta)
+    width = jnp.abs(table[FWHM])
+    common = jnp.stack([0.5 * width, jnp.full_like(width, jnp.inf), 0.5 * width])
+    own = jnp.asarray(model.shape.facts("spread", len(width)), table.dtype)
+    return pack(jnp.concatenate([common, own]), jnp.full_like(extra, jnp.inf))
+
+
+def _propose(objective: Objective, theta: Array, local: Quadratic, damping: Array) -> tuple[Array, Array]:
+    _, low, high, longest, shared = objective
+    reach, slope = longest(theta), pool(local.gradient, shared)
+    lowest, highest = jnp.maximum(low, theta - reach), jnp.minimum(high, theta + reach)
+    free = (low < high) & ~((theta <= low) & (slope > 0)) & ~((theta >= high) & (slope < 0))
+    matrix = local.curvature + embed(damping * diagonal(local.curvature) + (0.03 + damping) / reach**2)
+
+    def settle(state: tuple) -> tuple:
+        # Those that overshoot are held at their limits, and a second pass lets the others adjust to that.
+        passes, trial, free = state
+        held = jnp.where(free, 0, trial - theta)
+        wanted = jnp.where(free, theta - solver(matrix, free, shared)(local.gradient + apply(matrix, held)), trial)
+        inside = (wanted >= lowest) & (wanted <= highest)
+        return passes + 1 + jnp.all(inside), jnp.clip(wanted, lowest, highest), free & inside
+
+    trial = lax.while_loop(lambda state: state[0] < 2, settle, (0, theta, free))[1]
+    move = trial - theta
+    return trial, -jnp.sum(move * (2 * local.gradient + apply(local.curvature, move)))
+
+
+def init(objective: Objective, start: Array) -> State:
+    """The first step expands the cost at the start, so that the expansion is compiled only once."""
+    chex.assert_equal_shape([start, objective.low, objective.high])
+    start, zero = jnp.clip(start, objective.low, objective.high), jnp.zeros((), start.dtype)
+    nothing = Quadratic(zero, jnp.zeros_like(start), embed(jnp.zeros_like(start)))
+    return State(jnp.asarray(0), start, nothing, start, zero + jnp.inf, zero + 1e-3, zero)
+
+
+def step(objective: Objective, state: State) -> State:
+    first, there = state.steps == 0, objective.expand(state.trial)
+    chex.assert_trees_all_equal_shapes(there, state.local)
+    fall, rounding = state.local.cost - there.cost, 30 * jnp.finfo(state.theta.dtype).eps * jnp.abs(state.local.cost)
+    # A promise below the rounding of the cost cannot be checked, and the gradient is the better guide.
+    unchecked = first | ((state.promised > 0) & (state.promised < rounding) & (fall > -10 * rounding))
+    accepted, quality = (fall > 0) | unchecked, jnp.where(unchecked, 1, divide(fall, state.promised))
+    factor = jnp.where(quality > 0.7, 0.2, jnp.where(quality > 0.3, 1, 3))
+    damping = jnp.where(accepted, state.damping * factor, jnp.maximum(8 * state.damping, 1e-3))
+    theta, local = choose(accepted, (state.trial, there), (state.theta, state.local))
+    trial, promised = _propose(objective, theta, local, damping)
+    return State(
+        state.steps + 1, theta, local, trial, promised, damping, state.fall + jnp.where(accepted & ~first, fall, 0)
+    )
+
+
+def minimise(
+    objective: Objective, start: Array, tolerance: Array | float, steps: Array | int, share: Array | float = 0
+) -> Optimum:
+    """It stops when a step promises less than the ``tolerance``, or than this ``share`` of the fall so far."""
+
+    def is_near(state: State) -> Array:
+        return state.remaining < jnp.maximum(tolerance, share * state.fall)
+
+    def unfinished(state: State) -> Array:
+        return (state.steps < steps) & ~is_near(state) & (state.damping < 1e9)
+
+    last = lax.while_loop(unfinished, lambda state: step(objective, state), init(objective, start))
+    theta = jnp.where(is_near(last), last.trial, last.theta)
+    return Optimum(theta, last.fall, last.local.curvature, last.remaining)

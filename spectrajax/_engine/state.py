@@ -1,0 +1,97 @@
+"""Where a search stands."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from spectrajax._engine import scores, weights
+from spectrajax._engine.model import Data
+from spectrajax._engine.priors import Ceiling, Prior
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.slots import Slots, no_candidates, unfitted
+from spectrajax._engine.visible import Candidates
+from spectrajax._engine.weights import MISFIT_SHOWN, Envelope, Hyperparameters
+from spectrajax._engine.windows import Fit, Sweep, unswept
+from spectrajax.clean._noise import Noise
+
+
+class State(NamedTuple):
+    round: Array  # 0 only measures the noise of the raw signal
+    exact: Bool[Array, ""]
+    peaks: Slots
+    proposed: Candidates
+    leaving: Bool[Array, " slots"]
+    rejected: Bool[Array, "2 n"]  # where no peak may be proposed again, and where no maximum may be admitted either
+    now: Hyperparameters  # of the last fit
+    measured: Noise  # in its residual
+    most_colour: Float[Array, " levels"]  # what another hypothesis has left unexplained
+    misfit: Float[Array, ""]  # of the last fit, in standard errors
+    envelope: Envelope
+    fit: Fit
+    swept: Sweep
+    smooth: Float[Array, " n"]  # the part of the baseline that is integrated out
+    residual: Float[Array, " n"]
+    doubt: Float[Array, " slots"]  # the chance that each peak is not there
+    lacks_a_peak: Bool[Array, ""]
+    leaning: Bool[Array, ""]  # whether any peak is a shoulder, and whether all such are plausible
+    plausible: Bool[Array, ""]
+    overflow: Bool[Array, ""]
+    moving: Bool[Array, ""]  # whether another round would change the peaks
+    white: Bool[Array, ""]  # whether a residual has been uniform white noise, which need not be measured again
+    steady: Bool[Array, ""]  # whether the next round has the weights and the peaks of the last
+    piloted: Bool[Array, ""]  # whether the other hypothesis has handed on what its pilots found
+    changed: Bool[Array, ""]  # whether peaks are to come or go, or to get other bounds
+    settled: Bool[Array, ""]
+
+    @property
+    def explained(self) -> Array:
+        """Whether the residual is noise."""
+        return (self.misfit < MISFIT_SHOWN) & ~self.lacks_a_peak
+
+    def least_noise(self, noise: Noise) -> Noise:
+        """Peaks that were merged or missed pass for correlated noise. It is only what no hypothesis can explain."""
+        return noise._replace(colour=jnp.minimum(noise.colour, self.most_colour))
+
+
+def _has_ceiling(problem: Problem) -> bool:
+    return problem.adapts and problem.settings.sign is not None and problem.model.references is None
+
+
+def init(problem: Problem) -> State:
+    """No peaks, exact shapes, and the raw signal as the residual."""
+    (x, y, *_), no = problem.screened.signal, jnp.asarray(False)
+    peaks = unfitted(no_candidates(problem.plan.slots, x.dtype), problem.facts("start"))
+    zeros, (now, envelope), table = jnp.zeros_like(x), weights.first_guess(x), peaks.table
+    ceiling, order = Ceiling(zeros, zeros, zeros[0]) if _has_ceiling(problem) else None, jnp.arange(table.shape[1])
+    data, extra = Data(x, y, zeros, zeros), jnp.nan_to_num(problem.model.first_extra(), nan=1, posinf=1, neginf=1)
+    fit = Fit(data, zeros + 1, Prior(*[table] * 4), ceiling, table, extra, peaks.present, order)
+    return State(
+        round=jnp.asarray(0),
+        exact=~no,
+        peaks=peaks,
+        proposed=no_candidates(scores.MOST, x.dtype),
+        leaving=peaks.present,
+        rejected=jnp.stack([zeros > 0] * 2),
+        now=now,
+        measured=now.noise,
+        most_colour=jnp.full_like(now.noise.colour, jnp.inf),
+        misfit=zeros[0],
+        envelope=envelope,
+        fit=fit,
+        swept=unswept(problem, fit, zeros),
+        smooth=zeros,
+        residual=problem.screened.raw,
+        doubt=peaks.scores.wald,
+        lacks_a_peak=no,
+        leaning=no,
+        plausible=no,
+        overflow=no,
+        moving=~no,
+        white=no,
+        steady=no,
+        piloted=no,
+        changed=no,
+        settled=no,
+    )

@@ -1,0 +1,122 @@
+"""The peaks that are plain to see: maxima of the signal that stand significantly above both their sides.
+
+A misfit of the line shape makes no such maximum, so these peaks are judged against the noise alone.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from spectrajax._core.maxima import CONTRAST_SHARE
+from spectrajax._core.numerics import argmax, divide, geometric_mean, root, shifted, stored
+from spectrajax._core.pyramid import pyramid, reaches
+from spectrajax._engine.screening import Screened
+
+FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
+_WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
+_LOWER_SIDE = 0.75  # of the significant contrast, which a maximum must have over even its higher side
+_TWO_SIDED = 0.2  # of its own contrast, likewise: the corner of an edge has next to none
+# The prior on widths, in those of the usual peak. A broad hump is baseline, unless it falls well on both sides.
+_BROAD, _BROADEST, _DISTINCT = 4.0, 15.0, 0.3
+
+
+class Candidates(NamedTuple):
+    """Rough peaks in a fixed number of slots."""
+
+    position: Float[Array, " slots"]
+    height: Float[Array, " slots"]
+    fwhm: Float[Array, " slots"]
+    prominence: Float[Array, " slots"]  # over the higher of the two sides; 0 for a peak that is no maximum
+    significance: Float[Array, " slots"]  # of that maximum; 1 is just significant
+    present: Bool[Array, " slots"]
+    sample: Int[Array, " slots"]  # the nearest
+
+
+def _vertex(before: Array, here: Array, after: Array) -> tuple[Array, Array]:
+    """The place and value of a parabola's top. Without it, noise would move a peak by a whole sample or octave."""
+    slope, bend = (after - before) / 2, jnp.maximum(2 * here - before - after, 1e-12)
+    offset = jnp.clip(slope / bend, -0.5, 0.5)
+    return offset, here + offset * (slope - bend * offset / 2)
+
+
+def broadest(screened: Screened, usual: Array, asked: Array) -> Array:
+    """The FWHM beyond which a hump is baseline, however distinct."""
+    return jnp.maximum(jnp.maximum(_BROAD * usual, asked), jnp.minimum(_BROADEST * usual, screened.span / 8))
+
+
+def pick(x: Array, priority: Array, radius: Array, reach: Array, slots: int) -> tuple[Array, Array, Array]:
+    """Samples in the order of positive ``priority``, which are there, and whether any were left over.
+
+    A pick rules out the samples within its own ``radius``, and those that have it within their ``reach``.
+    """
+
+    def take(state: tuple) -> tuple:
+        count, i, priority, picked = state
+        priority = jnp.where(jnp.abs(x - x[i]) <= jnp.maximum(radius[i], reach), 0, priority)
+        return count + 1, argmax(priority), priority, picked.at[count].set(i)
+
+    start = (0, argmax(priority), priority, jnp.zeros(slots, int))
+    count, _, left, picked = lax.while_loop(lambda s: (s[2][s[1]] > 0) & (s[0] < slots), take, start)
+    return picked, jnp.arange(slots) < count, jnp.any(left > 0)
+
+
+def visible(
+    screened: Screened, jumps: Array, limit: Float[Array, "levels n"], sign: Array | None, slots: int, asked: Array
+) -> tuple[Candidates, Array]:
+    """The maxima whose contrast exceeds ``limit``, each at the finest level that shows it, and whether any are left.
+
+    ``jumps`` are the baseline's. Up to the width that the user ``asked`` for, every hump counts.
+    """
+    x, inside = screened.signal.x, screened.inside
+    levels = pyramid(screened.raw - (jnp.cumsum(jumps) - jumps), False, ends=screened.outermost)
+    reach, cells = jnp.asarray(reaches(len(x)), x.dtype)[:, None], screened.cells
+    level, fits = np.arange(len(reach))[:, None], reach <= jnp.maximum(jnp.sum(inside) / 2, 4)
+    contrast = jnp.abs(levels.contrast) if sign is None else sign * levels.contrast
+    drop = stored(contrast - jnp.abs(levels.tilt))
+    crest = (drop >= shifted(drop, -1)) & (drop > shifted(drop, 1)) & inside
+    excess = stored(jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST))
+    # The finest come first, and of those the most distinct.
+    rank = jnp.where(
+        crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
+    )
+    priority = stored(jnp.max(stored(rank), 0))
+    finest = (31 - jnp.floor(priority)).astype(int)
+    index, present, overflow = pick(x, priority, 0 * x, cells * 2 ** jnp.minimum(finest + 1, 20) * 0.75, slots)
+
+    polarity = jnp.sign(levels.contrast[finest[index], index]) if sign is None else sign
+    own = jnp.where(fits, polarity * levels.contrast[:, index], 0)
+    response = jnp.log(jnp.maximum(own, 1e-3 * FAINTEST) / jnp.sqrt(reach))
+    coarser = shifted(response, 1, -50.0, 0)
+    best = jnp.min(jnp.where((level >= finest[index]) & (response >= coarser), level, len(reach) - 1), 0)
+
+    def at(values: Array, offset: int = 0) -> Array:
+        return jnp.sum(jnp.where(level == jnp.clip(best + offset, 0, len(reach) - 1), values, 0), 0)
+
+    below, here, above = (jnp.maximum(at(response, k), at(response) - 2) for k in (-1, 0, 1))
+    octaves, summit = _vertex(below, here, above)
+    scale = 2 ** (best + 1 + jnp.where(best > 0, octaves, 0))
+    fwhm = _WIDTH_PER_REACH * cells[index] * scale
+    present &= at(fits, 1) > 0  # a hump that is still growing at the coarsest level is baseline
+    if sign is None:  # the valley between two peaks is part of a hump at coarser levels
+        present &= jnp.minimum(at(own, 1), at(own, 2)) > -0.02 * at(own)
+    apart = jnp.abs(stored(x[index]) - stored(jnp.where(present, x[index], jnp.inf))[:, None])
+    neighbour = jnp.min(stored(jnp.where(apart > 0, apart, jnp.inf)), 0)
+    prominence = jnp.max(jnp.where(level <= best, own - jnp.abs(levels.tilt[:, index]), 0), 0)
+    height = polarity * jnp.where(best > 0, jnp.exp(summit) * jnp.sqrt(scale), at(own)) / CONTRAST_SHARE
+    beside = (polarity * levels.smooth[finest[index], jnp.clip(index + k, 0, len(x) - 1)] for k in (-1, 0, 1))
+    position = x[index] + cells[index] * _vertex(*beside)[0]
+    narrower = jnp.minimum(fwhm, 1.5 * neighbour)  # a doublet is one hump at the coarser levels
+    usual = geometric_mean(narrower, root(prominence / narrower) * present)
+    fwhm = jnp.where(narrower > _BROAD * usual, fwhm, narrower)
+    coarse = jnp.minimum(best + 1, len(reach) - 1)  # a maximum may be the corner of a broader band
+    band = jnp.max(drop[coarse, jnp.clip(index + np.arange(-2, 3)[:, None] * 2**best, 0, len(x) - 1)], 0)
+    distinct = (fwhm <= broadest(screened, usual, asked)) & (jnp.maximum(prominence, band) > _DISTINCT * abs(height))
+    present &= distinct | (fwhm <= jnp.maximum(_BROAD * usual, asked))
+    significance = jnp.max(jnp.where(level <= best, excess[:, index], 0), 0)
+    # On top of an edge, most of the contrast is the edge's. Only so much of it is the peak's as its prominence allows.
+    share = jnp.minimum(divide(prominence, _TWO_SIDED * CONTRAST_SHARE * abs(height)), 1)
+    fwhm = jnp.clip(_WIDTH_PER_REACH * cells[index] * reach[finest[index], 0], share * fwhm, fwhm)
+    return Candidates(position, share * height, fwhm, prominence, significance, present, index), overflow

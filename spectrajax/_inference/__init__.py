@@ -1,1 +1,0 @@
-"""From a raw signal to its peaks, when their number is not known."""

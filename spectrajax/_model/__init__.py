@@ -1,1 +1,0 @@
-"""The model of a signal, its likelihood, and the least-squares fit."""
