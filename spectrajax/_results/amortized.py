@@ -1,4 +1,4 @@
-"""The result of a guide."""
+"""The result of amortized inference."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ from spectrajax._results.peaks import Peaks, shape_of, to_tables
 from spectrajax._results.printing import printable
 from spectrajax.lineshapes._shape import areas
 
-_AREA = 3  # its place among the fields of the correlation matrix
+_AREA = 3  # the index of the area among the fields of the correlation matrix
 
 
 @printable
@@ -25,9 +25,10 @@ class Amortized(Analysis):
     """What ``amortized.infer`` returns: an ``Analysis`` at the likeliest number of peaks, with two more fields.
 
     Attributes:
-        count_probability: of 0, 1, … peaks. The last is that of ``max_peaks`` or more. It allows for peaks that are
-            too faint to find.
-        trusted: whether the table is as good as ``analyze``'s. docs/amortized.md says how that is judged.
+        count_probability: the probability that there are 0, 1, … peaks. The last entry is for ``max_peaks`` or more.
+            The probabilities allow for peaks that are too faint to find.
+        trusted: whether the peaks are judged to be as reliable as those of ``analyze``. docs/amortized.md describes the
+            checks.
 
     Examples:
         >>> import numpy as np
@@ -43,15 +44,17 @@ class Amortized(Analysis):
     trusted: Bool[Array, "..."]
 
     def sample(self, key: Array, draws: int = 1000) -> Peaks:
-        """Draw peaks from the posterior at the likeliest count: a normal, with height and FWHM as logarithms.
+        """Draw peaks from the posterior, given the likeliest number of peaks.
+
+        The posterior is a multivariate normal distribution, with height and FWHM on a logarithmic scale.
 
         Args:
             key: a random key.
-            draws: for each spectrum. Static.
+            draws: the number of draws for each spectrum. Static.
 
         Returns:
-            ``[..., draws, peaks]``, with the shape's own parameters clipped to their ranges, and each draw's own area.
-            That is NaN for a shape whose integral diverges.
+            Peaks of shape ``[..., draws, peaks]``. Shape parameters such as ``eta`` are clipped to their ranges. The
+            area is computed for each draw, and is NaN for a line shape whose integral diverges.
 
         Examples:
             >>> import jax, numpy as np
@@ -81,7 +84,10 @@ class Amortized(Analysis):
 
 
 def correlation_of(result: Analysis, count: int, names: tuple[str, ...]) -> Array:
-    """That of the first ``count`` peaks in these ``names``, which are the first rows of their table."""
+    """The correlation matrix of the parameters ``names`` of the first ``count`` peaks.
+
+    ``names`` must be the first rows of the peaks' parameter table.
+    """
     fields = np.delete(np.arange(len(names) + 1), _AREA)
     rows = (fields[:, None] * result.peaks.present.shape[-1] + np.arange(count)).ravel()
     matrix = correlations(result._correlation, result.status.shape)[..., rows, :][..., rows]

@@ -33,24 +33,25 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Goodness:
-    """How well a fit follows the samples that it used."""
+    """Goodness-of-fit statistics, over the samples that the fit used."""
 
     chi_square: Float[Array, "..."]  # the sum of squared residuals, each in units of its sample's noise
     degrees_of_freedom: Float[Array, "..."]  # samples less parameters, counting a smooth baseline's effective number
     reduced_chi_square: Float[Array, "..."]
     r_squared: Float[Array, "..."]
-    aic: Float[Array, "..."]  # with the noise estimated, from the residuals' own variance, as lmfit has it
+    aic: Float[Array, "..."]  # if the noise is estimated, this uses the residuals' variance, as lmfit does
     bic: Float[Array, "..."]
     log_evidence: Float[Array, "..."] | None = None  # by Laplace's method; the higher, the likelier the model
 
 
 class Weighting(NamedTuple):
-    """What a fit made of the noise and the baseline, for a posterior to go on from. Samples are in the user's order."""
+    """A fit's noise model and baseline prior, which the Bayesian methods reuse. Samples are in the user's order."""
 
-    inflation: Float[Array, "..."]  # of the peaks' variances by correlated noise, which divides all the log likelihood
-    imperfect: Bool[Array, "..."]  # whether exact shapes left more than noise
-    power: Float[Array, "... n"]  # of each sample's likelihood: under 1 where a misfit is allowed for
-    bends: Float[Array, "... n"]  # the prior standard deviation of a smooth baseline's, in the units of y
+    # The factor by which correlated noise inflates the peaks' variances; the whole log likelihood is divided by it.
+    inflation: Float[Array, "..."]
+    imperfect: Bool[Array, "..."]  # whether a fit of the exact line shapes left residuals larger than the noise
+    power: Float[Array, "... n"]  # the exponent of each sample's likelihood; below 1 where misfit is tolerated
+    bends: Float[Array, "... n"]  # the prior standard deviation of a smooth baseline's curvature, in units of y
     unreported: Float[Array, "... n"]  # the sum of the peaks that were fitted and left out of the table
 
 
@@ -58,7 +59,10 @@ class Weighting(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Analysis:
-    """Peaks, their errors and the baseline, with the leading axes of the signal. docs/results.md has each field."""
+    """The result of a fit: the peaks, their standard errors and the baseline.
+
+    Each array has the leading axes of the signal. docs/results.md describes the fields.
+    """
 
     peaks: Peaks
     stderr: Peaks
@@ -75,27 +79,33 @@ class Analysis:
     goodness: Goodness
     baseline_parameters: PyTree
     baseline_stderr: PyTree
-    # Gives one spectrum's correlation matrix. With 128 slots that is 1.6 MB a spectrum, so `analyze` keeps what it
-    # takes to compute the matrix instead.
+    # Returns one spectrum's correlation matrix. With 128 slots the matrix takes 1.6 MB per spectrum, so `analyze`
+    # stores the inputs that are needed to compute it instead.
     _correlation: Callable[[], Array] = dataclasses.field(repr=False)
     _: dataclasses.KW_ONLY  # every fit fills these in; they are None only in a result that a user built without them
     flags: Int[Array, "... peaks"] | None = None
     integrated_area_stderr: Float[Array, "... peaks"] | None = None
-    variables: dict[str, Array] | None = None  # None too where a fit has none
+    variables: dict[str, Array] | None = None  # also None if the fit has no variables
     variables_stderr: dict[str, Array] | None = None
-    amounts: Float[Array, "... references"] | None = None  # None too without references
+    amounts: Float[Array, "... references"] | None = None  # also None without references
     amounts_stderr: Float[Array, "... references"] | None = None
-    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})  # a slot's, or empty
+    # One per slot; "" if unnamed.
+    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
     _weighting: Weighting | None = dataclasses.field(default=None, repr=False)
     _remainders: Remainders | None = dataclasses.field(default=None, repr=False)  # of position, start and end
 
     def table(self) -> "pandas.DataFrame":
-        """One row a peak. ``spectrum`` counts along the leading axes, flattened, from 0; ``flags`` is in words."""
+        """The peaks as a table, with one row per peak.
+
+        The column ``spectrum`` is the index along the flattened leading axes, from 0. ``flags`` holds the flags' names.
+        """
         return peak_table(fields(self))
 
     def model(self, index: int | None = None) -> Model:
-        """What was found, to edit, to save, and to apply with ``fit``. It holds the peaks that the table has.
+        """Turn this result into a ``Model``, which can be edited, saved, and applied to other spectra with ``fit``.
+
+        The model has the same peaks as the table.
 
         Args:
             index: which spectrum of a batch, counted along the flattened leading axes.
@@ -142,10 +152,10 @@ class Analysis:
         }
 
     def propagate(self, function: Callable[[Peaks], ArrayLike]) -> tuple[Array, Array]:
-        """The value and standard error of ``function(peaks)``, to first order in the full covariance.
+        """Compute ``function(peaks)`` and its standard error, by first-order propagation of the full covariance.
 
         Args:
-            function: sees one spectrum's peaks, and returns a number or an array.
+            function: takes one spectrum's peaks, and returns a number or an array.
 
         Returns:
             Its values and their errors, with the leading axes of the signal.
@@ -178,7 +188,7 @@ class Analysis:
         return value, _errors(self._correlation, slopes, batch).reshape(value.shape)
 
     def match(self, position: ArrayLike, tolerance: ArrayLike) -> "Analysis":
-        """This result for the peaks that ``spectrajax.match`` picks, errors and all. The curves stay as they are."""
+        """Select the peaks that ``spectrajax.match`` would pick, with their errors. The curves are not changed."""
         slots, paired = peak_sets.nearest(self.peaks, position, tolerance, (self._remainders or {}).get("position"))
         if slots.shape[:-1] != self.status.shape:
             raise ValueError(f"position must broadcast to the leading axes {self.status.shape}, and adds its own")
@@ -186,7 +196,7 @@ class Analysis:
 
 
 def select(result: Analysis, slots: Array, paired: Array, position: ArrayLike) -> Analysis:
-    """``result`` for the peaks in ``slots``. Unpaired ones are absent, at ``position``."""
+    """Select the peaks in ``slots`` from ``result``. An unpaired slot is marked absent and given ``position``."""
     errors = jax.tree.map(lambda values: peak_sets.gather(values, slots, paired), result.stderr)
     peaks = peak_sets.take(result.peaks, slots, paired, position)
     rows = np.arange(len(_estimates(peaks)))[:, None] * result.peaks.present.shape[-1]

@@ -16,11 +16,11 @@ class Baseline:
     """What a method of ``spectrajax.baseline`` returns. Each field has the leading axes of the signal.
 
     Attributes:
-        baseline: the curve, in the order of the samples. Subtract it from the signal to correct it.
-        weights: how far each sample counted as baseline; 0 where it is missing.
-        iterations: how many the method took.
+        baseline: the estimated baseline, in the order of the samples. Subtract it from the signal to correct it.
+        weights: the weight that each sample had in the estimate; 0 for a missing sample.
+        iterations: the number of iterations that the method took.
         status: the flags of ``Status``.
-        lam: the stiffness, given or chosen, of a method that has one; otherwise None.
+        lam: the smoothness parameter, whether given or chosen automatically. None for a method without one.
 
     Examples:
         >>> import numpy as np

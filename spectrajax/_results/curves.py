@@ -10,14 +10,18 @@ from spectrajax.lineshapes import _multiplets
 
 
 def line_curves(result: Analysis, x: np.ndarray, shape: ShapeLike | None = None) -> np.ndarray:
-    """``[present peaks, lines, n]`` of a result without leading axes. A peak has one line unless it is a multiplet."""
+    """The curve of each line of each peak, ``[present peaks, lines, n]``, for a result without leading axes.
+
+    A peak has one line unless it is a multiplet.
+    """
     peaks, present = result.peaks, np.asarray(result.peaks.present)
     if not present.any() or not len(x):
         return np.zeros((present.sum(), 1, len(x)))
     position, lines = restored(peaks.position, result._remainders, "position"), [(0.0, 1.0)]
     if (multiplet := _multiplets.resolve(result.model()._record["multiplet"])) is not None:
         lines += zip(np.asarray(multiplet.shifts(peaks.position)), np.asarray(multiplet.ratios), strict=True)
-    origin = x[0] if shape is None else 0  # which spares float32; a user's function gets the true axis
+    # Shifting the axis preserves float32 precision, but a user's function must get the true axis.
+    origin = x[0] if shape is None else 0
     curves = [
         ratio * np.asarray(evaluate(peaks.replace(position=position + shift - origin), x - origin, shape=shape))
         for shift, ratio in lines

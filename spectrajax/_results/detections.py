@@ -19,14 +19,17 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FeaturePoints:
-    """Each peak's outline, in the slots of its ``Detections`` and the units of ``x``. Left is towards low ``x``."""
+    """The characteristic points of each peak, in the units of ``x``.
+
+    The slots are those of the ``Detections`` that they belong to. "Left" means towards low ``x``.
+    """
 
     start: Float[Array, "... max_peaks"]
     left_inflection: Float[Array, "... max_peaks"]
     peak: Float[Array, "... max_peaks"]
     right_inflection: Float[Array, "... max_peaks"]
     end: Float[Array, "... max_peaks"]
-    valley: Float[Array, "... max_peaks"]  # where it `overlaps`, this peak's end and the next one's start; otherwise 0
+    valley: Float[Array, "... max_peaks"]  # the boundary with the next peak where `overlaps` is true; otherwise 0
     overlaps: Bool[Array, "... max_peaks"]  # the signal stays above the baseline from this peak to the next
 
 
@@ -40,7 +43,7 @@ class Detections:
 
     Attributes:
         position: in the units of ``x``.
-        height: an estimate without a fit.
+        height: a rough estimate of the height, made without a fit.
         score: the signal-to-noise ratio by which the detector judged the peak.
         present: whether a slot holds a peak.
         status: the flags of ``Status``.
@@ -72,8 +75,8 @@ class Detections:
         """The peaks as a table.
 
         Returns:
-            One row a peak, with its position, height, score, any feature points and its spectrum's status. ``spectrum``
-            counts along the leading axes, flattened, from 0.
+            A table with one row per peak: its position, height, score, any feature points and its spectrum's status.
+            The column ``spectrum`` is the index along the flattened leading axes, from 0.
         """
         import pandas
 

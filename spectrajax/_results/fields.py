@@ -12,19 +12,22 @@ if TYPE_CHECKING:
 
 Fields = dict[str, np.ndarray]
 
-_SUFFIXED = ("stderr", "lower", "upper", "r_hat", "ess")  # groups that say something of each field of the peaks
+_SUFFIXED = ("stderr", "lower", "upper", "r_hat", "ess")  # statistics that exist for each field of the peaks
 _COMMON = ("position", "height", "fwhm", "area")
 _NOT_OF_PEAKS = ("baseline", "amounts")
 _EXTENTS = ("integrated_area", "start", "end")
 
 
 def fields(result: "PyTree") -> Fields:
-    """``peaks.area`` becomes ``area``, ``stderr.area`` ``area_stderr`` and ``goodness.aic`` ``goodness_aic``.
+    """Flatten a result into named arrays.
 
-    Places on the axis get back what float32 rounded off them, and so are float64. If the peaks have names,
-    ``name`` holds them for each spectrum.
+    ``peaks.area`` becomes ``area``, ``stderr.area`` becomes ``area_stderr``, and ``goodness.aic`` becomes
+    ``goodness_aic``.
+
+    Positions on the axis are returned in float64, with the part that float32 rounded off added back. If the peaks have
+    names, ``name`` holds them for each spectrum.
     """
-    import jax  # reading a file need not wait for it
+    import jax  # imported here, so that reading a file does not wait for JAX to load
 
     found, remainders = {}, {}
     for path, leaf in jax.tree.flatten_with_path(result)[0]:
@@ -44,7 +47,7 @@ def fields(result: "PyTree") -> Fields:
 
 
 def split_names(arrays: Fields) -> tuple[np.ndarray | None, Fields]:
-    """The names of the slots, ``[peaks]``, which all spectra share; and the other fields."""
+    """Separate the slots' names, ``[peaks]``, which all spectra share, from the other fields."""
     if "name" not in arrays or "present" not in arrays or arrays["name"].dtype != object:
         return None, arrays
     rows = arrays["name"].reshape(-1, arrays["name"].shape[-1])
@@ -52,7 +55,7 @@ def split_names(arrays: Fields) -> tuple[np.ndarray | None, Fields]:
 
 
 def peak_fields(arrays: Fields) -> list[str]:
-    """Those with a value for each peak, in the order of a table's columns."""
+    """The names of the fields that have a value for each peak, in the order of a table's columns."""
     estimates = [name for name in arrays if f"{name}_stderr" in arrays and not name.startswith(_NOT_OF_PEAKS)]
     estimates = [name for name in _COMMON if name in estimates] + [name for name in estimates if name not in _COMMON]
     ordered = [name + suffix for name in estimates for suffix in ("", *(f"_{group}" for group in _SUFFIXED))]
@@ -61,7 +64,7 @@ def peak_fields(arrays: Fields) -> list[str]:
 
 
 def peak_table(arrays: Fields, first: int = 0) -> "pandas.DataFrame":
-    """One row a peak. The spectra are numbered from ``first``."""
+    """A table with one row per peak. The spectra are numbered from ``first``."""
     import pandas
 
     present = arrays["present"].reshape(-1, arrays["present"].shape[-1])

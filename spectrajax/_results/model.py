@@ -1,4 +1,4 @@
-"""Peaks, shapes, baseline and constraints, without data: something to edit, to save and to apply."""
+"""``Model``: peaks, line shapes, baseline and constraints without data, which can be edited, saved and applied."""
 
 import copy
 import os
@@ -17,23 +17,26 @@ from spectrajax.lineshapes._shape import USER
 
 
 class Model:
-    """What ``fit(y, x, model=…)`` is to fit: peaks, their constraints and the kind of baseline, without data.
+    """A description of what ``fit(y, x, model=…)`` should fit: peaks, their constraints and the kind of baseline.
 
-    ``Analysis.model()`` gives one too, and ``Model.load`` reads one that was saved or written by hand. A model never
-    changes: each edit returns a new one. An edit takes a peak's name, or a position within two FWHM of the peak.
+    A model holds no data. Besides building one here, you can get one from ``Analysis.model()``, or read a saved or
+    hand-written file with ``Model.load``. Models are immutable, so each edit returns a new model. An edit identifies a
+    peak by its name, or by a position within two FWHM of it.
 
     Args:
-        position: ``[peaks]``.
-        name: a name for each peak, or None for one without. Tables and figures show them.
-        height, fwhm, lam, multiplet, despike, fixed, bounds, **parameters: as for ``fit``, and for one spectrum.
-        shape: the name of one of ``lineshapes``, or a list with one for each peak. None is the default of ``fit``.
+        position: the peaks' positions, ``[peaks]``.
+        name: a name for each peak, or None for an unnamed peak. Names appear in tables and figures.
+        height, fwhm, lam, multiplet, despike, fixed, bounds, **parameters: as for ``fit``, but without batch axes.
+        shape: the name of a line shape in ``lineshapes``, or a list with one for each peak. None means the default of
+            ``fit``.
         baseline: ``"auto"``, ``None``, a polynomial's degree, ``"shirley"`` or ``"tougaard"``.
         loss: ``"gaussian"``, ``"poisson"`` or ``"student_t"``.
         exact_shape, polarity: as for ``fit``. None leaves them at its defaults.
         ranges: ``(low, high)`` of the part of the axis to use, or a list of such parts. By default, all of it.
 
     Raises:
-        ValueError: if an argument is out of range, or is a function or a curve. Those go to ``fit``, beside the model.
+        ValueError: if an argument is out of range, or is a function or a curve. Pass those to ``fit`` together with the
+            model.
 
     Examples:
         Gold's 4f doublet:
@@ -98,22 +101,22 @@ class Model:
 
     @property
     def position(self) -> np.ndarray:
-        """Of each peak, in the order of the rows that a fit gives."""
+        """The position of each peak, in the order of the rows of a fit's table."""
         return np.array([peak["start"]["position"] for peak in self._record["peaks"]], float)
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of each peak, in the same order. The name of a peak that has none is empty."""
+        """The name of each peak, in the same order as ``position``. An unnamed peak has an empty string."""
         return tuple(peak["name"] or "" for peak in self._record["peaks"])
 
     def add(self, position: float, *, name: str | None = None, shape: str | None = None, **starts: float) -> "Model":
-        """With one more peak. It has the nearest one's ``shape`` and FWHM, unless they are given.
+        """Add a peak. It takes its ``shape`` and FWHM from the nearest peak, unless they are given.
 
         Args:
-            position: within about a FWHM of the peak.
-            name: for tables, figures and later edits.
-            shape: the name of one of ``lineshapes``.
-            **starts: ``height``, ``fwhm`` and the shape's own parameters.
+            position: the starting position, which should be within about one FWHM of the true one.
+            name: identifies the peak in tables, figures and later edits.
+            shape: the name of a line shape in ``lineshapes``.
+            **starts: starting values of ``height``, ``fwhm`` and the shape's own parameters.
 
         Returns:
             The new model.
@@ -130,11 +133,11 @@ class Model:
         return from_record(record)
 
     def rename(self, position: float | str, name: str | None) -> "Model":
-        """With a name for a peak.
+        """Name or rename a peak.
 
         Args:
             position: the peak's position, or its present name.
-            name: the new name, or None for none.
+            name: the new name, or None to remove the name.
 
         Returns:
             The new model.
@@ -144,7 +147,7 @@ class Model:
         return from_record(record)
 
     def remove(self, position: float | str) -> "Model":
-        """Without a peak, and without the links to it.
+        """Remove a peak, and any links to it.
 
         Args:
             position: the peak's position or name.
@@ -158,11 +161,11 @@ class Model:
         return from_record(record)
 
     def fix(self, position: float | str, /, *names: str, **values: float) -> "Model":
-        """With parameters of a peak held, in place of any bounds or link on them.
+        """Hold parameters of a peak fixed. This replaces any bounds or link on those parameters.
 
         Args:
             position: the peak's position or name.
-            *names: parameters to hold at the values that they have, such as ``"position"``.
+            *names: parameters to hold at their current values, such as ``"position"``.
             **values: parameters to hold at these values, such as ``eta=0.3``.
 
         Returns:
@@ -174,7 +177,7 @@ class Model:
         return from_record(record)
 
     def bound(self, position: float | str, /, **ranges: tuple[float | None, float | None]) -> "Model":
-        """With parameters of a peak free within ranges, in place of any fixed value or link.
+        """Keep parameters of a peak within bounds. This replaces any fixed value or link on those parameters.
 
         Args:
             position: the peak's position or name.
@@ -197,14 +200,14 @@ class Model:
         ratio: float | None = None,
         fwhm_ratio: float | None = None,
     ) -> "Model":
-        """With a peak's position, area or width following another's.
+        """Tie a peak's position, area or width to that of another peak.
 
         Args:
             position: the peak's position or name.
-            to: the other's position or name.
-            offset: this peak's position, less the other's.
-            ratio: this peak's area, over the other's.
-            fwhm_ratio: this peak's FWHM, over the other's.
+            to: the other peak's position or name.
+            offset: this peak's position minus the other's.
+            ratio: this peak's area divided by the other's.
+            fwhm_ratio: this peak's FWHM divided by the other's.
 
         Returns:
             The new model.
@@ -217,10 +220,10 @@ class Model:
         return from_record(record)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the model as TOML if the name ends in ``.toml``, and else as JSON.
+        """Write the model as TOML if the file name ends in ``.toml``, and as JSON otherwise.
 
         Args:
-            path: the file. One of that name is replaced whole or not at all.
+            path: the file to write. An existing file is replaced atomically, so a failed write leaves it intact.
         """
         model_file.write(self._record, path)
 
@@ -229,13 +232,13 @@ class Model:
         """Read a model that ``save`` wrote, or that was written by hand. Nothing in the file is run.
 
         Args:
-            path: TOML if the name ends in ``.toml``, and else JSON.
+            path: the file, which is read as TOML if its name ends in ``.toml``, and as JSON otherwise.
 
         Returns:
             The model.
 
         Raises:
-            ValueError: if the file has a mistake, or is from a newer version. It names the file and the entry.
+            ValueError: if the file has a mistake, or is from a newer version. The message names the file and the entry.
         """
         try:
             return from_record(model_file.read(path))
@@ -246,7 +249,7 @@ class Model:
         return model_record.find(self._record["peaks"], key if isinstance(key, str) else _one("position", key))
 
     def _editing(self, position: float | str, names: tuple[str, ...]) -> tuple[Record, Record]:
-        """A copy of the record, and that peak in it with no constraint on these parameters."""
+        """Copy the record and clear a peak's constraints on ``names``. Return the copy and that peak's entry in it."""
         record = copy.deepcopy(self._record)
         peak = record["peaks"][self._find(position)]
         peak["fixed"] = [name for name in peak["fixed"] if name not in names]

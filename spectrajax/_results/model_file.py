@@ -1,4 +1,7 @@
-"""The file of a ``Model``, in TOML or JSON, without what is at its default. docs/models.md describes each entry."""
+"""Read and write a ``Model`` as TOML or JSON.
+
+Entries at their defaults are not written. docs/models.md describes each entry.
+"""
 
 import copy
 import json
@@ -16,8 +19,10 @@ from spectrajax._results.model_record import LINKS, SETTINGS, Record, about_peak
 from spectrajax.lineshapes._shape import COMMON, USER
 
 _FORMAT, _VERSION = "spectrajax model", 2
-_UNSTATED_VERSION = 2  # of a file written by hand. It stays 2 in later releases, so that such a file keeps its meaning.
-_LARGEST = 2**24  # bytes: a hundred times what the longest analysis makes
+# The version assumed for a file that states none. It must stay 2 in later releases, so that hand-written files keep
+# their meaning.
+_UNSTATED_VERSION = 2
+_LARGEST = 2**24  # in bytes: a hundred times the size of the largest model that an analysis produces
 _NO_BASELINE = "none"  # TOML has no null
 _OF_MODEL = ("format", "version", *SETTINGS, "shape", "peaks")
 _OF_PEAK = ("name", "shape", "fixed", "bounds", "link")  # beside its parameters
@@ -50,7 +55,8 @@ def _peak_entries(peak: Record, peaks: list[Record], common_shape: object) -> Re
         "name": peak["name"],
         **{name: peak["start"].get(name) for name in COMMON},
         "shape": None if peak["shape"] == common_shape else peak["shape"],
-        **({"parameters": own} if peak["shape"] == USER else own),  # a user's names could be those of our keys
+        # Nested, because a user's parameter names could clash with the file's keys.
+        **({"parameters": own} if peak["shape"] == USER else own),
         "fixed": peak["fixed"],
         "bounds": peak["bounds"],
         "link": next(iter(links.values())) if len(links) == 1 else list(links.values()),
@@ -59,13 +65,13 @@ def _peak_entries(peak: Record, peaks: list[Record], common_shape: object) -> Re
 
 
 def _reference(peaks: list[Record], index: int) -> object:
-    """A peak's name, or else its position, or else its number where an earlier peak has the same position."""
+    """How a link refers to a peak: by name, else by position, else by number if an earlier peak has that position."""
     position = peaks[index]["start"]["position"]
     return peaks[index]["name"] or (position if model_record.nearest(peaks, position) == index else {"peak": index + 1})
 
 
 def _as_json(whole: Record, peaks: list[Record]) -> str:
-    """A line for each setting and for each peak."""
+    """JSON with one line for each setting and for each peak."""
     settings = "".join(f"  {json.dumps(key)}: {json.dumps(value)},\n" for key, value in whole.items())
     rows = ",".join(f"\n    {json.dumps(peak, ensure_ascii=False)}" for peak in peaks)
     return f'{{\n{settings}  "peaks": [{rows}\n  ]\n}}\n'
@@ -92,7 +98,7 @@ def _as_toml(whole: Record, peaks: list[Record]) -> str:
 
 
 def read(path: str | os.PathLike) -> Record:
-    """The record, which is yet to be checked as a whole."""
+    """Read a model file into a record. The caller must still validate the record as a whole."""
     whole = _parse(path)
     if type(whole) is not dict or whole.get("format", _FORMAT) != _FORMAT:
         raise ValueError(f'it is no model file, whose format is "{_FORMAT}"')
@@ -125,7 +131,7 @@ def _parse(path: str | os.PathLike) -> Any:  # noqa: ANN401
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
-    """JSON would keep the last of two values, and say nothing."""
+    """Refuse duplicate keys, of which the JSON parser would silently keep the last."""
     table: Record = {}
     for key, value in pairs:
         if key in table:
@@ -172,7 +178,7 @@ def _record(whole: Record) -> Record:
 
 
 def _peak(entry: Record, shape: str | None, may_be_function: bool) -> Record:
-    """Without its links."""
+    """Convert a peak's entry in the file to a record, leaving out its links."""
     shape = entry.get("shape", shape)
     model_record.check_shape(shape, may_be_function)
     own = ("parameters",) if shape == USER else model_record.own_parameters(shape)

@@ -1,7 +1,8 @@
 """Version 1 of the model file, converted on loading.
 
-It also held the weights, the priors and the rough peaks of the fit that it was made from. Those now come from each
-signal, so only the two decisions that they imply are kept: the polarity, and whether the shape is exact.
+A version 1 file also held the weights, the priors and the initial peak estimates of the fit that it was made from.
+Those are now estimated from each signal, so only two decisions that they imply are kept: the polarity, and whether the
+line shape is exact.
 """
 
 from spectrajax._results.model_record import (

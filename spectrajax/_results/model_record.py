@@ -26,13 +26,15 @@ from spectrajax.lineshapes._shape import COMMON, USER
 
 Record: TypeAlias = dict[str, Any]
 
-LINKS = {"offset": "position", "ratio": "height", "fwhm_ratio": "fwhm"}  # and the parameter that each one sets
+# Each kind of link, and the parameter that it determines.
+LINKS = {"offset": "position", "ratio": "height", "fwhm_ratio": "fwhm"}
 DEFAULT_SHAPE = "pseudo_voigt"
 
-# How far from a peak a position may lie and still mean it: in its FWHM or, where the model does not know that, as a
-# share of the largest position. Either allows for a position that was rounded or read off a figure.
+# How far a position may lie from a peak and still identify it. The limit is in units of the peak's FWHM or, if the
+# model has no FWHM, a fraction of the largest position. Both allow for a position that was rounded or read off a
+# figure.
 _REACH_IN_FWHM, _REACH_AS_SHARE = 2.0, 0.05
-_MOST_LISTED = 12  # peaks in a message, which must stay one line
+_MOST_LISTED = 12  # the most peaks that an error message lists, so that it stays on one line
 
 
 def is_number(value: Any) -> bool:  # noqa: ANN401
@@ -93,18 +95,21 @@ def blank_peak(start: dict[str, float], shape: str | None, name: str | None = No
 
 
 def named(peaks: list[Record]) -> set[str]:
-    """The parameters that any of the peaks says something of."""
+    """The parameters for which any peak has a starting value, bounds or a fixed value."""
     return {name for peak in peaks for entry in ("start", "fixed", "bounds") for name in peak[entry]}
 
 
 @functools.cache
 def own_parameters(shape: str | None) -> dict[str, Parameter]:
-    """Those of a built-in shape, with ``lean`` and the wings if it can have them."""
+    """The parameters of a built-in shape, including ``lean`` and the wings if the shape supports them."""
     return {parameter.name: parameter for parameter in _shape.resolve(shape or DEFAULT_SHAPE).departing().parameters}
 
 
 def drop_foreign_parameters(peaks: list[Record]) -> None:
-    """A keyword such as ``eta=0.3`` goes to all peaks. Take it from those whose shape lacks it, if another has it."""
+    """Remove parameters from peaks whose shape lacks them, provided that another peak's shape has them.
+
+    This is needed because a keyword such as ``eta=0.3`` is first applied to all peaks.
+    """
     known = [peak for peak in peaks if peak["shape"] in (None, *CATALOGUE)]
     of_any = {name for peak in known for name in own_parameters(peak["shape"])}
     for peak in known:
@@ -121,7 +126,7 @@ def require(holds: bool, entry: str, allowed: str, value: object) -> None:
 
 @contextlib.contextmanager
 def about_peak(index: int, name: object) -> Iterator[None]:
-    """Say in a ``ValueError`` which peak is meant. People count the peaks of a file from 1."""
+    """Prefix a ``ValueError`` with the peak that it concerns. Peaks are numbered from 1, as a reader counts them."""
     try:
         yield
     except ValueError as error:
@@ -178,7 +183,7 @@ def check_shape(shape: object, may_be_function: bool) -> None:
 
 
 def check_peak(peak: Record, may_be_function: bool) -> None:
-    """All that does not depend on the other peaks."""
+    """Run the checks that do not depend on the other peaks."""
     name, start = peak["name"], peak["start"]
     is_text = type(name) is str and name.strip() and not any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
     require(name is None or bool(is_text), "name", "one line of text, in quotes", name)
@@ -205,7 +210,7 @@ def check_peak(peak: Record, may_be_function: bool) -> None:
 
 
 def leaders_first(peaks: list[Record], link: str) -> list[int]:
-    """The indices of the peaks, each after the one that it follows by this kind of link."""
+    """The peaks' indices, ordered so that each peak comes after the one that this kind of link ties it to."""
     ordered: dict[int, None] = {}
     for k in range(len(peaks)):
         chain: dict[int, None] = {}

@@ -1,4 +1,4 @@
-"""A set of peaks, and what can be done with one without a signal."""
+"""``Peaks``, and the operations on peaks that need no signal."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -20,7 +20,7 @@ from spectrajax.lineshapes._closed_form import real
 from spectrajax.lineshapes._shape import COMMON, FWHM, USER, Shape
 
 _FIELDS = (*COMMON, "area", "present")
-_RESOLVED = 1e-3  # of its FWHM: a position that is rounded by less still tells a peak from any neighbour
+_RESOLVED = 1e-3  # a fraction of the FWHM: a smaller rounding error in position cannot confuse neighbouring peaks
 
 
 @printable
@@ -40,9 +40,9 @@ class Peaks:
         present: False for a slot without a peak.
         shape: a name, a function, or a list with one for each slot. By default, the first built-in shape that has the
             parameters given.
-        span: over which an area that diverges is taken, as for ``lineshapes.area``.
-        **parameters: the shape's own, such as ``eta``. ``lean``, ``left_wing`` and ``right_wing``, which ``analyze``
-            fits, are fields only where one of them is given.
+        span: the interval to integrate over if the shape's area diverges, as for ``lineshapes.area``.
+        **parameters: the shape's own parameters, such as ``eta``. The corrections ``lean``, ``left_wing`` and
+            ``right_wing``, which ``analyze`` fits, become fields only if at least one of them is given.
 
     Raises:
         ValueError: if a FWHM is not positive, the fields do not broadcast, or the shape lacks a parameter.
@@ -103,12 +103,12 @@ class Peaks:
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """The named shape's own parameters, which ``lean`` and the wings are not."""
+        """The line shape's own parameters, such as ``eta``. They do not include ``lean`` and the wings."""
         departures = () if USER in self._kinds else _departures.NAMES
         return {name: self.__dict__[name] for name in self._own if name not in departures}
 
     def replace(self, **fields: ArrayLike) -> "Peaks":
-        """A copy with other values in some fields. No other field changes: not ``area`` either.
+        """Return a copy with new values in some fields. No other field changes, so ``area`` is not recomputed.
 
         Args:
             **fields: the new arrays, by name. They are neither checked nor broadcast.
@@ -161,7 +161,7 @@ def from_table(shape: Shape, table: Array, area: Array, present: Array) -> Peaks
 
 
 def shape_of(peaks: Peaks, shape: ShapeLike | None) -> Shape:
-    """``named_shape``, with the departures from it that the peaks have."""
+    """``named_shape``, extended by ``lean`` and the wings if the peaks have them."""
     return named_shape(peaks, shape).departing(peaks._own)
 
 
@@ -177,7 +177,7 @@ def named_shape(peaks: Peaks, shape: ShapeLike | None) -> Shape:
 
 
 def to_tables(peaks: Peaks, shape: Shape) -> Array:
-    """``[..., rows, peaks]``, in which absent peaks have no height, whatever their slots hold."""
+    """The parameter tables, ``[..., rows, peaks]``. Absent peaks get zero height, whatever their slots hold."""
     tables = _shape.tabulate(shape, fields_of(peaks))
     blank = (
         jnp.zeros(len(shape.names))
@@ -195,11 +195,12 @@ def evaluate(peaks: Peaks, x: ArrayLike, *, shape: ShapeLike | None = None, mult
     Args:
         peaks: ``[..., peaks]``.
         x: the axis, ``[..., n]``. Its leading axes broadcast with those of the peaks.
-        shape: by default, the one that the peaks were made with. A user's own function must be given again. Static.
-        multiplet: as for ``analyze``. Without it, only the first line of each group is drawn.
+        shape: by default, the line shape that the peaks were made with. A user's own function must be given again.
+            Static.
+        multiplet: as for ``analyze``. Without it, only the first line of each multiplet is evaluated.
 
     Returns:
-        ``[..., peaks, n]``, which is zero for absent peaks. Sum over axis -2 for the whole.
+        The curves, ``[..., peaks, n]``, which are zero for absent peaks. Sum over axis -2 for the total.
 
     Raises:
         ValueError: if the peaks are of a user's own function, and ``shape`` is not given.
@@ -225,14 +226,16 @@ def _evaluate(shape: Shape, peaks: Peaks, x: Array) -> Array:
 
 
 def match(peaks: Peaks, position: ArrayLike, tolerance: ArrayLike) -> Peaks:
-    """The peaks nearest to given positions, in that order: one identity across spectra.
+    """Select the peaks nearest to the given positions, so that each slot holds the same peak in every spectrum.
 
-    No peak is given twice: the closest pairs are made first. For the errors of the same peaks, use ``Analysis.match``.
+    The closest pairs are matched first, and no peak is used twice. To get the standard errors of the same peaks too,
+    use ``Analysis.match``.
 
     Args:
         peaks: ``[..., peaks]``.
-        position: ``[..., wanted]``, where to look.
-        tolerance: how far a peak may lie from its position, in the units of ``x``: one for all, or one for each.
+        position: the positions to look for, ``[..., wanted]``. The result is in their order.
+        tolerance: how far a peak may lie from its position, in the units of ``x``: one value for all positions, or one
+            for each.
 
     Returns:
         ``[..., wanted]``. Where no peak lies within ``tolerance``, the slot is absent and keeps the position asked for.
@@ -254,7 +257,10 @@ def match(peaks: Peaks, position: ArrayLike, tolerance: ArrayLike) -> Peaks:
 def nearest(
     peaks: Peaks, position: ArrayLike, tolerance: ArrayLike, remainder: Array | None = None
 ) -> tuple[Array, Array]:
-    """The slot that each position is paired with, and whether it has one. ``remainder`` is that of the peaks' own."""
+    """Pair each position with a slot. Return the slots, and whether each position found one.
+
+    ``remainder`` is what float32 rounded off the peaks' positions.
+    """
     tolerance = arguments.require("tolerance", arguments.numbers("tolerance", tolerance), lambda t: t >= 0, "0 or more")
     asked = None if remainder is None else remainder_of_given(position)
     remainders = None if asked is None else (remainder, np.atleast_1d(asked))
@@ -283,7 +289,7 @@ def _nearest(
         rounding = eps * jnp.abs(found)
         near &= rounding < _RESOLVED * peaks.fwhm[..., None, :]
         apart += remainders[0][..., None, :] - remainders[1][..., None]
-        near |= jnp.abs(apart) <= tolerance + eps * rounding  # the remainders are rounded in turn
+        near |= jnp.abs(apart) <= tolerance + eps * rounding  # the remainders have rounding errors too
     distance = jnp.where(peaks.present[..., None, :] & near, jnp.abs(apart), jnp.inf)
     slots = jnp.vectorize(pair, signature="(m,k)->(m)")(distance)
     return jnp.maximum(slots, 0), slots >= 0
@@ -295,7 +301,7 @@ def gather(values: Array, slots: Array, paired: Array, otherwise: Array | np.nda
 
 
 def take(peaks: Peaks, slots: Array, paired: Array, position: ArrayLike) -> Peaks:
-    """The peaks in ``slots``. Unpaired ones are absent, at ``position``."""
+    """Select the peaks in ``slots``. An unpaired slot is marked absent and given ``position``."""
     fields = {name: gather(value, slots, True) for name, value in fields_of(peaks).items()}  # type: ignore[arg-type]
     blank: dict[str, Any] = {"position": real(position), "height": 0, "area": 0, "present": False}
     fields |= {name: jnp.where(paired, fields[name], value) for name, value in blank.items()}

@@ -33,7 +33,7 @@ class Predictive(NamedTuple):
 
     baseline: Float[Array, "... draws n"]
     fitted: Float[Array, "... draws n"]  # the baseline and the peaks
-    y: Float[Array, "... draws n"]  # those and fresh noise: a repeat of the measurement
+    y: Float[Array, "... draws n"]  # `fitted` plus fresh noise: a simulated repeat of the measurement
 
 
 @printable
@@ -42,31 +42,32 @@ class Predictive(NamedTuple):
 class Posterior:
     """What a method of ``spectrajax.bayes`` returns: draws of the peaks, their summaries and diagnostics.
 
-    Each array has the leading axes of the signal. The draws of one chain follow those of the one before.
+    Each array has the leading axes of the signal. The chains are concatenated along the axis of the draws.
 
     Attributes:
-        samples: the draws, ``[..., draws, peaks]``. Any function of them has that function's posterior.
-        peaks: the mean of each field.
-        stderr: its standard deviation.
-        lower: the lower end of its central 95% interval.
-        upper: the upper end.
-        r_hat: its rank-normalised split R-hat; 1 for ``laplace`` and ``svi``.
-        ess: its bulk effective sample size; the number of draws for ``laplace`` and ``svi``.
-        noise_samples: the noise's standard deviation in each draw, as its geometric mean along the axis.
+        samples: the draws, ``[..., draws, peaks]``. Apply any function to them to get draws from its posterior.
+        peaks: the posterior mean of each field of the peaks.
+        stderr: the posterior standard deviation of each field.
+        lower: the lower end of each field's central 95% interval.
+        upper: the upper end of that interval.
+        r_hat: each field's rank-normalised split R-hat; 1 for ``laplace`` and ``svi``.
+        ess: each field's bulk effective sample size; the number of draws for ``laplace`` and ``svi``.
+        noise_samples: the noise's standard deviation in each draw, as a geometric mean along the axis.
         baseline_samples: the parameters of a user's baseline function in each draw.
-        log_likelihood: of each draw.
-        diverging: whether the step to each draw diverged.
-        divergences: how many steps did, or 0 without chains.
-        acceptance: the chains' rate of acceptance, or 0.
-        pareto_k: of an approximation's importance weights, or 0. Above 0.7, its tails are not the posterior's.
-        baseline: its posterior mean at each sample.
-        fitted: that of the baseline plus the peaks.
-        noise: that of each sample's standard deviation.
+        log_likelihood: the log likelihood of each draw.
+        diverging: whether the transition to each draw diverged.
+        divergences: the number of divergent transitions; 0 for a method without chains.
+        acceptance: the chains' acceptance rate; 0 for a method without chains.
+        pareto_k: the Pareto k diagnostic of an approximation's importance weights; 0 for other methods. Above 0.7, the
+            approximation misses the posterior's tails.
+        baseline: the posterior mean of the baseline at each sample.
+        fitted: the posterior mean of the baseline plus the peaks.
+        noise: the posterior mean of each sample's standard deviation.
         used: False for the samples that were left out, or that lie on a peak that was not listed.
-        lam: the smooth baseline's stiffness.
-        status: the flags of ``Status``. docs/posteriors.md says when it has ``NOT_CONVERGED``.
+        lam: the smoothness parameter of a smooth baseline.
+        status: the flags of ``Status``. docs/posteriors.md says when ``NOT_CONVERGED`` is set.
         method: the name of the method.
-        chains: how many gave the draws.
+        chains: the number of chains.
 
     Examples:
         >>> import jax, numpy as np
@@ -104,7 +105,7 @@ class Posterior:
     used: Bool[Array, "... n"]
     lam: Float[Array, "..."]
     status: Int[Array, "..."]
-    _replicate: Callable[[Array, Array], Predictive] = dataclasses.field(repr=False)  # of a key and a draw's index
+    _replicate: Callable[[Array, Array], Predictive] = dataclasses.field(repr=False)  # takes a key and a draw's index
     method: str = dataclasses.field(metadata={"static": True})
     chains: int = dataclasses.field(metadata={"static": True})
     variable_samples: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
@@ -114,12 +115,13 @@ class Posterior:
         """The summaries as a table.
 
         Returns:
-            One row a peak: each field's mean, standard deviation, central 95% interval, R-hat and effective draws.
+            A table with one row per peak, giving each field's mean, standard deviation, central 95% interval, R-hat and
+            effective sample size.
         """
         return peak_table(fields(self))
 
     def predictive(self, key: Array, draws: int | None = None) -> Predictive:
-        """Curves from the posterior, to compare with the measurement.
+        """Draw curves from the posterior predictive distribution, to compare with the measurement.
 
         Args:
             key: a random key, for the baseline that was integrated out and for the fresh noise.
@@ -127,7 +129,7 @@ class Posterior:
 
         Returns:
             A named tuple of ``[..., draws, n]`` arrays: ``baseline``; ``fitted``, which adds the peaks; and ``y``,
-            which adds noise too, and so is a repeat of the measurement.
+            which adds noise too, and so simulates a repeat of the measurement.
 
         Examples:
             >>> import jax, numpy as np
@@ -152,9 +154,10 @@ class Posterior:
             ``DataTree``.
 
         Raises:
-            ImportError: without the extra ``arviz``.
+            ImportError: if the extra ``arviz`` is not installed.
         """
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # its notice of a coming version
+        # ArviZ announces its next version on import.
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
             arviz, batch = optional("arviz", "arviz"), self.status.shape
 
         def by_chain(values: ArrayLike) -> np.ndarray:

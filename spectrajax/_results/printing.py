@@ -1,4 +1,4 @@
-"""A result at the prompt and in a notebook: a few lines, whatever its size."""
+"""How results print at the prompt and in a notebook: a few lines, however large the result is."""
 
 import dataclasses
 import math
@@ -16,16 +16,16 @@ if TYPE_CHECKING:
 
 _Result = TypeVar("_Result", bound=type)
 
-_FINEST = 1e-5  # of a value: the second digit of such an error is the last of float32's seven
+_FINEST = 1e-5  # the smallest relative error that sets the rounding: its second digit is the last of float32's seven
 _COLUMNS = ("position", "height", "fwhm", "area", "score")
-_ROWS_AS_TEXT, _ROWS_IN_NOTEBOOK = 10, 30  # a screen of each
-_LONGEST_TEXT = 32  # characters of a name or of the flags, so that a row fits a wide terminal
+_ROWS_AS_TEXT, _ROWS_IN_NOTEBOOK = 10, 30  # about one screen in each case
+_LONGEST_TEXT = 32  # the most characters shown of a name or of the flags, so that a row fits a wide terminal
 
 
 def with_error(value: float, error: float, span: float = math.inf) -> tuple[str, str]:
-    """Both rounded to the error's second digit, and to no more than the seven digits of float32.
+    """Format a value and its error, rounded to the error's second digit and to at most float32's seven digits.
 
-    The digits of a position count from the start of its axis, whose length is ``span``.
+    For a position, significant digits are counted from the start of the axis, whose length is ``span``.
     """
     size = max(abs(value), error)
     if not 0 < size < math.inf:
@@ -39,7 +39,7 @@ def with_error(value: float, error: float, span: float = math.inf) -> tuple[str,
 
 
 def printable(kind: _Result) -> _Result:
-    """Let a type of result print as a summary and a short table, in place of all its arrays."""
+    """A class decorator that makes a result print as a summary and a short table, instead of all its arrays."""
     kind.__repr__, kind._repr_html_ = _as_text, _as_html  # type: ignore[attr-defined, method-assign, assignment]
     return kind
 
@@ -56,7 +56,7 @@ def _as_text(result: PyTree) -> str:
 
 
 def _as_html(result: PyTree) -> str | None:
-    """None tells a notebook to show the text."""
+    """The HTML for a notebook, or None to make the notebook show the text instead."""
     import html
 
     if not _has_values(result):
@@ -69,7 +69,10 @@ def _as_html(result: PyTree) -> str | None:
 
 
 def _has_values(result: PyTree) -> bool:
-    """A result may also hold tracers, shapes, gradients, or whatever ``jax.tree.map`` has put in it."""
+    """Whether the result holds concrete arrays that can be tabulated.
+
+    It may instead hold tracers, shapes, gradients, or whatever ``jax.tree.map`` has put in it.
+    """
 
     def is_readable(leaf: object) -> bool:
         if isinstance(leaf, jax.Array):
@@ -90,7 +93,7 @@ def _has_values(result: PyTree) -> bool:
 
 
 def _structure(result: PyTree) -> str:
-    """The fields with their types and shapes. Those that are themselves structures show their type alone."""
+    """List the fields with their dtypes and shapes. A field that is itself a structure shows only its type."""
 
     def outline(value: object) -> str:
         if hasattr(value, "shape") and hasattr(value, "dtype"):
@@ -113,7 +116,7 @@ def _statuses(status: np.ndarray) -> str:
 
 
 def _describe(result: PyTree, rows: int) -> "tuple[str, pandas.DataFrame | None]":
-    """A sentence on the whole, and a table of the first peaks of the first spectrum that has any."""
+    """A one-line summary, and a table of the first peaks of the first spectrum that has any."""
     arrays = fields(result)
     present, status = arrays.get("present"), arrays.get("status")
     leading = arrays["status"].shape if present is None else present.shape[:-1]
@@ -133,7 +136,8 @@ def _describe(result: PyTree, rows: int) -> "tuple[str, pandas.DataFrame | None]
         summary += f" Below: {which}" + f" at index {first}" * bool(leading) + "."
     of_peaks = {name: values[first][slots[:rows]] for name, values in arrays.items() if values.shape == present.shape}
     columns = [name for name in (of_peaks if status is None else _COLUMNS) if name in of_peaks and name != "present"]
-    return summary, _table(of_peaks, columns, slots[:rows])  # `Peaks` have no errors, so their own parameters fit too
+    # `Peaks` have no errors, which leaves room for the shape's parameters.
+    return summary, _table(of_peaks, columns, slots[:rows])
 
 
 def _table(peaks: Fields, shown: list[str], slots: np.ndarray) -> "pandas.DataFrame":

@@ -1,4 +1,4 @@
-"""What the user decided for a fit, from which ``Analysis.model()`` makes a ``Model``."""
+"""A record of the user's choices for a fit, from which ``Analysis.model()`` makes a ``Model``."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -17,14 +17,15 @@ from spectrajax.lineshapes import _departures, _shape
 from spectrajax.lineshapes._multiplets import Lines
 from spectrajax.lineshapes._shape import COMMON, USER
 
-NO_BOUND = 1e30  # results hold no infinity
-BASELINES = ("auto", None, "shirley", "tougaard")  # a polynomial's code follows theirs
+NO_BOUND = 1e30  # stands for infinity, which results never contain
+BASELINES = ("auto", None, "shirley", "tougaard")  # a polynomial is coded as len(BASELINES) plus its degree
 LOSSES = ("gaussian", "poisson", "student_t")
-POLARITIES = (None, "positive", "both", "negative")  # so that a sign is an index
+POLARITIES = (None, "positive", "both", "negative")  # ordered so that the sign +1 or -1 indexes its own name
 EXACTNESS = (None, True, False)
-UNSTORABLE = ("baseline", "loss", "response", "penalty", "variables", "covariates", "references", "tie")  # of fit
+# Keywords of fit.
+UNSTORABLE = ("baseline", "loss", "response", "penalty", "variables", "covariates", "references", "tie")
 
-Link = tuple[str, int, int, float]  # its name, the peak, the one that it follows, and the value
+Link = tuple[str, int, int, float]  # the kind of link, the peak, the peak that it is tied to, and the value
 
 
 class Facts(NamedTuple):
@@ -42,9 +43,13 @@ class Facts(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """In few arrays, as each costs time to return. Places are less the origin of the axis."""
+    """A fit's settings, packed into a few arrays because each array that a compiled function returns costs time.
 
-    peaks: Float[Array, "... rows slots"]  # the slot's number, then tables of lower and upper bounds, reversed if none
+    Positions are relative to the origin of the axis.
+    """
+
+    # The slot's number, then the tables of lower and upper bounds. A parameter without bounds has lower > upper.
+    peaks: Float[Array, "... rows slots"]
     samples: Float[Array, "... 2 n"]  # x and `where`
     facts: Float[Array, "... facts"]
     lines: Lines | None
@@ -54,7 +59,7 @@ class Recipe:
 def to_model(
     peaks: Peaks, position: np.ndarray, flags: np.ndarray | None, recipe: Recipe | None, labels: tuple[str, ...] | None
 ) -> Model:
-    """Of one spectrum, whose ``position`` is in float64."""
+    """The ``Model`` of one spectrum's result. ``position`` holds the peaks' positions in float64."""
     slots, names, record = np.flatnonzero(peaks.present), COMMON + peaks._own, Model()._record
     for k in slots:
         kind = peaks._kinds[k % len(peaks._kinds)]
@@ -74,7 +79,7 @@ def to_model(
                 record["peaks"][numbers.index(slot)][name] = [numbers.index(other), value]
         record |= _settings(recipe, facts, record["needs"])
     for k, peak in zip(slots, record["peaks"], strict=True):
-        # A height says a peak's sign, which one that was not detected does not have.
+        # A starting height would fix the peak's sign, which is unknown for a peak that was not detected.
         unknown = ["height"] * int(flags is not None and bool(flags[k] & PeakFlag.NOT_DETECTED))
         unknown += [
             name for name in _departures.NAMES if record["exact_shape"] is False and not peak["start"].get(name)
@@ -94,7 +99,7 @@ def sampling(recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _short(value: ArrayLike) -> float:
-    """With the digits that float32 has."""
+    """Round to the seven digits of float32."""
     return float(f"{value:.7g}")
 
 

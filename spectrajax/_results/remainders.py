@@ -1,7 +1,8 @@
-"""What float32 rounds off a place on the axis, kept beside it so that tables have the precision of float64.
+"""Float32 rounding errors of positions, which results store so that tables have the precision of float64.
 
-At 1.7e9, neighbouring values of float32 lie 128 apart. The kernels work from the start of the axis and lose nothing; a
-result loses it when the origin is added back. A value plus its remainder, summed in float64, is whole again.
+At 1.7e9, neighbouring float32 values lie 128 apart. The kernels measure positions from the start of the axis, so they
+keep their precision. It is lost only when the origin is added back for the result. The part that is lost is the
+remainder: adding it to the value in float64 restores the precision.
 """
 
 import jax.numpy as jnp
@@ -12,20 +13,21 @@ from numpy.typing import ArrayLike
 from spectrajax._core import arguments
 from spectrajax._core.signal import Frame
 
-Remainders = dict[str, Array]  # by the name that `fields` gives the rounded value
+Remainders = dict[str, Array]  # keyed by the name that `fields` gives the rounded value
 
 
 def _rounded(value: Array) -> Array:
-    """``value`` as it is, through a choice that arithmetic cannot be regrouped across."""
+    """Return ``value`` through a ``where``, which stops the compiler from reassociating arithmetic across it."""
     return jnp.where(jnp.isnan(value), 0, value)
 
 
 def remainders_of(frame: Frame, present: Array, **places: tuple[Array, Array]) -> Remainders:
-    """Each of ``places`` is a pair: as the result reports it, and on the kernels' axis."""
+    """Compute the remainders. Each of ``places`` is a pair: the reported value, and the same in the kernels' units."""
     frame, places = lax.stop_gradient((frame, places))
 
     def remainder(reported: Array, inner: Array) -> Array:
-        # The difference of two near numbers is exact, if the compiler neither regroups the sum nor rounds anew.
+        # The difference of two nearby numbers is exact, provided that the compiler neither reassociates the sum nor
+        # rounds it differently.
         lost = _rounded(frame.x_origin - _rounded(reported)) + frame.x_unit * inner + frame.x_remainder
         return jnp.where(present & (not arguments.has_x64()), lost, 0)
 
@@ -33,7 +35,7 @@ def remainders_of(frame: Frame, present: Array, **places: tuple[Array, Array]) -
 
 
 def remainder_of_given(value: ArrayLike) -> np.ndarray | None:
-    """Of a user's positions. None if they have no more digits than a result's arrays."""
+    """What float32 would round off a user's positions. None if they are no more precise than a result's arrays."""
     if arguments.is_traced(value) or arguments.has_x64() or np.asarray(value).dtype == np.float32:
         return None
     return arguments.rounded_off(np.asarray(value, np.float64))

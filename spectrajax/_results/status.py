@@ -11,17 +11,18 @@ if TYPE_CHECKING:
 class Status(enum.IntFlag):
     """What went wrong with a spectrum, as flags that combine with ``|``.
 
-    Results hold them as integers, with 0 for none: test with ``result.status & Status.POOR_FIT``.
+    Results hold the flags as an integer, which is 0 if none is set. Test for one with
+    ``result.status & Status.POOR_FIT``.
 
     Attributes:
         NO_DATA: Too few usable samples.
-        NOT_CONVERGED: The fit was still moving when it stopped, or the chains have not mixed.
+        NOT_CONVERGED: The fit stopped before it converged, or the MCMC chains have not mixed.
         TOO_MANY_PEAKS: There are more peaks than slots.
         POOR_FIT: Much of the signal is unexplained.
         SATURATED: The signal is clipped.
         INVALID_ARGUMENT: A traced argument is out of range, or a user's function is not finite.
         DIVERGED: A chain of ``bayes.nuts`` diverged.
-        CORRELATED_NOISE: The residual is more correlated than a posterior allows for.
+        CORRELATED_NOISE: The residuals are more correlated than the posterior's noise model assumes.
 
     Examples:
         >>> import spectrajax as sj
@@ -64,19 +65,19 @@ _MEANINGS = {
 
 
 class PeakFlag(enum.IntFlag):
-    """Reasons to doubt one peak, where ``Status`` speaks of the whole spectrum. They combine with ``|``.
+    """Reasons to doubt a single peak, as flags that combine with ``|``. ``Status`` describes the whole spectrum.
 
-    ``Analysis.flags`` holds them as integers, ``[..., peaks]``, with 0 for none: test with
-    ``result.flags & PeakFlag.MISFIT``. Tables hold their names, joined by ``|``.
+    ``Analysis.flags`` holds an integer for each peak, ``[..., peaks]``, which is 0 if no flag is set. Test for one with
+    ``result.flags & PeakFlag.MISFIT``. Tables show the flags' names, joined by ``|``.
 
     Attributes:
-        MISFIT: Near the peak, the signal departs from the fitted shape by more than the noise and a few percent of
-            the peak's height, or the baseline has taken up such a departure.
-        OVERLAPPED: A neighbour overlaps it, so that how they share their area depends on the shape.
-        SATURATED: Clipped samples lie on it.
-        AT_EDGE: An end of the signal, or a gap, cuts it off.
-        AT_BOUND: Its position, height or FWHM rests on a bound.
-        NOT_DETECTED: Its height is not significant.
+        MISFIT: Near the peak, the signal departs from the fitted shape by more than the noise and a few percent of the
+            peak's height, or the baseline has absorbed such a departure.
+        OVERLAPPED: A neighbour overlaps the peak, so the split of their total area depends on the line shape.
+        SATURATED: Some of the peak's samples are clipped.
+        AT_EDGE: The peak is cut off by an end of the signal or by a gap.
+        AT_BOUND: The peak's position, height or FWHM is at a bound.
+        NOT_DETECTED: The peak's height is not significant.
 
     Examples:
         >>> import spectrajax as sj
@@ -112,12 +113,12 @@ _PEAK_MEANINGS = {
 
 
 def flags(**conditions: "Array") -> "Array":
-    """The status of arrays of conditions, each named for its flag."""
+    """Combine boolean arrays into ``Status`` values. Each keyword is the name of a flag in lower case."""
     return _combined(Status, conditions)
 
 
 def peak_flags(**conditions: "Array") -> "Array":
-    """The ``PeakFlag`` of arrays of conditions, each named for its flag."""
+    """Combine boolean arrays into ``PeakFlag`` values. Each keyword is the name of a flag in lower case."""
     return _combined(PeakFlag, conditions)
 
 
