@@ -1,4 +1,4 @@
-"""Baselines on their own, without a fit of the peaks. docs/baselines.md helps to choose."""
+"""Baseline methods that need no fit of the peaks. docs/baselines.md helps to choose one."""
 
 import importlib
 from typing import TYPE_CHECKING
@@ -39,7 +39,7 @@ __all__ = [
     "whittaker",
 ]
 
-_NEED_FLAX = {"ResUNet": "network", "train_resunet": "train"}  # so they load on first use
+_NEED_FLAX = {"ResUNet": "network", "train_resunet": "train"}  # these need Flax, so they are imported on first use
 
 
 def __getattr__(name: str) -> object:

@@ -18,8 +18,8 @@ from spectrajax._results.baseline import Baseline
 from spectrajax._results.status import flags
 from spectrajax._runtime.dispatch import map_spectra
 
-_CHUNK_SAMPLES = 2**19  # in one chunk of spectra
-_FAR = 10.0  # times its range from zero, a signal's level says nothing of its size
+_CHUNK_SAMPLES = 2**19  # the number of samples to process in one chunk of spectra
+_FAR = 10.0  # an offset of more than this many times the signal's range is not used to scale tolerances
 
 
 class Curve(NamedTuple):
@@ -30,7 +30,7 @@ class Curve(NamedTuple):
     iterations: Array | int = 1
     converged: Array | bool = True
     lam: Array | None = None
-    invalid: Array | None = None  # whether an argument proved wrong only while the kernel ran
+    invalid: Array | None = None  # whether an argument was found to be invalid while the kernel ran
 
 
 class Option(NamedTuple):
@@ -60,7 +60,7 @@ _OPTIONS = {
     "alpha": Option("finite and not negative", _not_negative, True),
     "significance": Option("from 0 to 1", _share, True),
 }
-_CHOSEN = ("lam", "scale", "significance")  # the kernel gets None, and chooses
+_CHOSEN = ("lam", "scale", "significance")  # options that can be chosen automatically; the kernel then gets None
 
 
 def run(
@@ -73,11 +73,11 @@ def run(
     with_order: bool = False,
     **options: PyTree,
 ) -> Baseline:
-    """``kernel(signal, **options)`` for each spectrum, of which up to ``together`` go side by side.
+    """Run ``kernel(signal, **options)`` on each spectrum, vectorised over up to ``together`` spectra at a time.
 
-    Options with a name in ``_OPTIONS`` are checked and traced, pytrees of arrays and functions that are pytrees are
-    traced, and the rest are static. ``with_order`` also gives the kernel ``order``, which sorts the user's samples, and
-    its inverse ``rank``.
+    Options that are named in ``_OPTIONS`` are checked and traced. Pytrees of arrays, and functions that are pytrees,
+    are traced too. All other options are static. With ``with_order``, the kernel also gets ``order``, the permutation
+    that sorts the user's samples, and its inverse ``rank``.
     """
     inputs, batch = collect(y, x, where=where, least=3)
     static: dict[str, object] = {}
@@ -130,15 +130,15 @@ def _one(
 
 
 def level(signal: Signal) -> Array:
-    """What to add to ``signal.y`` in a tolerance that pybaselines takes relative to the signal itself.
+    """The offset to add to ``signal.y`` for a tolerance that, as in pybaselines, is relative to the raw signal.
 
-    Far from zero, such a tolerance is met at once, by a curve through the peaks. There it is taken relative to the
-    signal above its minimum.
+    If the signal is far from zero, such a tolerance is met at once, while the curve still runs through the peaks. In
+    that case the offset is 0, so the tolerance is relative to the signal above its minimum.
     """
     offset = signal.frame.y_origin[0] / signal.frame.y_unit
     return lax.stop_gradient(jnp.where(jnp.abs(offset) < _FAR, offset, 0))
 
 
 def rounding(signal: Signal) -> Array:
-    """A residual this small is the arithmetic's, and no weight that follows from it means anything."""
+    """The size of rounding errors in a residual. Weights computed from a smaller residual are meaningless."""
     return 64 * signal.resolution

@@ -1,4 +1,4 @@
-"""Curves that are pushed up against the signal from below: SNIP, the opening and the rubber band."""
+"""Baselines that touch the signal from below: SNIP, the morphological opening and the rubber band."""
 
 import functools
 
@@ -15,8 +15,9 @@ from spectrajax._results.baseline import Baseline
 from spectrajax._runtime.iteration import iterate
 from spectrajax.baseline._edge import Curve, level, rounding, run
 
-_WIDEST = 1024  # half window that is searched for
-# For each order, the weights of the pairs of samples from the whole window inwards, in equal steps.
+_WIDEST = 1024  # the largest half window that the automatic choice tries
+# SNIP's filter coefficients for each order. They apply to symmetric pairs of samples, equally spaced from the window's
+# edge inwards.
 _FILTERS = {2: (1 / 2,), 4: (-1 / 6, 4 / 6), 6: (1 / 20, -6 / 20, 15 / 20), 8: (-1 / 70, 8 / 70, -28 / 70, 56 / 70)}
 
 
@@ -25,7 +26,7 @@ def _widest(n: int) -> int:
 
 
 def _settled_window(y: Array, offset: Array) -> Array:
-    """The first half window after which the opening stays the same three times, as pybaselines chooses it."""
+    """Choose the half window as pybaselines does: the first whose opening is unchanged by three more widenings."""
     y, most = lax.stop_gradient(y), _widest(len(y))
 
     def widen(state: tuple) -> tuple:
@@ -43,7 +44,7 @@ def _touching(signal: Signal, curve: Array, iterations: Array | int = 1) -> Curv
 
 
 def _clip(order: int, decreasing: bool, smoothing: int, halves: Array, y: Array, done: Array) -> tuple[Array, Array]:
-    """One pass of SNIP. ``halves`` holds the two half windows, and how much of ``y`` is spare at each end."""
+    """One pass of SNIP. ``halves`` holds the left and right half windows, and the unused padding at each end."""
     largest, index = jnp.max(halves[:2]), jnp.arange(len(y))
     half = largest - done if decreasing else done + 1
     left, right = jnp.minimum(half, halves[:2])
@@ -79,24 +80,25 @@ def snip(
     smooth_half_window: int | None = None,
     filter_order: int = 2,
 ) -> Baseline:
-    """Peak clipping: each sample is cut to the mean of two others, in a window that grows a sample at a time.
+    """SNIP peak clipping: repeatedly clip each sample to the mean of two neighbours, at a growing distance.
 
     For ``k`` from 1 to ``max_half_window``::
 
         y[i] = min(y[i], (y[i - k] + y[i + k]) / 2)
 
-    As in pybaselines, the signal is not transformed first, and is continued past its ends on straight lines.
+    As in pybaselines, the signal is not transformed first, and is extrapolated linearly past its ends.
 
     Args:
-        y: Signals ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        x: The axis. It sets the order of the samples; windows count samples.
+        y: Signals ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        x: The axis. It only sets the order of the samples; windows are measured in samples.
         where: False at the samples to leave out.
-        max_half_window: In samples, or a pair for the left and the right. About a peak's FWHM to twice that is best.
-            By default it is where the opening stops changing, up to 1,024 (static).
-        decreasing: Shrink the window instead, for a smoother curve (static).
-        smooth_half_window: Of a running mean on the samples that are not cut, which lifts the curve into the noise
-            (static).
-        filter_order: 2, 4, 6 or 8. Higher ones follow a more curved baseline (static).
+        max_half_window: The largest half window in samples, or a pair for the left and the right. One to two times a
+            peak's FWHM works best. By default it is the half window at which the morphological opening stops changing,
+            up to 1,024 (static).
+        decreasing: Start from the largest window and shrink it, which gives a smoother curve (static).
+        smooth_half_window: The half window of a running mean that is applied to the samples that are not clipped. It
+            lifts the curve from below the noise into it (static).
+        filter_order: 2, 4, 6 or 8. Higher orders follow a more curved baseline (static).
 
     Returns:
         A ``Baseline``, whose ``weights`` are 1 where the signal does not stand above the curve.
@@ -129,7 +131,7 @@ def snip(
 
 
 def open_signal(y: Array, half: Array | int, most: int) -> Array:
-    """The grey opening of ``y``, continued past its ends so that a slope is not cut off there."""
+    """The grey opening of ``y``. The ends are extrapolated first, so that a slope is not cut off there."""
     return grey_opening(extended(y, jnp.maximum(half, 2), most), half, most)[most:-most]
 
 
@@ -142,19 +144,20 @@ def _opening(signal: Signal, *, half: int | None) -> Curve:
 def opening(
     y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None, half_window: int | None = None
 ) -> Baseline:
-    """The morphological opening: as high as a level bar can be pushed from below. It follows steps, under the noise.
+    """The morphological opening: the highest level that a horizontal bar can reach from below the signal.
 
-    With both windows ``2 * half_window + 1`` samples wide::
+    It follows steps, and it runs below the noise. With both windows ``2 * half_window + 1`` samples wide::
 
         z = running_max(running_min(y))
 
     Away from the ends, the curve is that of pybaselines' ``tophat``.
 
     Args:
-        y: Signals ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        x: The axis. It sets the order of the samples; windows count samples.
+        y: Signals ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        x: The axis. It only sets the order of the samples; windows are measured in samples.
         where: False at the samples to leave out.
-        half_window: In samples. By default it is where the opening stops changing, up to 1,024 (static).
+        half_window: The half window in samples. By default it is the one at which the opening stops changing, up to
+            1,024 (static).
 
     Returns:
         A ``Baseline``, whose ``weights`` are 1 where the signal touches the curve.
@@ -163,7 +166,7 @@ def opening(
         ValueError: If shapes disagree, or ``half_window`` is not a positive integer.
 
     Examples:
-        The peak goes, and the step from 5 to 8 stays sharp:
+        The peak is removed, and the step from 5 to 8 stays sharp:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -181,7 +184,7 @@ def opening(
 
 
 def _rubberband(signal: Signal) -> Curve:
-    """Quickhull, on all segments at once."""
+    """The lower convex hull by Quickhull, which refines all segments at once."""
     x, y, valid = lax.stop_gradient((signal.x, signal.y, signal.valid))
 
     def tighten(state: tuple) -> tuple:
@@ -197,13 +200,13 @@ def _rubberband(signal: Signal) -> Curve:
 
 
 def rubberband(y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None) -> Baseline:
-    """A rubber band stretched under the signal, for baselines that sag. It cannot follow a hump.
+    """A rubber band stretched under the signal. It suits convex baselines, and cannot follow a hump.
 
     The curve is the lower convex hull of the points ``(x, y)``: the greatest convex ``z`` with ``z <= y``.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, which may be uneven. By default the samples' numbers.
+        x: The axis, which may be uneven. By default the sample indices.
         where: False at the samples to leave out.
 
     Returns:

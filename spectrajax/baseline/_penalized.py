@@ -1,4 +1,4 @@
-"""Penalized least squares. Each method is a rule that weighs the residual from the Whittaker smoother."""
+"""Penalized least squares baselines. Each method is a rule that turns the Whittaker residual into new weights."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ from spectrajax.baseline._user_rule import check_rule, reweigh_by_user
 
 
 def _below(residual: Array) -> tuple[Array, Array, Array]:
-    """The mean of the negative residuals, one over their spread, and whether there are enough to say."""
+    """The mean of the negative residuals, 1 / their standard deviation, and whether there are at least two."""
     depth, count = jnp.minimum(residual, 0), jnp.sum((residual < 0).astype(residual.dtype))
     mean = divide(jnp.sum(depth), count)
     spread = root(divide(jnp.sum(depth**2) - count * mean**2, count - 1))
@@ -26,7 +26,7 @@ def _below(residual: Array) -> tuple[Array, Array, Array]:
 
 
 def _logistic(value: Array) -> Array:
-    return 1 / (1 + jnp.exp(jnp.minimum(-value, 40)))  # further out, the arithmetic slows down on tiny numbers
+    return 1 / (1 + jnp.exp(jnp.minimum(-value, 40)))  # the limit avoids subnormal numbers, which are slow
 
 
 def _asls(residual: Array, valid: Array, problem: Problem, done: Array) -> Update:
@@ -55,10 +55,10 @@ def _aspls(residual: Array, valid: Array, problem: Problem, done: Array) -> Upda
     return Update(_logistic(problem.parameter * (1 - sharpness * residual)), possible=possible, alpha=alpha)
 
 
-# With lam="auto", the curve bends over this many widths of the strong peaks. AsLS and airPLS give little weight,
-# which stiffens it, and asPLS relaxes λ.
+# With lam="auto", λ^¼ is this many times the width of the strong peaks. The factor is lower for AsLS and airPLS, whose
+# small weights already stiffen the curve, and higher for asPLS, which scales λ down.
 _REACH: dict[Rule, float] = {_asls: 2.0, _airpls: 2.0, _airpls_normalised: 2.0, _arpls: 3.3, _aspls: 6.0}
-_TOGETHER = 512  # spectra in one chunk, so that those that converge early have others to give their places to
+_TOGETHER = 512  # spectra per chunk; large, so that a spectrum that converges early can be replaced by a waiting one
 
 
 def _run(
@@ -90,25 +90,25 @@ def asls(
     tol: ArrayLike = 1e-3,
     weights: ArrayLike | None = None,
 ) -> Baseline:
-    """Asymmetric least squares: a smooth curve that samples below it pull harder than samples above.
+    """Asymmetric least squares (AsLS): a smooth curve that weights the samples below it more than those above.
 
     It alternates ``z = whittaker(y, lam=lam, weights=w)`` with new weights::
 
         w = p where y > z, and 1 - p elsewhere
 
-    Noise above the curve counts as peak, so the curve runs under the noise.
+    Noise above the curve is treated like a peak, so the curve runs below the middle of the noise.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
         where: False at the samples to leave out.
         lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples. ``"auto"``
-            chooses it from the width of each spectrum's strong peaks, and is a constant to the derivative.
-        p: The weight above the curve, between 0 and 1.
+            chooses it from the width of each spectrum's strong peaks, and gradients treat that choice as a constant.
+        p: The weight of samples above the curve, between 0 and 1.
         diff_order: The order of the penalized differences. Only 2 is allowed.
-        max_iter: The most reweightings (static). ``iterations`` counts the solves, so up to one more.
+        max_iter: The maximum number of reweightings (static). ``iterations`` counts solves, so it can be one higher.
         tol: The relative change of the weights at which to stop.
-        weights: Those of the first solve, ``[..., n]``; 1 by default.
+        weights: The initial weights, ``[..., n]``; 1 by default.
 
     Returns:
         A ``Baseline``: the curve, the ``weights`` that gave it, ``lam``, ``iterations`` and ``status``.
@@ -147,24 +147,26 @@ def airpls(
     weights: ArrayLike | None = None,
     normalize_weights: bool = False,
 ) -> Baseline:
-    """Adaptive iteratively reweighted least squares: no weight above the curve, and more the further below.
+    """Adaptive iteratively reweighted penalized least squares (airPLS).
+
+    Samples above the curve get no weight, and those below it get more weight the lower they are.
 
     It alternates ``z = whittaker(y, lam=lam, weights=w)`` with new weights. At step ``t``, with ``d = max(z - y, 0)``::
 
         w = exp(t * d / sum(d)) where d > 0, and 0 elsewhere
 
-    As in pybaselines, the exponent holds the residual's magnitude, and ``t`` only up to 50.
+    As in pybaselines, the exponent uses the magnitude of the residual, and ``t`` is capped at 50.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
         where: False at the samples to leave out.
         lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples. ``"auto"``
-            chooses it from the width of each spectrum's strong peaks, and is a constant to the derivative.
+            chooses it from the width of each spectrum's strong peaks, and gradients treat that choice as a constant.
         diff_order: The order of the penalized differences. Only 2 is allowed.
-        max_iter: The most reweightings (static). ``iterations`` counts the solves, so up to one more.
-        tol: Stop when ``sum(d)`` is below this share of ``sum(|y|)``.
-        weights: Those of the first solve, ``[..., n]``; 1 by default.
+        max_iter: The maximum number of reweightings (static). ``iterations`` counts solves, so it can be one higher.
+        tol: Stop when ``sum(d)`` is below this fraction of ``sum(|y|)``.
+        weights: The initial weights, ``[..., n]``; 1 by default.
         normalize_weights: Scale the weights to at most 1 (static).
 
     Returns:
@@ -204,25 +206,26 @@ def arpls(
     tol: ArrayLike = 1e-3,
     weights: ArrayLike | None = None,
 ) -> Baseline:
-    """Asymmetrically reweighted least squares: trust the samples that lie within the noise of the curve.
+    """Asymmetrically reweighted penalized least squares (arPLS): fit the samples within the noise of the curve.
 
     It alternates ``z = whittaker(y, lam=lam, weights=w)`` with new weights. The negative residuals measure the noise:
     with their mean ``m`` and their standard deviation ``s``, ::
 
         w = sigmoid(-2 * (y - z - (2 * s - m)) / s)
 
-    So the curve runs through the noise, not under it.
+    The curve therefore runs through the middle of the noise, not below it.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
         where: False at the samples to leave out.
-        lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples. ``"auto"``
-            makes that about three widths of each spectrum's strong peaks, and is a constant to the derivative.
+        lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples. ``"auto"`` sets
+            that length to about three times the width of each spectrum's strong peaks. Gradients treat the choice as a
+            constant.
         diff_order: The order of the penalized differences. Only 2 is allowed.
-        max_iter: The most reweightings (static). ``iterations`` counts the solves, so up to one more.
+        max_iter: The maximum number of reweightings (static). ``iterations`` counts solves, so it can be one higher.
         tol: The relative change of the weights at which to stop.
-        weights: Those of the first solve, ``[..., n]``; 1 by default.
+        weights: The initial weights, ``[..., n]``; 1 by default.
 
     Returns:
         A ``Baseline``: the curve, the ``weights`` that gave it, ``lam``, ``iterations`` and ``status``.
@@ -262,7 +265,7 @@ def aspls(
     alpha: ArrayLike | None = None,
     asymmetric_coef: ArrayLike = 0.5,
 ) -> Baseline:
-    """Adaptive smoothness least squares: stiff under the peaks, and supple between them.
+    """Adaptive smoothness penalized least squares (asPLS): stiff under the peaks, and flexible between them.
 
     As ``arpls``, but each sample has its own stiffness ``alpha * lam``. With the residual ``r = y - z``, and the
     standard deviation ``s`` of its negative values::
@@ -270,20 +273,20 @@ def aspls(
         w = sigmoid(-asymmetric_coef * (r - s) / s)
         alpha = |r| / max(|r|)
 
-    It amplifies rounding, and on noisy signals seldom meets ``tol``.
+    The iteration amplifies rounding errors, and on noisy signals it seldom converges to ``tol``.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
         where: False at the samples to leave out.
         lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples. ``"auto"``
-            chooses it from the width of each spectrum's strong peaks, and is a constant to the derivative.
+            chooses it from the width of each spectrum's strong peaks, and gradients treat that choice as a constant.
         diff_order: The order of the penalized differences. Only 2 is allowed.
-        max_iter: The most reweightings (static). ``iterations`` counts the solves, so up to one more.
+        max_iter: The maximum number of reweightings (static). ``iterations`` counts solves, so it can be one higher.
         tol: The relative change of the weights at which to stop.
-        weights: Those of the first solve, ``[..., n]``; 1 by default.
-        alpha: Each sample's share of ``lam`` in the first solve, ``[..., n]``; 1 by default.
-        asymmetric_coef: The steepness of the weights. As in pybaselines it is 0.5, where the paper has 2.
+        weights: The initial weights, ``[..., n]``; 1 by default.
+        alpha: The initial factor on ``lam`` for each sample, ``[..., n]``; 1 by default.
+        asymmetric_coef: The steepness of the weighting function. The default is 0.5 as in pybaselines; the paper has 2.
 
     Returns:
         A ``Baseline``: the curve, the ``weights`` that gave it, ``lam``, ``iterations`` and ``status``.
@@ -323,36 +326,37 @@ def reweighted(
     tol: ArrayLike = 1e-3,
     weights: ArrayLike | None = None,
 ) -> Baseline:
-    """A penalized least squares method of your own, from its weighting rule alone.
+    """Build a penalized least squares method of your own by supplying only its weighting rule.
 
-    It runs in the loop of ``asls`` and ``arpls``, until the weights change by less than ``tol``::
+    The rule runs in the same loop as ``asls`` and ``arpls``, until the weights change by less than ``tol``::
 
         z = whittaker(y, lam=lam, weights=w)
         w = rule(y - z, valid)
 
-    The loop also ends, with the curve that it has, when the residual is only rounding or the rule leaves fewer than
-    two samples any weight.
+    The loop also stops, and returns the current curve, if the residual is no larger than rounding error or if the rule
+    gives weight to fewer than two samples.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
-        rule: ``rule(residual, valid)`` gives the weights ``[n]`` of one spectrum, in JAX. ``residual`` is in the units
-            of ``y`` and the order of the input. At missing samples it is 0, ``valid`` is False, and the weight is
-            ignored. Gradients reach the leaves of a rule that is a pytree, such as a ``jax.tree_util.Partial``, and
-            the traced values that it closes over. The function itself is static: each new one is compiled anew.
-        lam: The stiffness λ, a number or ``[...]``. ``"auto"`` chooses that of ``arpls``. Smaller weights make the
-            same ``lam`` stiffer.
+        rule: A JAX function ``rule(residual, valid)`` that returns the weights ``[n]`` of one spectrum. ``residual`` is
+            in the units of ``y`` and the order of the input. At missing samples it is 0, ``valid`` is False, and the
+            weight is ignored. Gradients flow to the traced values that the rule closes over, and to its leaves if it is
+            a pytree, such as a ``jax.tree_util.Partial``. The function itself is static, so each new function triggers
+            a compilation.
+        lam: The stiffness λ, a number or ``[...]``. ``"auto"`` chooses it as ``arpls`` does. With smaller weights, the
+            same ``lam`` gives a stiffer curve.
         where: False at the samples to leave out.
-        max_iter: The most reweightings (static). ``iterations`` counts the solves, so up to one more.
+        max_iter: The maximum number of reweightings (static). ``iterations`` counts solves, so it can be one higher.
         tol: The relative change of the weights at which to stop.
-        weights: Those of the first solve, ``[..., n]``; 1 by default.
+        weights: The initial weights, ``[..., n]``; 1 by default.
 
     Returns:
         A ``Baseline``. A spectrum for which the rule gives a negative or non-finite weight has the status
         ``INVALID_ARGUMENT``, a baseline of zero and a zero gradient.
 
     Raises:
-        ValueError: If ``rule`` cannot be called so, or does not return one real number for each sample.
+        ValueError: If ``rule`` does not accept these two arguments, or does not return one real number for each sample.
 
     Examples:
         Ignore what stands more than 0.3 above the curve. The line under the peak is at 6:

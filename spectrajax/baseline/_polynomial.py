@@ -1,4 +1,4 @@
-"""Polynomials that are fitted again and again to the signal, cut down to the last fit."""
+"""Polynomial baselines that alternate between fitting the signal and clipping it to the fit."""
 
 import functools
 from typing import NamedTuple
@@ -99,26 +99,27 @@ def modpoly(
     use_original: bool = False,
     mask_initial_peaks: bool = False,
 ) -> Baseline:
-    """The modified polynomial: fit, cut the signal down to the fit, and repeat.
+    """The modified polynomial (ModPoly): fit a polynomial, clip the signal to it, and repeat.
 
     ::
 
         z = the least-squares polynomial through y
         y = min(y, z)
 
-    The noise is cut down with the peaks, so the curve runs under it.
+    The noise is clipped along with the peaks, so the curve runs below the middle of the noise.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The polynomial's variable. By default the samples' numbers.
+        x: The polynomial's variable. By default the sample indices.
         where: False at the samples to leave out.
         poly_order: The degree of the polynomial (static).
         tol: The relative change of the curve at which to stop.
-        max_iter: The most fits after the first (static).
-        weights: Of the samples in every fit, ``[..., n]``; 1 by default.
-        use_original: Cut down the signal itself each time, as the paper does, and not what the last step left of it,
-            as pybaselines does by default (static).
-        mask_initial_peaks: Leave out the samples that stand a standard deviation above the first fit (static).
+        max_iter: The maximum number of fits after the first (static).
+        weights: The samples' weights in every fit, ``[..., n]``; 1 by default.
+        use_original: If True, clip the original signal in each iteration, as the paper does. If False, clip the result
+            of the previous iteration, as pybaselines does by default (static).
+        mask_initial_peaks: Leave out the samples that are more than one standard deviation above the first fit
+            (static).
 
     Returns:
         A ``Baseline``: the curve, the ``weights`` of its fit, ``iterations`` and ``status``.
@@ -157,7 +158,7 @@ def imodpoly(
     mask_initial_peaks: bool = True,
     num_std: ArrayLike = 1.0,
 ) -> Baseline:
-    """The improved modified polynomial: ``modpoly`` with an allowance for noise.
+    """The improved modified polynomial (IModPoly): ``modpoly`` with an allowance for noise.
 
     ::
 
@@ -166,16 +167,17 @@ def imodpoly(
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The polynomial's variable. By default the samples' numbers.
+        x: The polynomial's variable. By default the sample indices.
         where: False at the samples to leave out.
         poly_order: The degree of the polynomial (static).
         tol: The relative change of ``std(y - z)`` at which to stop.
-        max_iter: The most fits after the first (static).
-        weights: Of the samples in every fit, ``[..., n]``; 1 by default.
-        use_original: Cut down the signal itself each time, as the paper does, and not what the last step left of it,
-            as pybaselines does by default (static).
-        mask_initial_peaks: Leave out the samples that stand a standard deviation above the first fit (static).
-        num_std: How far above the fit to cut, in standard deviations of the residual.
+        max_iter: The maximum number of fits after the first (static).
+        weights: The samples' weights in every fit, ``[..., n]``; 1 by default.
+        use_original: If True, clip the original signal in each iteration, as the paper does. If False, clip the result
+            of the previous iteration, as pybaselines does by default (static).
+        mask_initial_peaks: Leave out the samples that are more than one standard deviation above the first fit
+            (static).
+        num_std: How far above the fit to clip, in standard deviations of the residual.
 
     Returns:
         A ``Baseline``: the curve, the ``weights`` of its fit, ``iterations`` and ``status``.

@@ -1,4 +1,4 @@
-"""The loop that the penalized methods share: smooth, weigh the residual, and repeat."""
+"""The loop that the penalized methods share: smooth, compute new weights from the residual, and repeat."""
 
 import functools
 from collections.abc import Callable
@@ -15,27 +15,27 @@ from spectrajax._runtime.iteration import iterate
 from spectrajax.baseline._edge import Curve, level, rounding
 from spectrajax.clean._scale_space import scale_space
 
-_LEAST_ALPHA = 1e-7  # a sample with less is pinned just as firmly
-_NARROWEST = 40  # a peak wider than the signal over this stiffens the curve no further
+_LEAST_ALPHA = 1e-7  # a floor on alpha; at this value the curve already passes through the sample
+_NARROWEST = 40  # for lam="auto", the peak width is capped at the signal's length divided by this
 
 
 class Problem(NamedTuple):
     y: Float[Array, " n"]  # NaN where a sample is missing
     lam: Array
     tol: Array
-    parameter: PyTree  # the method's own
+    parameter: PyTree  # the rule's own parameter, such as p for AsLS
     size: Array  # the sum of |y|
     rounding: Array
 
 
 class Update(NamedTuple):
-    """What a weighting rule makes of a residual."""
+    """What a weighting rule returns for a residual."""
 
     weights: Float[Array, " n"]
-    change: Array | None = None  # what `tol` bounds, unless it is the relative change of the weights
+    change: Array | None = None  # the quantity to compare with `tol`; None means the relative change of the weights
     possible: Array | bool = True
-    alpha: Float[Array, " n"] | None = None  # each sample's share of λ
-    invalid: Array | None = None  # from a rule whose weights have to be checked
+    alpha: Float[Array, " n"] | None = None  # each sample's factor on λ
+    invalid: Array | None = None  # set only by a rule whose weights have to be checked
 
 
 class _State(NamedTuple):
@@ -80,9 +80,9 @@ def reweigh(
     checked: bool = False,
     **own: PyTree,
 ) -> Curve:
-    """The smooth curve after at most ``max_iter`` new weightings.
+    """Alternate smoothing and reweighting, at most ``max_iter`` times, and return the final curve.
 
-    ``own`` holds the rule's parameter, if it has one. A ``checked`` rule says in each update whether it is invalid.
+    ``own`` holds the rule's parameter, if it has one. With ``checked``, the rule sets ``invalid`` in each update.
     """
     size = jnp.sum(jnp.abs(signal.y + level(signal)), where=signal.valid)
     parameter = next(iter(own.values()), jnp.zeros_like(tol))

@@ -22,15 +22,17 @@ from spectrajax.baseline._edge import rounding
 from spectrajax.baseline._geometric import open_signal
 from spectrajax.clean._scale_space import scale_space
 
-_TYPICAL = 0.4  # the quantile of a feature that is taken for the baseline's own
-_EXTREME = 16  # times the typical rise over a peak's width, at which slope and distance reach 1
+_TYPICAL = 0.4  # the quantile of a feature that is taken as its typical value on the baseline
+_EXTREME = 16  # slope and distance reach 1 at this many times the typical rise over a peak's width
 _BINS = 200
 
 
 class Memberships(NamedTuple):
-    """The membership functions by which ``ctm`` grades slope, distance and density, each a feature from 0 to 1.
+    """The fuzzy membership functions with which ``ctm`` grades how much a sample looks like baseline.
 
-    The grade of density rises from 0 to 1 along two parabolas, and those of slope and distance fall as ``1 - S``::
+    There is one function for each of three features, which run from 0 to 1: slope, distance and density. The grade of
+    density is an S function, which rises from 0 to 1 along two parabolas. The grades of slope and distance are
+    ``1 - S``::
 
         t = clip((feature - centre + width) / (2 * width), 0, 1)
         S = 2 * t**2 where t < 1/2, and 1 - 2 * (1 - t)**2 elsewhere
@@ -40,7 +42,7 @@ class Memberships(NamedTuple):
         width: The half widths, the paper's δ. They must be positive.
 
     Examples:
-        The significance on the line, and on the peak:
+        The significance is 1 on the baseline and 0 on the peak:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -78,7 +80,7 @@ FUSIONS: dict[str, Callable[[Array], Array]] = {
 
 
 def blurred(signal: Signal) -> tuple[Array, Array, Array]:
-    """The signal smoothed over a fraction of its peaks' width, that width, and the samples to use."""
+    """The signal smoothed over a fraction of its peaks' width, that width, and the mask of usable samples."""
     space, n = scale_space(signal), len(signal.y)
     width = jnp.minimum(space.width(), max(n / 16, 2))
     reach = n // 16 + 2
@@ -117,26 +119,28 @@ def grades(values: Array, centre: Array, width: Array) -> Array:
 def fit_memberships(
     y: ArrayLike, is_baseline: ArrayLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None
 ) -> Memberships:
-    """The membership functions for ``ctm`` that best tell the labelled samples of these signals apart.
+    """Fit the membership functions of ``ctm`` to signals whose samples are labelled as baseline or not.
 
-    For each feature, a search on a grid of step 0.02, among the functions that reach 0, minimises the paper's cost::
+    For each feature, a grid search with a step of 0.02 minimises the paper's cost. Only functions that reach 0 are
+    considered::
 
         mean((grade - is_baseline)**2) / 2
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        is_baseline: In the shape of ``y``: 1 or True on the baseline, 0 or False off it, and NaN where unlabelled.
-        x: The axis, which may be uneven. By default the samples' numbers.
+        is_baseline: The labels, in the shape of ``y``: 1 or True on the baseline, 0 or False off it, and NaN where
+            unlabelled.
+        x: The axis, which may be uneven. By default the sample indices.
         where: False at the samples to leave out.
 
     Returns:
-        ``Memberships``, for ``ctm(y, memberships=...)``. They are constants to the derivative.
+        ``Memberships``, for ``ctm(y, memberships=...)``. No gradient flows through them.
 
     Raises:
         ValueError: If ``is_baseline`` holds other values, or lacks either label.
 
     Examples:
-        Label all but the peak as baseline. The significance on the line, and on the peak, is then:
+        Label everything but the peak as baseline. The significance is then 1 on the baseline and 0 on the peak:
 
         >>> import numpy as np
         >>> import spectrajax as sj

@@ -1,4 +1,4 @@
-"""A user's ``rule(residual, valid)`` as a rule of the shared loop, which has its own units and order."""
+"""Adapt a user's ``rule(residual, valid)`` to the reweighting loop, which has its own units and sample order."""
 
 import functools
 import inspect
@@ -19,7 +19,7 @@ from spectrajax.baseline._reweighting import Problem, Update, reweigh
 class _Given(NamedTuple):
     """What the rule needs inside the loop."""
 
-    traced: list[Array]  # its leaves, and the traced values that it closes over
+    traced: list[Array]  # the rule's leaves, and the traced values that it closes over
     y_unit: Float[Array, ""]
     order: Int[Array, " n"]
     rank: Int[Array, " n"]
@@ -38,9 +38,10 @@ def check_rule(rule: object) -> None:
 
 
 def _without_closure(rule: Callable, residual: Array, valid: Array) -> tuple[Callable[..., Array], list[Array]]:
-    """``rule`` as ``function(traced, residual, valid)``, and ``traced``: the loop may close over no traced value.
+    """Rewrite ``rule`` as ``function(traced, residual, valid)``, and return that function and ``traced``.
 
-    ``jax.closure_convert`` would leave those that have no derivative, such as integers or a ``vmap``'s values.
+    The loop's body must not close over traced values, so they are passed explicitly. ``jax.closure_convert`` is not
+    enough, because it leaves behind those without a derivative, such as integers or values batched by ``vmap``.
     """
 
     def weights_of(residual: Array, valid: Array) -> Array:
@@ -73,13 +74,13 @@ def _update(function: Callable[..., Array], residual: Array, valid: Array, probl
             valid, function(traced, given.y_unit * residual[given.rank], valid[given.rank])[given.order], 0
         )
 
-    # A rule that gives NaN has a NaN derivative too, which a zero from further on would not cancel. So the weights are
-    # judged first, and the derivative passes only through sound ones.
+    # A rule that returns NaN has a NaN derivative too, and a zero cotangent would not cancel it. So the weights are
+    # first checked without gradients, and the derivative is let through only if they are valid.
     trial = weigh(*lax.stop_gradient((given.traced, residual)))
     sound = jnp.all((trial >= 0) & is_finite(trial))
     guarded = jax.tree.map(functools.partial(_constant_unless, sound), (given.traced, residual))
     weights = jnp.where(sound, weigh(*guarded), 0)
-    # A straight line leaves no residual, and a rule that divides by its spread is not at fault for that.
+    # A perfectly straight signal has no residual. A rule that then divides by zero is not reported as invalid.
     invalid = ~sound & (jnp.max(jnp.abs(residual)) >= problem.rounding)
     return Update(weights, possible=jnp.sum(weights > 0) >= 2, invalid=invalid)
 

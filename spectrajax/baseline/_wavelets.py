@@ -1,4 +1,4 @@
-"""Baselines from wavelets: a low pass, and lines between feature points."""
+"""Wavelet baselines: an iterated low-pass filter, and linear interpolation between feature points."""
 
 import functools
 import math
@@ -23,7 +23,7 @@ from spectrajax.clean._scale_space import scale_space
 
 
 def _low_pass(y: Array, level: int) -> Array:
-    """The à-trous approximation, as one filter."""
+    """The à-trous wavelet approximation at ``level``, applied as a single filter."""
     taps, reach = np.ones(1), 2 * 2**level - 2
     for step in (2**k for k in range(level)):
         taps = np.array([1, 4, 6, 4, 1]) / 16 @ [np.pad(taps, (k * step, (4 - k) * step)) for k in range(5)]
@@ -57,33 +57,34 @@ def wavelet(
     tol: ArrayLike = 1e-3,
     max_iter: int = 100,
 ) -> Baseline:
-    """The wavelet low pass: keep the coarsest approximation, cut the signal down to it, and repeat.
+    """An iterated wavelet low pass: take the coarsest approximation, clip the signal to it, and repeat.
 
     ::
 
         z = approximation(min(y, z + num_std * noise), level)
 
-    Unlike the paper's, this one uses the undecimated B3 spline, so that the curve does not depend on where a peak
-    falls on the grid, and cuts above the noise.
+    This differs from the paper in two ways. It uses the undecimated B3 spline transform, so that the curve does not
+    depend on where a peak falls on the grid. It also clips the signal above the noise, not at the curve.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis. It sets the order of the samples; scales count samples.
+        x: The axis. It only sets the order of the samples; scales are measured in samples.
         where: False at the samples to leave out.
-        level: The curve keeps what is wider than about ``2**level`` samples; a sixteenth of them by default (static).
-        num_std: How far above the curve to cut, in units of the estimated noise. At 0 it runs under the noise.
-        tol: Stop when the curve moves by this share of the corrected signal.
-        max_iter: The most cuts (static).
+        level: The curve keeps features wider than about ``2**level`` samples. By default that is a sixteenth of the
+            signal's length (static).
+        num_std: How far above the curve to clip, in units of the estimated noise. At 0 the curve runs below the noise.
+        tol: Stop when the curve changes by less than this fraction of the corrected signal.
+        max_iter: The maximum number of iterations (static).
 
     Returns:
-        A ``Baseline``, whose ``weights`` are 1 at the samples that are not cut.
+        A ``Baseline``, whose ``weights`` are 1 at the samples that are not clipped.
 
     Raises:
         ValueError: If shapes disagree, or a concrete option is out of range. A traced one that is out of range gives
             its spectrum the status ``INVALID_ARGUMENT``.
 
     Examples:
-        The line under the peak is at 6, and the peak is cut:
+        The line under the peak is at 6, and the peak is clipped:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -119,7 +120,7 @@ def between_anchors(signal: Signal, y: Array, sigma: Array, scale: Array) -> Cur
     padded = ends.extended(fixed, reach, most)
     near, far = (fixed - (at_offset(padded, -k) + at_offset(padded, k))[most:-most] / 2 for k in (reach, 2 * reach))
     doubt = sigma / math.sqrt(3) + rounding(signal)
-    on_top = near - far / 4 > 3 * doubt  # a parabola leaves nothing
+    on_top = near - far / 4 > 3 * doubt  # this combination is zero for a parabola
     opened = grey_opening(ends.extended(fixed, 2 * reach, most), 2 * reach, most)[most:-most]
     on_top |= fixed - opened > 5 * doubt  # a valley within a group of peaks
     rank = jnp.cumsum(signal.valid)
@@ -137,21 +138,21 @@ def _awfpsi(signal: Signal, *, scale: Array | None) -> Curve:
 def awfpsi(
     y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None, scale: ArrayLike | None = None
 ) -> Baseline:
-    """Wavelet feature points and segment interpolation: straight lines between the places where the signal is level.
+    """Wavelet feature points and segment interpolation (AWFPSI): straight lines between the signal's flat points.
 
     After despiking and a three-point mean, the anchors are both ends and the local minima of ::
 
         |cwt(y, scale, wavelet="bior1.3")|
 
-    The paper does not say which minima are peak tops. Here they are those that stand out of the noise above the
-    samples two scales away, or above an opening, and they are no anchors. This is the first step of
-    ``detect.cwt_lsnr``.
+    Peak tops are minima too, and the paper does not say how to recognise them. Here a minimum is a peak top, and so not
+    an anchor, if it is significantly higher than the samples two scales away or than a morphological opening. This
+    method is the first step of ``detect.cwt_lsnr``.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, which may be uneven. By default the samples' numbers.
+        x: The axis, which may be uneven. By default the sample indices.
         where: False at the samples to leave out.
-        scale: Of the wavelet, in samples, a number or ``[...]``. By default the FWHM of the strong peaks.
+        scale: The wavelet's scale in samples, a number or ``[...]``. By default the FWHM of the strong peaks.
 
     Returns:
         A ``Baseline``, whose ``weights`` mark the anchors.
@@ -161,7 +162,7 @@ def awfpsi(
             its spectrum the status ``INVALID_ARGUMENT``.
 
     Examples:
-        The line under the peak is at 6, and the peak's top is no anchor:
+        The line under the peak is at 6, and the peak's top is not an anchor:
 
         >>> import numpy as np
         >>> import spectrajax as sj

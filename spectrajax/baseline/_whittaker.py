@@ -1,4 +1,4 @@
-"""The Whittaker smoother on users' arrays."""
+"""The public interface of the Whittaker smoother."""
 
 import functools
 
@@ -21,7 +21,7 @@ _CHUNK = 256  # spectra in one pass of the filter: enough to hide the loop's ove
 def whittaker(
     y: SignalLike, x: ArrayLike | None = None, *, lam: ArrayLike, weights: ArrayLike | None = None
 ) -> Float[Array, "... n"]:
-    """The Whittaker smoother: the curve that best trades nearness to the samples against bending.
+    """The Whittaker smoother: the curve that best balances closeness to the samples against roughness.
 
     It is the ``z`` that minimises ::
 
@@ -33,7 +33,7 @@ def whittaker(
         y: Signals ``[..., n]``. Samples that are not finite are missing.
         x: The axis. It sets the order of the samples; its spacing is ignored.
         lam: The stiffness λ, a number or ``[...]``. The curve bends over about ``lam**0.25`` samples.
-        weights: ``[..., n]``, not negative; 1 by default.
+        weights: The samples' weights, ``[..., n]``, which must not be negative; 1 by default.
 
     Returns:
         The curve. It is zero where no sample has weight, and NaN for a traced ``lam`` or ``weights`` out of range.
@@ -42,7 +42,7 @@ def whittaker(
         ValueError: If shapes disagree, or a concrete ``lam`` or ``weights`` is out of range.
 
     Examples:
-        Without weight on the peak, the curve bridges it along the line, which is at 6 there:
+        With zero weight on the peak, the curve interpolates the straight line under it, which is at 6:
 
         >>> import numpy as np
         >>> import spectrajax as sj

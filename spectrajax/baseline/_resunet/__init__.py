@@ -1,1 +1,1 @@
-"""The learned baseline: its network, what the network sees, and its training."""
+"""The learned baseline: its network, the network's inputs, and its training."""

@@ -15,30 +15,30 @@ from spectrajax.baseline._resunet.resampling import resample
 if TYPE_CHECKING:
     from spectrajax.baseline._resunet.network import ResUNet
 
-# Flax is imported on first use: the other baselines, and everything built on them, should not wait for it.
+# Flax is imported on first use, so that the other baselines and the code built on them do not wait for it to load.
 
 
 def resunet(
     y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None, model: "ResUNet | None" = None
 ) -> Baseline:
-    """A trained network's baseline under upward peaks. It has no setting. docs/resunet.md says where it fails.
+    """Estimate the baseline under positive peaks with a trained network, which needs no tuning.
 
-    Unlike the published network, this one sees residuals from first smooth curves in units of the noise, on 256 cells
-    that span the valid samples, and steers a smoother::
+    The valid range of the axis is divided into 256 cells. Unlike the published network, this one takes as input the
+    residuals from a few preliminary smooth curves, in units of the noise. Its outputs control a Whittaker smoother::
 
         w, lam, excess = network(residuals)
         z = whittaker(y - excess, lam=lam, weights=w), with a lam for each cell
 
-    So the curve has no detail finer than 1/256 of the axis.
+    The curve therefore has no detail finer than 1/256 of the axis. docs/resunet.md says where the method fails.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, which may be uneven. By default the samples' numbers.
+        x: The axis, which may be uneven. By default the sample indices.
         where: False at the samples to leave out.
-        model: One from ``train_resunet`` or ``ResUNet.load``, in place of the shipped one.
+        model: A network from ``train_resunet`` or ``ResUNet.load``, to use instead of the shipped one.
 
     Returns:
-        A ``Baseline``, whose ``weights`` are the network's.
+        A ``Baseline``, whose ``weights`` are those that the network predicted.
 
     Raises:
         ValueError: If shapes disagree, or ``model`` is not a ``ResUNet``.

@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 1e-5
 
 class _Block(nnx.Module):
     def __init__(self, channels: int, kernel: int, residual: bool, rngs: nnx.Rngs) -> None:
-        # There is no normalisation, so a branch beside a shortcut starts small.
+        # There is no normalisation layer, so a residual branch is initialised with small weights.
         start = nnx.initializers.variance_scaling(0.2 if residual else 2.0, "fan_in", "normal")
         self.first = Conv(channels, channels, kernel, kernel_init=nnx.initializers.he_normal(), rngs=rngs)
         self.second = Conv(channels, channels, kernel, kernel_init=start, rngs=rngs)
@@ -30,24 +30,25 @@ class _Block(nnx.Module):
 
 
 class ResUNet(Network):
-    """The network of ``resunet``: a U of residual blocks, each level half as long as the one before.
+    """The network of ``resunet``: a U-Net of residual blocks, in which each level halves the length.
 
     ::
 
         block(h) = h + conv(relu(conv(h)))
         widths[level] = round(channels * beta**level)
 
-    The published network puts out the corrected spectrum. A baseline 200 times the noise needs more precision than that
-    gives, so this one steers the Whittaker smoother: for each cell, a weight, a stiffness, and how much to take off.
+    The published network outputs the corrected spectrum directly. That is not precise enough for a baseline that is 200
+    times the noise, so this network controls a Whittaker smoother instead. For each cell it outputs a weight, a
+    stiffness, and an amount to subtract from the signal.
 
     Args:
-        channels: At the finest level.
+        channels: The number of channels at the finest level.
         beta: The factor, from 1 to 2, by which the channels grow at each level.
-        levels: From 1 to 8.
+        levels: The number of levels, from 1 to 8.
         kernel: The length of the convolutions.
-        variant: ``"resunet"``; ``"unet"``, which lacks the blocks' shortcuts; or ``"resnet"``, which lacks the
-            connections across the U.
-        rngs: For the first weights.
+        variant: ``"resunet"``; ``"unet"``, which lacks the blocks' shortcuts; or ``"resnet"``, which lacks the U-Net's
+            skip connections.
+        rngs: The random streams that initialise the weights.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -94,11 +95,11 @@ class ResUNet(Network):
 
     @classmethod
     def published(cls, *, variant: str = "resunet", rngs: nnx.Rngs) -> "ResUNet":
-        """The published channels, 32 to 243, untrained: no weights of this size are shipped.
+        """An untrained network of the published size, 32 to 243 channels. No weights of this size are shipped.
 
         Args:
             variant: ``"resunet"``, ``"unet"`` or ``"resnet"``.
-            rngs: For the first weights.
+            rngs: The random streams that initialise the weights.
 
         Returns:
             A network for ``train_resunet(model=...)``.

@@ -1,4 +1,4 @@
-"""A spectrum of any length, axis and scale as the network sees it: on a fixed grid, in units of its noise."""
+"""The network's input: a spectrum of any length, axis and scale, resampled to a fixed grid in units of its noise."""
 
 from typing import NamedTuple
 
@@ -15,22 +15,22 @@ from spectrajax.baseline._edge import rounding
 # Stored weights depend on every constant here.
 CELLS = 256
 FEATURES = 6
-_REACHES = (2.0, 6.0, 18.0)  # λ^¼ of the first curves, in cells
-_ABOVE = 0.02  # their weight for a cell above them
+_REACHES = (2.0, 6.0, 18.0)  # λ^¼ of the three preliminary baselines, in cells
+_ABOVE = 0.02  # the weight of a cell that lies above a preliminary baseline
 _PASSES = 6
-_FINEST = 2e-3  # of the tallest peak: noise below this is not worth resolving
+_FINEST = 2e-3  # a floor on the noise, as a fraction of the tallest peak; finer detail is not worth resolving
 
 
 class Resampled(NamedTuple):
-    y: Float[Array, " cells"]  # less a straight line, in units of `Grid.unit`
+    y: Float[Array, " cells"]  # with a straight line subtracted, in units of `Grid.unit`
     known: Bool[Array, " cells"]
     features: Float[Array, "cells features"]
 
 
 class Grid(NamedTuple):
-    """How the cells lie on a ``Signal``."""
+    """The mapping between a ``Signal``'s samples and the network's cells."""
 
-    place: Float[Array, " n"]  # of each sample, in cells
+    place: Float[Array, " n"]  # each sample's position, in cells
     line: Float[Array, " n"]
     unit: Float[Array, ""]
 
@@ -38,7 +38,7 @@ class Grid(NamedTuple):
         return jnp.clip(jnp.round(self.place), 0, CELLS - 1).astype(int)
 
     def to_cells(self, y: Array, valid: Array) -> tuple[Array, Array]:
-        """The mean of each cell, moved to its centre, and whether it holds a sample."""
+        """The mean of each cell, interpolated to the cell's centre, and whether the cell holds any sample."""
         parts = jnp.stack([jnp.ones_like(y), self.place, (y - self.line) / self.unit], 1)
         count, place, total = jax.ops.segment_sum(jnp.where(valid[:, None], parts, 0), self.cell(), CELLS).T
         centres, known = jnp.arange(CELLS, dtype=y.dtype), count > 0
@@ -46,7 +46,7 @@ class Grid(NamedTuple):
         return jnp.interp(centres, place, bridge(divide(total, count), place, known)), known
 
     def to_samples(self, curve: Array) -> Array:
-        """Straight between the centres, and on beyond them."""
+        """Interpolate linearly between the cells' centres, and extrapolate linearly beyond the outer ones."""
         left = jnp.clip(jnp.floor(self.place), 0, CELLS - 2).astype(int)
         return self.line + self.unit * (curve[left] + (self.place - left) * (curve[left + 1] - curve[left]))
 
@@ -72,7 +72,7 @@ def resample(signal: Signal) -> tuple[Resampled, Grid]:
 
 
 def _first_curve(y: Array, reach: Array) -> Array:
-    """Asymmetric least squares. Its weights are soft, so that rounding cannot flip them."""
+    """A preliminary baseline by asymmetric least squares, with soft weights that rounding errors cannot flip."""
 
     def improve(curve: Array, _: None) -> tuple[Array, None]:
         residual = y - curve
@@ -83,7 +83,7 @@ def _first_curve(y: Array, reach: Array) -> Array:
 
 
 def _noise(y: Array, valid: Array) -> Array:
-    """From the second differences, less and less of those that peaks make."""
+    """Estimate the noise from second differences, with iterated clipping of the large ones that peaks cause."""
     size, usable = jnp.abs(jnp.diff(y, 2)), valid[:-2] & valid[1:-1] & valid[2:]
     typical = lax.fori_loop(0, 8, lambda _, s: mean(jnp.minimum(size, 2 * s), usable), mean(size, usable))
-    return typical / 1.8  # its value for white noise of unit variance
+    return typical / 1.8  # 1.8 is the value of `typical` for white noise of unit variance

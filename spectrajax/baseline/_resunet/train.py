@@ -21,7 +21,7 @@ from spectrajax.baseline._resunet.resampling import Resampled, resample
 from spectrajax.simulate._common import Simulation
 from spectrajax.simulate._raman import raman
 
-_SAMPLES = 768  # three to a cell
+_SAMPLES = 768  # three samples per cell
 _VALIDATION_BATCHES = 16
 _PUBLISHED_PLATEAU = training.Plateau(factor=0.8, stop=1 / 8)
 
@@ -29,9 +29,9 @@ _Labelled = tuple[ArrayLike, ArrayLike] | Simulation  # spectra and their baseli
 
 
 class _Example(NamedTuple):
-    scene: Resampled  # a checkpoint knows its data by the order of these names
+    scene: Resampled  # a checkpoint's fingerprint of its data depends on the order of these field names
     baseline: Array
-    scale: Array  # of its errors
+    scale: Array  # the unit in which this example's errors are measured
     usable: Array
 
 
@@ -59,28 +59,29 @@ def train_resunet(
 ) -> training.Trained:
     """Train a network for ``resunet(y, model=...)`` on spectra whose baselines are known.
 
-    The defaults are the published rule: RMSE loss, Adam at 5e-4, validation by MAE, the rate times 0.8 on a plateau,
-    a stop at an eighth, and the best model kept. It minimises the mean over the spectra of ::
+    The defaults follow the paper: an RMSE loss, Adam at a learning rate of 5e-4, and validation by MAE. The rate is
+    multiplied by 0.8 at each plateau, training stops when it has fallen to an eighth, and the best model is kept.
+    Training minimises the mean over the spectra of ::
 
         loss(found / scale, true / scale)
 
-    A spectrum's ``scale`` is its own noise, plus a third of its mean peak signal, plus its baseline's roughness, so
-    that the hardest do not drown the rest.
+    A spectrum's ``scale`` is its noise, plus a third of its mean peak signal, plus its baseline's roughness. This keeps
+    the hardest spectra from dominating the loss.
 
     Args:
         key: A JAX random key.
         data: A pair ``(y, baseline)`` of ``[..., n]`` arrays on an even axis, or a traceable ``function(key,
             batch_size)`` that returns such a pair or a ``Simulation``. By default ``simulate.raman``.
-        model: Where to start. ``shipped_resunet()`` fine-tunes; the default is a new ``ResUNet``.
-        steps: The most updates.
-        batch_size: The spectra in each update.
+        model: The initial network. Pass ``shipped_resunet()`` to fine-tune; the default is a new ``ResUNet``.
+        steps: The maximum number of updates.
+        batch_size: The number of spectra in each update.
         loss: ``loss(found, true)`` for one spectrum's baseline, on the network's grid and in the units above.
-        optimizer: Any of Optax, in place of Adam.
-        validation: A pair ``(y, baseline)``. By default 16 batches of the function, or every tenth of the arrays'
-            spectra, which are then not trained on.
-        plateau: When to lower the rate and to stop; None for never.
-        every: The steps between validations.
-        **options: Those of ``training.train``, such as ``checkpoint``, ``devices``, ``seconds`` and ``progress``.
+        optimizer: Any Optax optimizer, to use instead of Adam.
+        validation: A pair ``(y, baseline)``. By default, 16 batches if ``data`` is a function. If it is a pair of
+            arrays, every tenth spectrum is held out from training.
+        plateau: When to lower the learning rate and when to stop. None does neither.
+        every: The number of steps between validations.
+        **options: Passed to ``training.train``, such as ``checkpoint``, ``devices``, ``seconds`` and ``progress``.
 
     Returns:
         ``(model, history, stopped)``, as from ``training.train``.
