@@ -1,4 +1,4 @@
-"""The Doniach–Šunjić line, as a spectrometer's Gaussian broadens it."""
+"""The Doniach–Šunjić line, broadened by a spectrometer's Gaussian response."""
 
 import math
 from types import ModuleType
@@ -13,17 +13,17 @@ from spectrajax.lineshapes._closed_form import offset, real
 from spectrajax.lineshapes._tabulated import half_maximum_width, solve, tabulated
 
 _LARGEST_ALPHA, MOST_BROADENING = 0.6, 0.95
-_SIGMAS = math.sqrt(8 * math.log(2))  # in a Gaussian's FWHM
-_TERMS = 14  # of the series in each parameter, for an apex and a FWHM that are right to 1e-4
-# The line has no pole below the real axis. Along a path 2σ down, the trapezoid rule is right to 1e-6 with these nodes,
-# however sharp the line.
+_SIGMAS = math.sqrt(8 * math.log(2))  # a Gaussian's FWHM, in standard deviations
+_TERMS = 14  # Chebyshev terms in each parameter, enough for the apex and the FWHM to be accurate to 1e-4
+# The line has no pole below the real axis, so the convolution can be integrated along a path shifted 2σ into the
+# complex plane. There the trapezoid rule on these nodes is accurate to 1e-6, however sharp the line is.
 _NODES = 0.75 * np.arange(-7, 8) + 2j
 _WEIGHTS = 0.75 * np.exp(-(_NODES**2) / 2) / math.sqrt(2 * math.pi)
 _Real = TypeVar("_Real", np.ndarray, Array)  # NumPy builds the table, and JAX the curves
 
 
 def _profile(energy: _Real, alpha: _Real, broadening: _Real, xp: ModuleType) -> _Real:
-    """For α ≥ 0. The Gaussian's FWHM is ``broadening``, and the Lorentzian's the rest of 1."""
+    """The unscaled line for α ≥ 0, with Gaussian FWHM ``broadening`` and Lorentzian FWHM ``1 - broadening``."""
     sigma, alpha = broadening[..., None] / _SIGMAS, alpha[..., None]
     along = energy[..., None] - sigma * _NODES.real
     across = (1 - broadening[..., None]) / 2 + sigma * _NODES.imag
@@ -76,8 +76,8 @@ def broadened_doniach_sunjic(
         position: The apex, in the units of ``x``.
         height: The value at the apex.
         fwhm: The full width at half maximum of the broadened line, in the units of ``x``.
-        alpha: As for ``doniach_sunjic``, up to 0.6 in size.
-        broadening: From 0 to 0.95: the Gaussian's FWHM, as a share of the sum of that and the Lorentzian's.
+        alpha: The singularity index, as for ``doniach_sunjic``, but limited to ±0.6.
+        broadening: The Gaussian's FWHM divided by the sum of the Gaussian's and the Lorentzian's, from 0 to 0.95.
 
     Returns:
         The line's values, in the shape to which the arguments broadcast.
@@ -106,5 +106,5 @@ def broadened_doniach_sunjic(
 
 
 def _at_most(value: Array, limit: float) -> Array:
-    """From 0 to ``limit``. Unlike with ``clip``, a value on either has its whole derivative."""
+    """Clip to [0, ``limit``]. Unlike ``jnp.clip``, this keeps the full derivative at the limits themselves."""
     return jnp.where(value > limit, limit, jnp.where(value < 0, 0, value))

@@ -1,4 +1,4 @@
-"""What the fits need to know of each line shape."""
+"""The built-in line shapes, with the parameters and areas that the fits need."""
 
 import inspect
 import math
@@ -22,14 +22,16 @@ class Parameter(NamedTuple):
     start: float
     low: float = -math.inf
     high: float = math.inf
-    spread: float = math.inf  # its uncertainty where the data say nothing, and its longest step in a fit
+    spread: float = math.inf  # its uncertainty when the data do not constrain it, and its largest step in a fit
 
 
 class Entry(NamedTuple):
     function: Callable
     parameters: tuple[Parameter, ...]
     unit_area: Callable | None  # at unit height and FWHM; None where the integral diverges
-    lower_side: Callable | None = None  # its shares of the FWHM and of the area; None for a shape that cannot depart
+    # Gives the fractions of the FWHM and of the area that lie below the apex. None if the shape cannot have a lean and
+    # wings.
+    lower_side: Callable | None = None
 
 
 _ETA = Parameter("eta", 0.5, 0.0, 1.0, 0.5)
@@ -64,9 +66,10 @@ _RESERVED = ("position", "height", "fwhm", "area", "present", "shape", "span", "
 
 
 def own_parameters(function: Callable) -> tuple[Parameter, ...]:
-    """The arguments of a user's shape after ``fwhm``, with their defaults as starts (NaN where there is none).
+    """The parameters of a user's shape function: its arguments after ``fwhm``.
 
-    Keyword-only arguments, and those whose default is not a number, are the user's settings and are left alone.
+    Their defaults are the starting values, which are NaN where there is no default. Keyword-only arguments, and those
+    whose default is not a number, are treated as the user's settings and are not fitted.
     """
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     signature = inspect.signature(function)

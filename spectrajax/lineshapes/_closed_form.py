@@ -85,7 +85,7 @@ def lorentzian(x: ArrayLike, position: ArrayLike, height: ArrayLike, fwhm: Array
 
 
 def pseudo_voigt(x: ArrayLike, position: ArrayLike, height: ArrayLike, fwhm: ArrayLike, eta: ArrayLike = 0.5) -> Array:
-    """The sum of a Gaussian and a Lorentzian of one FWHM: a cheap stand-in for ``voigt``.
+    """A weighted sum of a Gaussian and a Lorentzian with the same FWHM: a cheap approximation of ``voigt``.
 
     With ``u = (x - position) / fwhm``::
 
@@ -118,7 +118,7 @@ def pseudo_voigt(x: ArrayLike, position: ArrayLike, height: ArrayLike, fwhm: Arr
 
 
 def pseudo_voigt_area(eta: Array, asymmetry: Array | float = 0.0) -> Array:
-    """Splitting moves area from one side to the other, and leaves the sum."""
+    """The area does not depend on ``asymmetry``, which only moves area from one side to the other."""
     return eta * LORENTZIAN_AREA + (1 - eta) * GAUSSIAN_AREA
 
 
@@ -144,7 +144,7 @@ def split_pseudo_voigt(
         height: The value at the apex.
         fwhm: The full width at half maximum, in the units of ``x``.
         eta: The Lorentzian's share of the height, η, from 0 to 1.
-        asymmetry: Between -1 and 1. Positive, the line is wider towards higher ``x``.
+        asymmetry: Between -1 and 1. A positive value makes the line wider towards higher ``x``.
 
     Returns:
         The line's values, in the shape to which the arguments broadcast.
@@ -176,7 +176,7 @@ def pearson_vii(
         position: The apex, in the units of ``x``.
         height: The value at the apex.
         fwhm: The full width at half maximum, in the units of ``x``.
-        exponent: m, above 1/2. The line is Lorentzian at 1, and Gaussian in the limit.
+        exponent: The power m, which must exceed 1/2. The line is Lorentzian at 1, and tends to a Gaussian as m grows.
 
     Returns:
         The line's values, in the shape to which the arguments broadcast.

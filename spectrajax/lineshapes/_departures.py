@@ -1,6 +1,6 @@
-"""How a measured band departs from a named shape: it leans, and it tails on either side.
+"""Corrections for a measured band that departs from a named shape: an asymmetry (``lean``) and two extra wings.
 
-Neither moves the apex, the height or the FWHM, and with all three parameters at 0 the shape is the named one.
+They do not change the apex, the height or the FWHM. With all three parameters at 0, the shape is the named one.
 """
 
 import math
@@ -18,13 +18,14 @@ DEPARTURES = (
 )
 NAMES = tuple(parameter.name for parameter in DEPARTURES)
 
-# A Pearson VII of exponent 2 falls faster than a Lorentzian, so that a wing stays near its peak and off the baseline.
+# A wing uses a Pearson VII of exponent 2. That decays faster than a Lorentzian, so the wing stays near its peak and
+# does not compete with the baseline.
 _PEARSON = math.sqrt(2) - 1
 _WING_AREA = math.pi / (4 * math.sqrt(_PEARSON)) - GAUSSIAN_AREA
 
 
 def _half_widths(entry: Entry, lean: Array, own: dict[str, Array]) -> tuple[Array | float, Array, Array | float]:
-    """The lower half width in FWHM, of the named shape and as it leans, and the named shape's share of area there."""
+    """The half width below the apex, in FWHM, without and with ``lean``, and the named shape's area fraction there."""
     assert entry.lower_side is not None
     half, share = entry.lower_side(**own)
     return half, half * (1 - 2 * lean * (1 - half)), share
@@ -33,7 +34,10 @@ def _half_widths(entry: Entry, lean: Array, own: dict[str, Array]) -> tuple[Arra
 def curve(
     entry: Entry, x: Array, position: Array, fwhm: Array, lean: Array, left_wing: Array, right_wing: Array, **own: Array
 ) -> Array:
-    """At unit height. A wing is a Pearson VII less a Gaussian, which agree at the apex and at half height."""
+    """The corrected shape at unit height.
+
+    A wing is a Pearson VII minus a Gaussian, so it is zero at the apex and at half height.
+    """
     named, leaning, _ = _half_widths(entry, lean, own)
     u = offset(x, position, fwhm)
     below = u < 0

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from spectrajax.lineshapes._closed_form import offset, real
 from spectrajax.lineshapes._tabulated import half_maximum_width, tabulated
 
-_LARGEST_ALPHA = 0.7  # metals lie below 0.3, and the width grows without bound towards 1
+_LARGEST_ALPHA = 0.7  # metals have α below 0.3, and the width diverges as α approaches 1
 _Real = TypeVar("_Real", float, Array)  # NumPy builds the table, and JAX the curves
 
 
@@ -49,8 +49,8 @@ def doniach_sunjic(
         position: The apex, in the units of ``x``.
         height: The value at the apex.
         fwhm: The full width at half maximum, in the units of ``x``.
-        alpha: The singularity index α, clipped to 0.7 in size. Positive, the tail lies towards higher ``x``, as on a
-            binding-energy axis; negative, the line is mirrored.
+        alpha: The singularity index α, clipped to ±0.7. A positive value puts the tail towards higher ``x``, as on a
+            binding-energy axis. A negative value mirrors the line.
 
     Returns:
         The line's values, in the shape to which the arguments broadcast.

@@ -13,13 +13,18 @@ from spectrajax.lineshapes._tabulated import half_maximum_width, solve, tabulate
 
 _LONGEST_TAIL = 1000.0
 _ROOT_HALF_PI = math.sqrt(math.pi / 2)
-# Beyond this argument of Mills' ratio, its asymptotic series is exact to rounding or 1e-10, and the derivative of erfcx
-# cancels. In float32, erfcx itself fails near 9.3, where exp(t²) overflows or erfc underflows.
-_ASYMPTOTIC = {4: 10.0, 8: 16.0}  # by the size of a float
+# Beyond this argument, Mills' ratio is computed from its asymptotic series, which is accurate to rounding or 1e-10
+# there. The derivative of erfcx would suffer cancellation, and in float32 erfcx itself fails near 9.3, where exp(t²)
+# overflows or erfc underflows.
+_ASYMPTOTIC = {4: 10.0, 8: 16.0}  # keyed by the float's size in bytes
 
 
 def _exact(log_tail: float) -> tuple[float, ...]:
-    """At τ/σ = sinh(log_tail): the apex and log FWHM in σ, the log height, and the lower side's shares."""
+    """The EMG's geometry at τ/σ = sinh(log_tail).
+
+    It returns the apex and the log FWHM in units of σ, the log height, and the fractions of the FWHM and of the area
+    that lie below the apex.
+    """
     ratio = abs(math.sinh(log_tail))
 
     def profile(z: float) -> float:
@@ -51,7 +56,7 @@ def _profile(z: Array, ratio: Array) -> Array:
 
     t = jnp.where(far, 1, room) / near_ratio
     past = t < 0
-    # Far past, this is nothing beside the decay.
+    # Far out on the tail this term is negligible beside `decay`, so its argument can be capped.
     mills = gauss * erfcx(jnp.where(past, jnp.minimum(-t, limit), t) / math.sqrt(2))
     decay = 2 * jnp.exp(jnp.where(past, (t - 0.5 / near_ratio) / near_ratio, 0))
     return jnp.where(far, gauss * series, _ROOT_HALF_PI / near_ratio * jnp.where(past, decay - mills, mills))
@@ -70,8 +75,8 @@ def emg(x: ArrayLike, position: ArrayLike, height: ArrayLike, fwhm: ArrayLike, t
         position: The apex, in the units of ``x``.
         height: The value at the apex.
         fwhm: The full width at half maximum, in the units of ``x``.
-        tail: τ/σ, clipped to 1,000 in size. Positive, the peak tails towards higher ``x``; negative, it fronts. At 0
-            it is Gaussian.
+        tail: τ/σ, clipped to ±1,000. A positive value makes the peak tail towards higher ``x``, and a negative value
+            makes it front. At 0 the peak is Gaussian.
 
     Returns:
         The line's values, in the shape to which the arguments broadcast.

@@ -1,4 +1,4 @@
-"""A ``multiplet=`` argument: the lines that follow each peak's first."""
+"""The ``multiplet=`` argument: the further lines that accompany each peak's first line."""
 
 import dataclasses
 
@@ -18,21 +18,21 @@ ANODES = {
     "mo_ka": (0.70931715, 0.713607),
     "ag_ka": (0.55942178, 0.5638131),
 }
-_KA2_RATIO = 0.5  # of Kα1's area: its level holds half as many electrons
+_KA2_RATIO = 0.5  # the area of Kα2 relative to Kα1, whose level holds twice as many electrons
 _LARGEST_SINE = 1 - 1e-6  # nearer to 180°, Kα2 is not reflected at all
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Lines:
-    """Each has the first line's shape and width."""
+    """The lines of a multiplet after the first. Each has the first line's shape and width."""
 
     offsets: Float[Array, " lines"]  # in the units of x; an anode's follow from Bragg's law instead
     ratios: Float[Array, " lines"]
     anode: str = dataclasses.field(metadata={"static": True})
 
     def shifts(self, position: Float[Array, " peaks"]) -> Float[Array, "lines peaks"]:
-        """From first lines at ``position``, which for an anode is 2θ in degrees."""
+        """Each line's offset from a first line at ``position``. For an anode, ``position`` is 2θ in degrees."""
         if not self.anode:
             return self.offsets[:, None] + 0 * position
         first, second = ANODES[self.anode]

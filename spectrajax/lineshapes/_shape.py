@@ -1,4 +1,4 @@
-"""A ``shape=`` argument, resolved: the curves and areas of a table of peaks.
+"""The resolved form of a ``shape=`` argument, which computes the curves and areas of a table of peaks.
 
 A table is ``[parameters, peaks]``, with the rows position, height, FWHM and then the shape's own parameters.
 """
@@ -40,8 +40,8 @@ class Shape:
     units: tuple[_Scalar, _Scalar, _Scalar]  # the origin and unit of x and the unit of y, for users' functions
     kinds: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     own: tuple[tuple[Parameter, ...], ...] = dataclasses.field(metadata={"static": True})
-    lines: _multiplets.Lines | None = None  # where each peak is a group, which a table describes by its first line
-    which: Array | None = None  # each peak's index into the kinds, if they are listed once each and not for each peak
+    lines: _multiplets.Lines | None = None  # set if each peak is a multiplet; a table then describes its first line
+    which: Array | None = None  # each peak's index into `kinds`, if that lists each kind once instead of per peak
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -50,11 +50,14 @@ class Shape:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The rows of a table."""
+        """The names of a table's rows."""
         return COMMON + tuple(p.name for p in self.parameters)
 
     def facts(self, fact: str, count: int) -> np.ndarray:
-        """A field of ``Parameter`` for each own row and peak. One that a peak's shape lacks is pinned at 0."""
+        """A field of ``Parameter``, as ``[own parameters, peaks]``.
+
+        A parameter that a peak's shape lacks is fixed at 0.
+        """
         by_name = [{p.name: getattr(p, fact) for p in own} for own in self.own]
         lacking = 1.0 if fact == "spread" else 0.0
         values = np.array([[own.get(p.name, lacking) for own in by_name] for p in self.parameters])
@@ -64,7 +67,10 @@ class Shape:
         return np.broadcast_to(values, (len(self.parameters), count))
 
     def indexed(self, slots: int) -> "Shape":
-        """With each kind listed once, so that the peaks can be taken in any order. Further slots get the first kind."""
+        """This shape with each kind listed once and an index per peak, so that the peaks can be reordered.
+
+        Any additional slots get the first kind.
+        """
         if len(self.kinds) == 1:
             return self
         entries = list(zip(self.kinds, map(id, self.functions), strict=True))
@@ -75,11 +81,11 @@ class Shape:
 
     @property
     def departs(self) -> bool:
-        """Whether the last rows of a table say how its peaks lean and tail."""
+        """Whether the last rows of a table are ``lean`` and the two wings."""
         return self.own[0][-len(_departures.DEPARTURES) :] == _departures.DEPARTURES
 
     def departing(self, names: Iterable[str] = _departures.NAMES) -> "Shape":
-        """This shape with leave to lean and tail, if any of ``names`` asks for that and the shape can."""
+        """Add ``lean`` and the wings to this shape, if ``names`` includes any of them and the shape supports them."""
         if not set(names) & set(_departures.NAMES):
             return self
         if self.departs or len(self.kinds) > 1 or self.kinds[0] == USER or not CATALOGUE[self.kinds[0]].lower_side:
@@ -87,7 +93,7 @@ class Shape:
         return dataclasses.replace(self, own=(self.own[0] + _departures.DEPARTURES,))
 
     def exact(self) -> "Shape":
-        """This shape without leave to lean and tail."""
+        """This shape without ``lean`` and the wings."""
         return dataclasses.replace(self, own=(self.own[0][: -len(_departures.NAMES)],)) if self.departs else self
 
     def in_units(self, x_origin: _Scalar, x_unit: _Scalar, y_unit: _Scalar) -> "Shape":
@@ -97,7 +103,7 @@ class Shape:
         return dataclasses.replace(self, lines=_multiplets.resolve(multiplet))
 
     def members(self, position: Float[Array, " peaks"]) -> tuple[Float[Array, "lines peaks"], Float[Array, "lines 1"]]:
-        """The positions of all lines of each group, and their heights as shares of the first's."""
+        """The positions of all lines of each multiplet, and their heights relative to the first line."""
         if self.lines is None:
             return position[None], jnp.ones((1, 1), position.dtype)
         origin, x_unit, _ = self.units
@@ -114,13 +120,14 @@ class Shape:
         return jnp.sum(shares[..., None] * jax.vmap(lambda at: of(table.at[POSITION].set(at)))(positions), 0)
 
     def summed(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, " n"]:
-        """The sum of the curves, as a product: on a CPU, a sum over so short an axis is not vectorised."""
+        """The sum of the curves, as a matrix product, because a CPU does not vectorise a sum over so short an axis."""
         return matmul(jnp.ones(table.shape[1], x.dtype), self.curves(x, table))
 
     def total(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, " n"]:
         """The sum of the curves, in a form whose gradient is three times as fast on a CPU.
 
-        The transpose of a broadcast is a sum, which XLA does not vectorise; that of an outer product is a product.
+        The parameters are expanded by an outer product instead of a broadcast. The transpose of a broadcast is a sum,
+        which XLA does not vectorise, while that of an outer product is a matrix product.
         """
         if len(self.kinds) > 1 or self.kinds[0] == USER or self.lines is not None:
             return self.curves(x, table).sum(0)
@@ -131,7 +138,7 @@ class Shape:
         return self._profile(0, x, values).sum(0)
 
     def areas(self, table: Float[Array, "rows peaks"], span: _Span | None) -> Float[Array, " peaks"]:
-        """Whole integrals. Where one diverges it is taken over ``span``, and is NaN without that."""
+        """Each peak's integral. One that diverges is taken over ``span``, and is NaN if ``span`` is None."""
 
         def of_kind(k: int, part: Array) -> Array:
             unit_area = None if self.kinds[k] == USER else CATALOGUE[self.kinds[k]].unit_area
@@ -151,7 +158,10 @@ class Shape:
         return jnp.concatenate([function(k, table[:, k : k + 1]) for k in range(len(self.kinds))])
 
     def _where_kind(self, k: int, function: Callable[[int, Array], Array], table: Array) -> Array:
-        """0 for the peaks of other kinds, whose own parameters may be out of this one's range."""
+        """Evaluate ``function`` for the peaks of kind ``k``, and give 0 for the others.
+
+        The other peaks' parameters may be out of range for this kind, so safe values are substituted first.
+        """
         starts = {p.name: np.nan_to_num(p.start, nan=1) for p in self.own[k]}
         harmless = np.array([starts.get(p.name, 0) for p in self.parameters], table.dtype)[:, None]
         values = function(k, table.at[3:].set(jnp.where(self.which == k, table[3:], harmless)))
@@ -181,7 +191,7 @@ def _units(shape: Shape) -> tuple[Array, Array]:
 
 
 def to_user(table: Array, shape: Shape, origin: bool = True) -> Array:
-    """A table in the kernels' units, in the user's. Errors have no ``origin``."""
+    """Convert a table from the kernels' units to the user's. For standard errors, pass ``origin=False``."""
     shift, scale = _units(shape)
     return table * scale + shift * origin
 
@@ -192,7 +202,7 @@ def to_kernel(table: Array, shape: Shape) -> Array:
 
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)
-_FAR = 1e5  # FWHM from the apex, where a Lorentzian has 3e-6 of its area left
+_FAR = 1e5  # the integration limit in FWHM; only 3e-6 of a Lorentzian's area lies beyond it
 
 
 def _integral(profile: Callable, table: Array, span: _Span | None, may_converge: bool) -> Array:
@@ -279,12 +289,12 @@ def area(
         position: The apex.
         height: The value at the apex.
         fwhm: The full width at half maximum.
-        span: ``(low, high)``, over which a diverging integral is taken: that of ``fano``, of ``doniach_sunjic``, or
-            perhaps of your own shape. Other integrals ignore it.
-        **parameters: The shape's own, such as ``eta``.
+        span: ``(low, high)``, the interval to integrate over if the full integral diverges. That is so for ``fano`` and
+            ``doniach_sunjic``, and may be for your own shape. Integrals that converge ignore it.
+        **parameters: The shape's own parameters, such as ``eta``.
 
     Returns:
-        The areas, in the shape to which the values broadcast. One that diverges is NaN without ``span``.
+        The areas, in the shape to which the values broadcast. A divergent integral is NaN without ``span``.
 
     Raises:
         ValueError: If the shape is unknown, lacks one of ``parameters``, or needs one that is not given.

@@ -12,7 +12,7 @@ from spectrajax._core.numerics import matmul
 
 
 def tabulated(exact: Callable[[float], tuple[float, ...]], low: float, high: float, terms: int) -> Callable:
-    """Chebyshev series for the values of ``exact``, built on first use.
+    """Approximate ``exact`` on [``low``, ``high``] by Chebyshev series, which are built on first use.
 
     A series costs far less to compile and to differentiate than a root search. Arguments are clipped to the interval.
     """
@@ -30,7 +30,7 @@ def tabulated(exact: Callable[[float], tuple[float, ...]], low: float, high: flo
 
     @derivative.defjvp
     def _(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        # arccos has no derivative at the ends of the interval, though the series has.
+        # arccos has no derivative at the ends of the interval, although the series does.
         return derivative(primals[0], order), derivative(primals[0], order + 1) * tangents[0][..., None]
 
     def values(argument: Array) -> tuple[Array, ...]:
@@ -41,7 +41,7 @@ def tabulated(exact: Callable[[float], tuple[float, ...]], low: float, high: flo
 
 
 def solve(function: Callable[[float], float], low: float, high: float) -> float:
-    """The root of ``function`` between two points, to the last digits."""
+    """The root of ``function`` between two points, to nearly full precision."""
     from scipy.optimize import brentq
 
     return brentq(function, low, high, xtol=1e-14)

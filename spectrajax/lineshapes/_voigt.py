@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from spectrajax.lineshapes._closed_form import offset, real
 from spectrajax.lineshapes._tabulated import half_maximum_width, tabulated
 
-_SIGMAS = math.sqrt(8 * math.log(2))  # in a Gaussian's FWHM
-# Beyond this |z|², five terms of the Faddeeva function's series are exact to 1e-10, and its own derivative cancels.
+_SIGMAS = math.sqrt(8 * math.log(2))  # a Gaussian's FWHM, in standard deviations
+# Beyond this |z|², five terms of the Faddeeva function's asymptotic series are accurate to 1e-10, while the derivative
+# of the function itself suffers cancellation.
 _ASYMPTOTIC = 200.0
 
 
