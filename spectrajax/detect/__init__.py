@@ -1,4 +1,4 @@
-"""Where the peaks are, without a fit."""
+"""Peak detectors, which locate peaks without fitting them."""
 
 from spectrajax.detect._derivative import derivative
 from spectrajax.detect._lsnr import cwt_lsnr

@@ -16,12 +16,13 @@ from spectrajax.detect._edge import FAINTEST, Candidates, Findings, Preprocessed
 from spectrajax.detect._summits import between_samples, summits
 
 _WINDOWS = 12
-_SHARE = 40  # the widest half window is this part of the samples: a wider one sees the baseline's curvature
-_ABOVE_INFLECTIONS = 1 - math.exp(-0.5)  # of a Gaussian's height
+# The widest half window is the signal's length divided by this; a wider one picks up the baseline's curvature.
+_SHARE = 40
+_ABOVE_INFLECTIONS = 1 - math.exp(-0.5)  # the fraction of a Gaussian's height that lies above its inflection points
 
 
 def _savitzky_golay(halves: Array, reach: int) -> tuple[Array, Array]:
-    """``[window, tap]`` of the least-squares parabola's value, and of its second derivative."""
+    """The filter taps, ``[window, tap]``, for the least-squares parabola's value and for its second derivative."""
     offset = jnp.arange(-reach, reach + 1, dtype=halves.dtype)
     inside, count = jnp.abs(offset) <= halves[:, None], 2 * halves[:, None] + 1
     centre = (count**2 - 1) / 12  # the mean of the squared offsets
@@ -31,15 +32,18 @@ def _savitzky_golay(halves: Array, reach: int) -> tuple[Array, Array]:
 
 
 def _durbin_watson(residual: Array, used: Array) -> Array:
-    """2 for white noise: more where the filter follows the noise, less where it distorts the signal."""
+    """The Durbin-Watson statistic of a smoothing residual.
+
+    It is 2 for white noise, higher if the filter follows the noise, and lower if the filter distorts the signal.
+    """
     return divide(mean(jnp.diff(residual) ** 2, used[1:] & used[:-1]), mean(residual**2, used))
 
 
 def _minima(data: Preprocessed, padded: Array, smooth: Array, taps: Array, half: Array, min_snr: Array) -> tuple:
-    """The peaks that one window shows, and the samples that bound the negative stretch of each."""
+    """The peaks found with one window, and the samples that bound each one's negative second derivative."""
     n, reach = len(smooth), len(taps) // 2
     curvature = jnp.where(data.margin > 0, -correlate(padded, taps)[reach:-reach], 0)
-    # The reflection about an end repeats that sample's noise under every tap that overhangs.
+    # Reflection about an end sample repeats that sample's noise under every tap that extends past the end.
     overhang = 2 * jnp.pad(jnp.cumsum(taps), (1, 0))[jnp.maximum(reach - data.margin, 0)]
     noise = jnp.sqrt(jnp.sum(taps**2) + overhang**2) * data.noise_at(half)
     limit = jnp.maximum(data.quantile_at(min_snr, half) * noise, 0.1 * FAINTEST / half**2)
@@ -76,7 +80,10 @@ def _derivative(data: Preprocessed, *, min_snr: Array, half_window: int | None) 
 
 
 def _reflected(y: Array, used: Array, reach: int) -> Array:
-    """``y`` and ``reach`` more on each side, turned about its outermost used samples, so that a slope carries on."""
+    """Pad ``y`` by ``reach`` samples on each side, by point reflection about its outermost used samples.
+
+    This continues a slope.
+    """
     (first, last), index = outermost(used), jnp.arange(-reach, len(y) + reach)
     pivot = jnp.clip(index, first, last)
     return 2 * y[pivot] - y[jnp.clip(2 * pivot - index, first, last)]
@@ -106,20 +113,22 @@ def derivative(
 
         mean(diff(r)**2) / mean(r**2)
 
-    A shoulder is a peak if it has a minimum of its own, and so are the edge of a step and the rim of a dip. ``score``
-    is the depth of the minimum over the derivative's noise. ``height`` is that of a Gaussian that rises as far above
-    its inflections.
+    A shoulder counts as a peak if it has a minimum of its own. The edge of a step and the rim of a dip are reported as
+    peaks too. ``score`` is the depth of the minimum divided by the derivative's noise. ``height`` is that of a Gaussian
+    that rises equally far above its inflection points.
 
-    Departures: two minima are two peaks where the second derivative rises by the threshold between them, in place of a
-    count of the third derivative's changes of sign. The statistic suits the strongest peaks, so a window twice as wide
-    adds the weak ones that the first has missed. The noise is the library's estimate. Spikes are removed first.
+    Differences from the paper: two minima count as two peaks if the second derivative rises by the threshold between
+    them, whereas the paper counts the third derivative's sign changes. The Durbin-Watson window suits the strongest
+    peaks, so a second window, twice as wide, adds weak peaks that the first missed. The noise comes from the library's
+    own estimator, and spikes are removed first.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, in whose units the positions are. By default the samples' numbers.
-        max_peaks: The number of slots. Of more peaks the tallest are kept, with ``TOO_MANY_PEAKS`` (static).
-        min_snr: The least ``score`` in normal noise. Skewed or poorly measured noise raises it.
-        half_window: In samples, in place of the chosen one (static).
+        x: The axis, which gives the positions their units. By default the sample indices.
+        max_peaks: The number of slots. If there are more peaks, the tallest are kept and the status has
+            ``TOO_MANY_PEAKS`` (static).
+        min_snr: The threshold on ``score`` for Gaussian noise. It is raised if the noise is skewed or poorly estimated.
+        half_window: The half window in samples, to override the automatic choice (static).
         polarity: ``"positive"`` or ``"negative"`` (static).
         where: False at the samples to leave out.
 

@@ -27,13 +27,15 @@ from spectrajax.clean._noise import Sampling, robust_rms, sampling
 from spectrajax.clean._scale_space import ScaleSpace, scale_space
 from spectrajax.detect._summits import fitted_top
 
-FAINTEST = 1e-4  # of the signal's range: below this, a filter's output may be its own rounding
-_SUSPECT = 4.0  # σ above the three-point mean: a lower spike passes no detector's threshold
-_BLOCK = 11  # samples; three blocks measure the noise to 18%
-_LOUDER = 1.6  # times the background, which noise that is measured so seldom reaches by chance
-_DIP = 2.0  # the factor by which the local size of interpolated noise falls short by chance
-_FILTERED = (1.0, 3.0)  # the second level's colour in white noise, and after a mean of three samples
-_MEAN_ROOT = 0.822  # of the size of a standard normal variable
+FAINTEST = 1e-4  # a fraction of the signal's range; a smaller filter output may be rounding error
+_SUSPECT = 4.0  # in σ above the three-point mean; a smaller spike cannot pass any detector's threshold
+_BLOCK = 11  # samples per block; three blocks estimate the noise to within 18%
+# Local noise is used only above this many times the background, which its estimate seldom reaches by chance.
+_LOUDER = 1.6
+_DIP = 2.0  # the factor by which a local estimate of interpolated noise may be too low by chance
+# The noise colour at the pyramid's second level, for white noise and for a three-sample mean of it.
+_FILTERED = (1.0, 3.0)
+_MEAN_ROOT = 0.822  # the mean of sqrt(|z|) for a standard normal z
 _COARSEST = 3  # the last level of the pyramid at which the noise is measured
 _SIGNS = {"positive": 1, "negative": -1}
 _OPTIONS: dict[str, tuple[str, Callable[[Numbers], Numbers]]] = {
@@ -44,11 +46,11 @@ _OPTIONS: dict[str, tuple[str, Callable[[Numbers], Numbers]]] = {
 
 
 class Preprocessed(NamedTuple):
-    """What a detector is given. It works over samples, and looks for positive peaks."""
+    """The input of a detector's kernel, which measures positions in samples and looks for positive peaks."""
 
-    signal: Signal  # without its spikes, and with straight lines across all that is missing
+    signal: Signal  # with spikes removed and missing samples interpolated linearly
     space: ScaleSpace
-    slots: int  # for candidates: as many peaks as the samples can show
+    slots: int  # the number of candidate slots: the most peaks that this many samples can resolve
 
     @property
     def margin(self) -> Array:
@@ -56,13 +58,13 @@ class Preprocessed(NamedTuple):
         return jnp.maximum(self.space.ends.margin, 0)
 
     def quantile_at(self, z: Array, fwhm: Array) -> Array:
-        """The score of a peak of this width that the real noise reaches as rarely as a normal variable does ``z``."""
+        """The threshold for a peak of this width that the actual noise exceeds as rarely as a normal exceeds ``z``."""
         scores = self.space.noise.quantile(z)
         level = jnp.clip(jnp.log2(fwhm) - 1, 0, _COARSEST)
         return jnp.interp(level, jnp.arange(len(scores), dtype=scores.dtype), scores)
 
     def noise_at(self, fwhm: Array) -> Array:
-        """What white noise would disturb a peak of this width as much as the real noise does."""
+        """The σ of the white noise that would disturb a peak of this width as much as the actual noise does."""
         return self.space.noise.sigma * self.space.noise.colour_at(fwhm)
 
     def is_two_sided(self, index: Array, fwhm: Array) -> Array:
@@ -78,7 +80,7 @@ class Preprocessed(NamedTuple):
 
 
 class Outline(NamedTuple):
-    """In samples."""
+    """The characteristic points of each peak, as sample indices."""
 
     start: Array
     left_inflection: Array
@@ -88,7 +90,10 @@ class Outline(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """What a detector returns, in any order, in samples and in the units of its ``Signal``."""
+    """The peaks that a detector's kernel finds, in any order.
+
+    Positions are in samples, and heights in the units of its ``Signal``.
+    """
 
     index: Float[Array, " slots"]  # type: ignore[assignment]
     height: Float[Array, " slots"]
@@ -113,9 +118,11 @@ def run(
     spike_fwhm: float | None = None,
     **options: ArrayLike | None,
 ) -> Detections:
-    """``kernel(data, **options)`` for each spectrum. Options in ``_OPTIONS`` are checked and traced, others static.
+    """Run ``kernel(data, **options)`` on each spectrum.
 
-    Abrupt spikes are always left out. With ``spike_fwhm``, so are all maxima that are as narrow as that.
+    Options in ``_OPTIONS`` are checked and traced; the others are static.
+
+    Abrupt spikes are always left out. If ``spike_fwhm`` is given, so are all maxima that are no wider than that.
     """
     sign = _SIGNS[arguments.choice("polarity", polarity, tuple(_SIGNS))]
     max_peaks = arguments.whole_number("max_peaks", max_peaks, 1)
@@ -130,7 +137,10 @@ def run(
 
 
 def _without_chance_dips(space: ScaleSpace) -> ScaleSpace:
-    """Filtered noise has few independent values in a stretch, so its measured size dips by chance."""
+    """Raise low noise estimates towards the mean.
+
+    Filtered noise has few independent values in a window, so its local estimate can be too low by chance.
+    """
     sigma = space.noise.sigma
     allowance = 1 + (_DIP - 1) * ramp(space.noise.colour[1], *_FILTERED)
     sigma = jnp.clip(mean(sigma, space.used), sigma, allowance * sigma)
@@ -138,20 +148,26 @@ def _without_chance_dips(space: ScaleSpace) -> ScaleSpace:
 
 
 def _with_shot_noise(space: ScaleSpace, y: Array, samples: Sampling) -> ScaleSpace:
-    """Before any fit, the noise on a peak shows only as roughness."""
+    """Raise the noise where the signal is locally rough.
+
+    Before a fit, roughness is the only sign of the shot noise on a peak.
+    """
     n, spare = len(y), -len(y) % _BLOCK
-    fourth = samples.fourth(y)  # second differences hold a strong peak's own bend
+    fourth = samples.fourth(y)  # second differences would still contain a strong peak's curvature
     terms = jnp.stack([jnp.sqrt(jnp.abs(fourth)), samples.inner])
     blocks = jnp.pad(terms, [(0, 0), (0, spare)]).reshape(2, -1, _BLOCK).sum(-1)
     roots, count = shifted(blocks, -1, 0) + blocks + shifted(blocks, 1, 0)
     nearby = jnp.repeat((roots / jnp.maximum(count, 1.5 * _BLOCK) / _MEAN_ROOT) ** 2, _BLOCK)[:n]
-    nearby /= space.noise.colour[:4][-1]  # what is rough in filtered noise is mostly signal
+    nearby /= space.noise.colour[:4][-1]  # where the noise is filtered, roughness comes mostly from the signal
     sigma = jnp.where(nearby > _LOUDER * space.noise.sigma, nearby, space.noise.sigma)
     return space._replace(noise=space.noise._replace(sigma=sigma))
 
 
 def _without_narrow_spikes(signal: Signal, max_fwhm: float) -> tuple[Array, Array]:
-    """Qian's rule is slow, and most spectra have no sample that calls for it."""
+    """Apply Qian's spike rule only if some sample could be a spike.
+
+    The rule is slow, and most spectra have no such sample.
+    """
     y = bridge(signal.y, signal.x, signal.valid)
     residual = lax.stop_gradient(y - ends_of(signal.valid).three_point_mean(y))
     suspect = jnp.any(residual > _SUSPECT * robust_rms(residual, signal.valid, signal.resolution))
@@ -159,14 +175,20 @@ def _without_narrow_spikes(signal: Signal, max_fwhm: float) -> tuple[Array, Arra
 
 
 def _unevenness(signal: Signal) -> Array:
-    """What an uneven axis adds to the signal's trend over samples. A gap in it would otherwise be a step."""
+    """The part of the signal's linear trend that is due to uneven spacing of the axis.
+
+    Detectors work on sample indices, so unless this is subtracted, a gap in the axis looks like a step.
+    """
     x = signal.x - mean(signal.x, signal.valid)
     slope = divide(mean(x * signal.y, signal.valid), mean(x**2, signal.valid))
     return slope * (signal.x - jnp.arange(len(x)))
 
 
 def _one_on_each_flat_top(peaks: Candidates, clipped: Array) -> Candidates:
-    """Both corners of a clipped top look like peaks. The taller stands for it, at its middle."""
+    """Keep one peak on each clipped top.
+
+    Both corners of the top look like peaks, so the taller is kept and moved to the middle.
+    """
     n, slot = len(clipped), jnp.arange(len(peaks.index))
     top = clipped | shifted(clipped, -1) | shifted(clipped, 1)
     at = jnp.clip(jnp.round(peaks.index).astype(int), 0, n - 1)
@@ -180,7 +202,10 @@ def _one_on_each_flat_top(peaks: Candidates, clipped: Array) -> Candidates:
 
 
 def _mend_cut_off(peaks: Candidates, signal: Signal, end: Array) -> Candidates:
-    """A filter that overhangs an end of the signal misplaces a peak there, or makes one. The top alone does neither."""
+    """Correct the peak nearest to an end of the signal by a fit of its top, or drop it if it has no top.
+
+    A filter that extends past the end can misplace a peak there or create a false one. A fit of the top does neither.
+    """
     k = jnp.argmin(jnp.where(peaks.present, jnp.abs(peaks.index - end), jnp.inf))
     index, fwhm = peaks.index[k], lax.stop_gradient(peaks.fwhm[k])
 
@@ -207,7 +232,7 @@ def _tallest_in_order(peaks: Candidates, max_peaks: int) -> Candidates:
 
 
 def _feature_points(peaks: Candidates, outline: Outline) -> tuple[dict[str, Array], Array]:
-    """The places of ``FeaturePoints`` in samples, and which peaks overlap the next."""
+    """The positions of the ``FeaturePoints`` in samples, and which peaks overlap the next."""
     start, left, right, end, ends_high = outline
     overlaps = ends_high & peaks.present & shifted(peaks.present, 1, False) & (shifted(start, 1) == end)
     left, right = jnp.clip(left, start, peaks.index), jnp.clip(right, peaks.index, end)
@@ -223,7 +248,7 @@ def _feature_points(peaks: Candidates, outline: Outline) -> tuple[dict[str, Arra
 
 
 def _on_axis(signal: Signal, index: Array, shown: Array) -> tuple[Array, Array]:
-    """The places of these samples in the user's units, and what float32 rounds off them."""
+    """Convert fractional sample indices to the user's units, and also return the float32 remainders."""
     x, frame = signal.x, signal.frame
     low = jnp.clip(index.astype(int), 0, len(x) - 2)
     inner = x[low] + (index - low) * (x[low + 1] - x[low])
@@ -260,7 +285,7 @@ def _one(
     peaks, baseline = kernel(data, **options, **dict(static))
 
     inside = (peaks.index > ends[0]) & (peaks.index < ends[1])
-    # A quiet signal that flickers by one step of its converter has no peak there.
+    # A flicker of one digitiser step in a quiet signal is not a peak.
     peaks = peaks._replace(present=peaks.present & usable & inside & (peaks.height > 2 * samples.quantum))
     clipped = find_saturated(fixed, space.used & ~narrow, jnp.ones_like(sign), False) & usable
     peaks = lax.cond(clipped.any(), _one_on_each_flat_top, lambda peaks, _: peaks, peaks, clipped)

@@ -20,13 +20,16 @@ from spectrajax.detect._summits import between_samples, summits
 _FALSE_ALARM = 0.01
 _COARSE = 6  # the scale from which every other sample is enough to find the anchors, in half the time
 _ON_TOP = 3.5  # σ, which the noise reaches about once in a spectrum
-_DEPTH = 3.0  # σ of the smoothed signal: a shallower valley parts no two peaks
-_LEVEL = 0.01  # of its steepest slope, where a flank has ended; of its height, where a peak is back on the baseline
-_BROADEST = 8  # scales between the inflections: the baseline's opening takes what is broader
+_DEPTH = 3.0  # in σ of the smoothed signal; a shallower valley does not separate two peaks
+# A flank ends where its slope falls to this fraction of the steepest. A valley below this fraction of the peak's height
+# counts as baseline.
+_LEVEL = 0.01
+# The widest peak, in scales between its inflections; anything broader is absorbed by the baseline's opening.
+_BROADEST = 8
 
 
 class _Curves(NamedTuple):
-    """The corrected signal through the wavelet."""
+    """The wavelet transform of the baseline-corrected signal, and curves derived from it."""
 
     slope: Array  # the transform, scaled to a derivative
     smooth: Array  # its integral
@@ -35,10 +38,14 @@ class _Curves(NamedTuple):
 
 
 def _baseline(data: Preprocessed, cleaned: Array, scale: Array) -> Array:
-    """AWFPSI judges each anchor by three samples, and alone would follow a peak that only many samples show."""
+    """The AWFPSI baseline, without anchors near significant peaks.
+
+    AWFPSI judges each anchor by three samples, so on its own it would follow a weak peak that is significant only over
+    many samples.
+    """
     n, contrast = len(cleaned), data.space.levels.contrast
     level = jnp.clip(jnp.round(jnp.log2(scale)).astype(int) - 1, 0, len(contrast) - 2)
-    rise = contrast[level] - jnp.maximum(contrast[level + 1], 0) / 4  # a parabola leaves nothing
+    rise = contrast[level] - jnp.maximum(contrast[level + 1], 0) / 4  # this combination is zero for a parabola
     on_top = rise > jnp.maximum(data.space.noise.at_levels(jnp.full_like(scale, _ON_TOP))[level], FAINTEST)
     on_top &= data.space.ends.margin >= 0
     before, after = nearest(on_top, n)
@@ -66,7 +73,7 @@ def _transform(data: Preprocessed, corrected: Array, scale: Array) -> _Curves:
 
 
 def _flank(curves: _Curves, inside: Array, peak: Array, neighbour: Array, side: int) -> tuple[Array, Array, Array]:
-    """Towards one side of a peak: its inflection, its foot, and whether that is a valley above the baseline."""
+    """On one side of a peak: its inflection, its foot, and whether the foot is a valley above the baseline."""
     n, smooth, steepness = len(curves.smooth), curves.smooth, -side * curves.slope
     away = side * (jnp.arange(n) - peak)
     lowest = jnp.argmin(jnp.where(inside & (away > 0) & (away < side * (neighbour - peak)), smooth, jnp.inf))
@@ -82,7 +89,7 @@ def _flank(curves: _Curves, inside: Array, peak: Array, neighbour: Array, side: 
 
 
 def _local_snr(data: Preprocessed, y: Array, peak: Array, step: Array) -> tuple[Array, Array]:
-    """Eq. 5 on means over about half a step, and its standard deviation where there is only noise."""
+    """The numerator of the paper's Eq. 5, from means over about half a step, and its standard deviation in noise."""
     distance, half = jnp.abs(jnp.arange(len(y)) - peak), step // 3
     top, sides = distance <= half, jnp.abs(distance - step) <= half
     noise = data.noise_at(step.astype(y.dtype))[peak]
@@ -116,7 +123,7 @@ def _recognise(data: Preprocessed, y: Array, curves: _Curves, scale: Array) -> t
 
 
 def _height(corrected: Array, index: Array, width: Array) -> Array:
-    """The top of the parabola that has the signal's means over two windows."""
+    """A peak's height: the top of the parabola that matches the signal's means over two nested windows."""
     total, n = jnp.pad(jnp.cumsum(corrected), (1, 0)), len(corrected)
     halves = jnp.stack([width // 6, 2 * (width // 6) + 1])
     near, far = (total[jnp.minimum(index + halves + 1, n)] - total[jnp.maximum(index - halves, 0)]) / (2 * halves + 1)
@@ -140,7 +147,7 @@ def _cwt_lsnr(data: Preprocessed, *, scale: Array | None = None) -> Findings:
         left_inflection=between_samples(steepness, 0, outline.left_inflection),
         right_inflection=between_samples(steepness, 1, outline.right_inflection),
     )
-    # Straight lines between anchors cut the corner of a step, and what they leave there looks like a peak.
+    # The piecewise-linear baseline cuts the corner of a step, and the remainder there looks like a peak.
     present &= data.is_two_sided(top, 1.18 * width)
     peaks = Candidates(index, _height(corrected, top, width), 1.18 * width, score, present, outline)
     return Findings(peaks, baseline)
@@ -156,28 +163,31 @@ def cwt_lsnr(
     polarity: str = "positive",
     where: ArrayLike | None = None,
 ) -> Detections:
-    """Peaks and their feature points, by a wavelet transform and a local signal-to-noise ratio, with no setting.
+    """Find peaks and their feature points by a wavelet transform and a local signal-to-noise ratio, without tuning.
 
     The result holds what each of the four steps found:
 
-    1. ``baseline``, by AWFPSI.
-    2. ``spikes``: those of both rules for a single spectrum in ``clean.despike``.
-    3. ``features``, from the bior1.3 transform of what is left. It crosses zero at peaks and valleys, has its extremes
-       at the inflections, and sinks into its noise at the start and the end.
-    4. ``score``, the local signal-to-noise ratio ``(2 S[p] - S[p - k] - S[p + k]) / noise``: about twice the peak's
-       height over the noise. ``k`` is the distance between the inflections, or that to the nearer foot.
+    1. ``baseline``, estimated by ``baseline.awfpsi``.
+    2. ``spikes``, found by the ``"abrupt"`` and ``"qian"`` rules of ``clean.despike``.
+    3. ``features``, from the bior1.3 transform of the corrected signal. The transform crosses zero at peaks and
+       valleys, has extrema at the inflections, and falls to its noise level at a peak's start and end.
+    4. ``score``, the local signal-to-noise ratio ``(2 S[p] - S[p - k] - S[p + k]) / noise`` at the peak ``p``, which is
+       about twice the peak's height divided by the noise. ``k`` is the distance between the inflections, or the
+       distance to the nearer foot if that is shorter.
 
-    Departures: the paper states no scale, step or threshold. ``S`` is the despiked signal, averaged over two thirds of
-    ``k``. The noise is a robust spread of the residuals around ``p``, where the paper takes one residual. The threshold
-    is that of ``matched_filter`` at 1%. A valley within the noise parts no two peaks, and the edge of a step is no
-    peak. The baseline has no anchor within one scale of a significant top.
+    Differences from the paper, which states no scale, step or threshold: ``S`` is the despiked signal, averaged over
+    two thirds of ``k``. The noise is a robust spread of the residuals around ``p``, whereas the paper uses a single
+    residual. The threshold is that of ``matched_filter`` for a 1% chance of a false alarm. A valley within the noise
+    does not separate two peaks, and the edge of a step is not a peak. The baseline has no anchor within one scale of a
+    significant peak top.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, in whose units the positions are. By default the samples' numbers.
-        max_peaks: The number of slots. Of more peaks the tallest are kept, with ``TOO_MANY_PEAKS`` (static).
-        scale: Of the wavelet, in samples; by default the FWHM of the strong peaks.
-        max_spike_fwhm: The width, in samples, up to which a maximum is a spike (static).
+        x: The axis, which gives the positions their units. By default the sample indices.
+        max_peaks: The number of slots. If there are more peaks, the tallest are kept and the status has
+            ``TOO_MANY_PEAKS`` (static).
+        scale: The wavelet's scale in samples; by default the FWHM of the strong peaks.
+        max_spike_fwhm: A maximum that is no wider than this many samples is treated as a spike (static).
         polarity: ``"positive"`` or ``"negative"`` (static).
         where: False at the samples to leave out.
 

@@ -14,11 +14,13 @@ from spectrajax._results.detections import Detections
 from spectrajax.detect._edge import Candidates, Findings, Preprocessed, run
 from spectrajax.detect._summits import between_samples
 
-_UNTESTED = 0.8  # the threshold is set for peaks that a fit then tests; alone, it lets a fifth more blanks through
+# The threshold is calibrated for candidates that a fit then tests. Without the fit, false alarms are a fifth more
+# frequent, and this factor compensates.
+_UNTESTED = 0.8
 
 
 def _gaussian_contrast(fwhm: Array, reach: Array) -> Array:
-    """That of a peak of height 1, at the level with this reach."""
+    """The contrast of a Gaussian of height 1 at the pyramid level with this reach."""
     own = fwhm**2 / math.log(256)
     smoothed = own + (reach**2 / 4 - 1) / 3
     return jnp.sqrt(own / smoothed) * -jnp.expm1(-(reach**2) / (2 * smoothed))
@@ -29,7 +31,8 @@ def _matched_filter(data: Preprocessed, *, false_alarm: Array) -> Findings:
     found = data.space.visible(1.0, _UNTESTED * false_alarm, data.slots)
     index, fwhm = found.position.astype(int), jnp.maximum(found.fwhm, 2)
     level = jnp.argmin(jnp.abs(data.space.levels.contrast[:, index] - CONTRAST_SHARE * found.height), 0)
-    contrast = pyramid(y, False, ends=data.space.ends[:2]).contrast  # the scale space's own carries no derivative
+    # Recomputed, because the scale space stops gradients.
+    contrast = pyramid(y, False, ends=data.space.ends[:2]).contrast
     reach, response = (jnp.asarray(table(len(y)), y.dtype)[level] for table in (reaches, white_response))
     height = contrast[level, index] / _gaussian_contrast(fwhm, reach)
     score = divide(contrast[level, index], noise.sigma[index] * noise.colour[level] * response)
@@ -46,22 +49,23 @@ def matched_filter(
     polarity: str = "positive",
     where: ArrayLike | None = None,
 ) -> Detections:
-    """The maxima, over position and width, of a bank of peak-shaped filters that are blind to straight lines.
+    """Find peaks as the maxima, over position and width, of a bank of matched filters that ignore linear trends.
 
     Each filter compares a smoothed signal ``s`` with its two sides. The smoothing and the distance ``k`` double from
     one filter to the next::
 
         score = (s[i] - (s[i - k] + s[i + k]) / 2) / (the noise of that difference)
 
-    The filters, the noise estimate and the threshold are those of ``analyze``. A peak must stand above both its sides,
-    so the edge of a step is none, and neither is a shoulder. ``height`` is that of the Gaussian that would give the
-    filter's output.
+    The filters, the noise estimate and the threshold are those of ``analyze``. A peak must be higher than both its
+    sides, so neither the edge of a step nor a shoulder is reported. ``height`` is that of the Gaussian that would give
+    the same filter output.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, in whose units the positions are. By default the samples' numbers.
-        max_peaks: The number of slots. Of more peaks the tallest are kept, with ``TOO_MANY_PEAKS`` (static).
-        false_alarm: The chance that a blank reports any peak.
+        x: The axis, which gives the positions their units. By default the sample indices.
+        max_peaks: The number of slots. If there are more peaks, the tallest are kept and the status has
+            ``TOO_MANY_PEAKS`` (static).
+        false_alarm: The probability that a spectrum without peaks gives any detection.
         polarity: ``"positive"`` or ``"negative"`` (static).
         where: False at the samples to leave out.
 

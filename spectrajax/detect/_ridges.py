@@ -22,14 +22,16 @@ from spectrajax.detect._summits import between_samples
 _PER_OCTAVE = 4
 _LONGEST_GAP = 3  # scales without a maximum, after which a ridge has ended
 _QUANTILE = 1.96  # the paper's noise is the 95% quantile of the coefficients' size
-# Over the root of the scale, a Gaussian's transform is greatest at √2 times its σ, and is this share of its height.
+# Divided by the square root of the scale, a Gaussian's transform is greatest at a scale of √2 σ, where it is this
+# fraction of the height.
 _RESPONSE = RICKER_NORM * math.sqrt(2 * math.pi) * 2 / 3**1.5
-_WITH_LOBES = 1.4  # there, its rise above the transform two scales away, over its value
+# At that scale, the transform's rise above its values two scales to either side, relative to its value.
+_WITH_LOBES = 1.4
 _FWHM_PER_SCALE = math.sqrt(math.log(16))
 
 
 class _Ridges(NamedTuple):
-    """Each is held at the sample that it has reached."""
+    """The ridges that are being followed. Each is stored at the sample that it has reached."""
 
     length: Array  # 0 where there is none
     gap: Array
@@ -40,7 +42,7 @@ class _Ridges(NamedTuple):
 
 
 def _descend(ridges: _Ridges, row: tuple[Array, ...]) -> tuple[_Ridges, _Ridges]:
-    """Carry the ridges to the next finer scale. Also returns those that end there."""
+    """Extend the ridges to the next finer scale. Also return those that end there."""
     strength, searched, scale, level, finer = row
     n, index = len(strength), jnp.arange(len(strength))
     crest = (strength >= shifted(strength, -1, jnp.inf)) & (strength > shifted(strength, 1, jnp.inf)) & (strength > 0)
@@ -57,7 +59,7 @@ def _descend(ridges: _Ridges, row: tuple[Array, ...]) -> tuple[_Ridges, _Ridges]
     ended = stranded & ((ridges.gap >= _LONGEST_GAP) | crest)
 
     old = jax.tree.map(lambda a: jnp.where(linked, a[parent], 0), ridges)
-    # A ridge that still grows at the coarsest scale is the baseline's, or that of a group of peaks.
+    # A ridge that is strongest at the coarsest scale belongs to the baseline or to a group of peaks.
     best = (strength > old.strength) & (strength > old.latest) & finer
     best_so_far = choose(best, (strength, level, index), (old.strength, old.level, old.index))
     grown = _Ridges(old.length + 1, 0 * old.gap, strength, *best_so_far)
@@ -71,9 +73,10 @@ def _ridge_lines(data: Preprocessed, *, min_snr: Array, max_scale: float, min_le
     steps = int(_PER_OCTAVE * math.log2(max(min(max_scale, n / 8), 2)))
     scales = jnp.asarray(2 ** (np.arange(steps, -1, -1) / _PER_OCTAVE), y.dtype)
     reach = math.ceil(6 * 2 ** (steps / _PER_OCTAVE))
-    # The scales that the array has room for, but the signal has not, hold no ridges.
+    # Skip the scales that fit the array but are too coarse for the part of it that is not missing.
     skipped = jnp.sum(2 ** (np.arange(steps, -1, -1) / _PER_OCTAVE) > jnp.maximum(ends.length / 8, 2))
-    # Level past the ends, a peak that is cut off keeps its maximum. The trend goes first, or it would leave a corner.
+    # Constant padding lets a peak that is cut off keep its maximum. The trend is subtracted first, or the padding would
+    # form a corner.
     slope = jnp.diff(ends.extended(y, n, 1)[np.array([0, -1])]) / (n + 1)
     level_ends = jnp.pad(ends.held(y - y[ends.first] - slope * (jnp.arange(n) - ends.first)), reach, mode="edge")
     transform = ends.held(correlate(level_ends, kernels(scales, "ricker", reach))[:, reach:-reach])
@@ -86,10 +89,10 @@ def _ridge_lines(data: Preprocessed, *, min_snr: Array, max_scale: float, min_le
     last, ended = lax.scan(_descend, _Ridges(whole, whole, real, real, whole, whole), rows)
     ridges = jax.tree.map(jnp.append, ended, last)
 
-    # An end sample's noise is carried past the end with it.
+    # The padding repeats an end sample's noise, which raises the noise near that end.
     overhang = scales[:, None] * jnp.exp(-((data.margin / scales[:, None]) ** 2) / 4)
     noise = _QUANTILE * jax.vmap(data.noise_at)(_FWHM_PER_SCALE * scales) * jnp.sqrt(1 + 0.4 * overhang)
-    # On a broad peak the fine scales are high everywhere, and a ridge must also stand above the lobes beside it.
+    # On a broad peak the fine scales are high everywhere, so a ridge must also stand above its side lobes.
     lobes = jax.vmap(lambda row, k: (at_offset(row, -k) + at_offset(row, k)) / 2)(transform, (2 * scales).astype(int))
     snr = (jnp.minimum(transform, (transform - lobes) / _WITH_LOBES) / noise)[ridges.level, ridges.index]
     limit = data.quantile_at(_QUANTILE * min_snr, _FWHM_PER_SCALE * scales)[ridges.level] / _QUANTILE
@@ -113,25 +116,28 @@ def ridge_lines(
     polarity: str = "positive",
     where: ArrayLike | None = None,
 ) -> Detections:
-    """Peaks as long and strong ridges of the Ricker transform.
+    """Find peaks as long and strong ridges of the Ricker (Mexican hat) wavelet transform.
 
     Maxima are linked from the coarsest scale to the finest, across gaps of up to three scales. Position, ``height`` and
     ``score`` are read at the scale that fits the peak::
 
         score = cwt(y, scale) / (the 95% quantile of its size in noise)
 
-    The edge of a step and the rim of a dip are ridges too.
+    The edge of a step and the rim of a dip also form ridges, and are reported as peaks.
 
-    Departures: there are four scales to the octave. The noise is the library's estimate for the peak's own scale, where
-    the paper measures it at the finest, and so misses noise that is correlated. Spikes are removed first.
+    Differences from the paper: there are four scales per octave. The noise is the library's estimate at the peak's own
+    scale, whereas the paper measures it at the finest scale and so underestimates correlated noise. Spikes are removed
+    first.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, in whose units the positions are. By default the samples' numbers.
-        max_peaks: The number of slots. Of more peaks the tallest are kept, with ``TOO_MANY_PEAKS`` (static).
-        min_snr: The least ``score`` in normal noise. Skewed or poorly measured noise raises it.
-        min_length: The fewest scales in a ridge (static).
-        max_scale: In samples, and at most an eighth of them. The broadest peak has a FWHM of 1.5 times this (static).
+        x: The axis, which gives the positions their units. By default the sample indices.
+        max_peaks: The number of slots. If there are more peaks, the tallest are kept and the status has
+            ``TOO_MANY_PEAKS`` (static).
+        min_snr: The threshold on ``score`` for Gaussian noise. It is raised if the noise is skewed or poorly estimated.
+        min_length: The minimum number of scales in a ridge (static).
+        max_scale: The largest scale in samples, which is capped at an eighth of the signal's length. The broadest peak
+            that can be found has a FWHM of 1.5 times this (static).
         polarity: ``"positive"`` or ``"negative"`` (static).
         where: False at the samples to leave out.
 

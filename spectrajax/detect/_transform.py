@@ -1,4 +1,4 @@
-"""The continuous wavelet transform on users' arrays."""
+"""The public interface of the continuous wavelet transform."""
 
 import functools
 
@@ -20,19 +20,19 @@ _CHUNK = 16
 
 
 def cwt(y: SignalLike, scales: ArrayLike, *, wavelet: str = "ricker") -> Float[Array, "... scales n"]:
-    """The continuous wavelet transform: how much the signal looks like a wavelet, at each place and width.
+    """The continuous wavelet transform: how closely the signal resembles a wavelet at each position and width.
 
     At scale ``a`` and sample ``i``, with ψ averaged over a sample::
 
         sum(y[k] * ψ((k - i) / a) for all k) / sqrt(a)
 
-    As in PyWavelets, ``y`` is zero past its ends. Unlike there, the result is centred: a symmetric peak gives a
-    symmetric transform.
+    As in PyWavelets, ``y`` is taken as zero past its ends. Unlike in PyWavelets, the result is centred, so a symmetric
+    peak gives a symmetric transform.
 
     Args:
-        y: Signals ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
+        y: Signals ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
         scales: ``[scales]``, in samples. A traced one that is not positive gives NaN.
-        wavelet: ``"ricker"`` (PyWavelets' ``"mexh"``), or ``"bior1.3"`` for its analysing wavelet (static).
+        wavelet: ``"ricker"`` (PyWavelets' ``"mexh"``), or ``"bior1.3"`` for its analysis wavelet (static).
 
     Returns:
         The coefficients, ``[..., scales, n]``.
@@ -41,7 +41,7 @@ def cwt(y: SignalLike, scales: ArrayLike, *, wavelet: str = "ricker") -> Float[A
         ValueError: If ``scales`` is not a list of positive numbers, or ``wavelet`` is unknown.
 
     Examples:
-        A Gaussian answers most at its apex, and at a scale near its FWHM:
+        A Gaussian's transform is greatest at its apex, and at a scale near its FWHM:
 
         >>> import numpy as np
         >>> import spectrajax as sj
