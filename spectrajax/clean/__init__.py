@@ -1,4 +1,4 @@
-"""What is not signal: noise, cosmic spikes and clipped samples."""
+"""Estimate the noise, and find cosmic spikes and clipped samples."""
 
 from spectrajax.clean._public import despike, estimate_noise
 

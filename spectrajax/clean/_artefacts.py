@@ -1,4 +1,4 @@
-"""Samples that do not measure the signal: cosmic spikes, dead and absurd samples, and clipped tops."""
+"""Samples that do not measure the signal: cosmic spikes, dead pixels, gross outliers and clipped tops."""
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,17 @@ from spectrajax._core.signal import LEAST_SAMPLES, Inputs, Signal
 from spectrajax.clean._clipping import clipped_top
 from spectrajax.clean._outliers import find_outliers
 
-# The greatest share of the samples that lies near a clipped top. Fluorescence can saturate half of a detector. But
-# where peaks may point either way, the floor between crowded ones is as good a candidate, and must lose.
+# The largest fraction of the samples that may lie near a clipped top. Fluorescence can saturate half of a detector, so
+# the first limit is generous. The second applies where peaks may point either way: there the flat floor between crowded
+# peaks also looks like a clipped top, and must be rejected.
 _NEAR_TOP, _NEAR_EITHER_TOP = 2 / 3, 1 / 3
 
 
 def find_spikes(signal: Signal) -> Bool[Array, " n"]:
-    """Short runs of samples, of either sign, that no line and no noise could make.
+    """Find short runs of samples, above or below the signal, that neither a real line nor noise can explain.
 
-    Scaling may already have lost the rest of a signal to an absurd sample. ``without_spikes`` looks before that.
+    ``signal`` is already scaled, so a gross outlier may have cost the other samples their precision. ``without_spikes``
+    avoids that by searching before the scaling.
     """
     return find_outliers(signal.y, signal.valid, signal.resolution)
 
@@ -30,9 +32,10 @@ def without_spikes(
     least: int = LEAST_SAMPLES,
     despike: Array | bool | None = True,
 ) -> tuple[Signal, Bool[Array, " n"]]:
-    """``inputs.signal(...)`` as if the spikes were missing, and the spikes, in the order of that signal.
+    """Return ``inputs.signal(...)`` with the spikes treated as missing, and the spikes in that signal's order.
 
-    The spikes are constant to the derivative. An unusable signal has none, nor has one that they would make unusable.
+    No gradient flows through the spike mask. It is empty for an unusable signal, and for one that would be left with
+    too few samples.
     """
     if despike is None:
         return inputs.signal(centre=centre, invalid=invalid, least=least), jnp.zeros(len(inputs.y), bool)
@@ -46,7 +49,7 @@ def without_spikes(
 
 
 def find_saturated(signal: Signal, used: Array, sign: Array, two_sided: bool) -> Bool[Array, " n"]:
-    """The ``used`` samples on a clipped top: at the extreme that ``sign`` points to, or at either."""
+    """The ``used`` samples on a clipped top, at the extreme that ``sign`` selects or, if ``two_sided``, at either."""
     if not two_sided:
         return clipped_top(sign * signal.y, used, signal.resolution, _NEAR_TOP)
     sides = jnp.stack([signal.y, -signal.y])

@@ -1,4 +1,4 @@
-"""Clipped tops: flat stretches at a signal's maximum that are not a peak's own top, the baseline, or padding."""
+"""Find clipped tops: flat stretches at a signal's maximum that are not a rounded peak, the baseline, or padding."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,19 +7,23 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import shifted
 
-# A top is exactly flat, or rough by this share of the signal's range where a dark spectrum was subtracted from it.
+# A clipped top is either exactly flat or, if a dark spectrum was subtracted, rough by up to this fraction of the
+# signal's range.
 _ROUGH = 0.01
-_LEAST_WIDTH = np.array([3, 10])  # samples, of each kind: two are equal on any symmetric peak, and noise has short runs
-_LEAST_RANGE = 20  # times a top's tolerance: in a few counts, every level is flat
-_DEEPER, _WIDER = 9, 1.6  # nine times further down a rounded top is three times as wide, and a clipped one hardly wider
-_UPPER = 0.25  # the share of the range that counts as near the top
-_HOT_PIXELS = 3  # in a row, which the dark spectrum leaves as holes in a rough top
+# The least width in samples of an exactly flat top and of a rough one. Two samples can be equal on any symmetric peak,
+# and noise has short runs.
+_LEAST_WIDTH = np.array([3, 10])
+_LEAST_RANGE = 20  # the least range of the signal, in tolerances; in a signal of a few counts, every level looks flat
+# At nine times the depth, a rounded top is three times as wide, while a clipped one is hardly wider.
+_DEEPER, _WIDER = 9, 1.6
+_UPPER = 0.25  # the fraction of the range that counts as near the top
+_HOT_PIXELS = 3  # the longest run of hot pixels, which dark subtraction leaves as holes in a rough top
 
 
 def clipped_top(y: Float[Array, " n"], used: Bool[Array, " n"], resolution: Array, most: float) -> Bool[Array, " n"]:
-    """Of the ``used`` samples. ``resolution`` is the rounding error of ``y``.
+    """Find the ``used`` samples that lie on a clipped top. ``resolution`` is the rounding error of ``y``.
 
-    Where over the share ``most`` of the samples is near the maximum, that is the baseline.
+    If more than the fraction ``most`` of the samples is near the maximum, the flat part is taken to be the baseline.
     """
     y, place = lax.stop_gradient(y), jnp.arange(len(y))
     depth = jnp.where(used, jnp.max(y, where=used, initial=-jnp.inf) - y, jnp.inf)
@@ -35,7 +39,8 @@ def clipped_top(y: Float[Array, " n"], used: Bool[Array, " n"], resolution: Arra
     clipped = (jnp.sum(within, -1) >= _LEAST_WIDTH - 2) & (span > _LEAST_RANGE * tolerance[:, 0])
     clipped &= wider < _WIDER * width
     clipped &= upper < most * jnp.sum(used)
-    # Padding and steps leave a level that reaches an end. There, a top must have a flank, no wider than itself.
+    # Padding and steps also give a flat level that reaches an end of the signal. Such a level counts as clipped only if
+    # it has a flank that is no wider than itself.
     lower = used & (depth > _DEEPER * tolerance)
     first, last = jnp.min(jnp.where(lower, place, len(y)), -1), jnp.max(jnp.where(lower, place, 0), -1)
     inside = (place > first[:, None]) & (place < last[:, None])

@@ -34,7 +34,7 @@ def _spikes(y: Array, valid: Array, floor: Array, max_fwhm: float) -> Array:
 
 
 def without_narrow_maxima(signal: Signal, max_fwhm: float) -> tuple[Array, Array]:
-    """The signal with its spikes replaced and its gaps bridged, and the spikes."""
+    """The signal with its spikes replaced and its gaps interpolated, and the mask of the spikes."""
     floor = sampling(signal, signal.valid).floor
     spikes = _spikes(*lax.stop_gradient((bridge(signal.y, signal.x, signal.valid), signal.valid, floor)), max_fwhm)
     kept = signal.valid & ~spikes

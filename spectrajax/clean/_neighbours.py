@@ -1,4 +1,4 @@
-"""Spikes in repeats and maps: what is narrow in one spectrum, and missing from the spectra around it."""
+"""Find spikes in repeats and maps: narrow features of one spectrum that the spectra around it lack."""
 
 import functools
 import math
@@ -19,33 +19,38 @@ from spectrajax.clean._artefacts import find_spikes
 from spectrajax.clean._noise import robust_rms, sampling
 from spectrajax.clean._outliers import find_absurd
 
-_PER_AXIS = 4  # neighbours: their median stands a spike in one of them
-_CLEAR, _SKIRT = 5.0, 2.5  # σ above the neighbours, of a spike's top and of the samples that adjoin it
-_BROAD = 4  # times a spike's reach: what is broader is background, which neighbours need not share
+_PER_AXIS = 4  # neighbours along each axis; the median of four is robust to a spike in one
+_CLEAR, _SKIRT = 5.0, 2.5  # thresholds in σ above the neighbours, for a spike's top and for the samples next to it
+_BROAD = 4  # features this many times wider than a spike are background, which may differ between neighbours
 _STRETCH = 32  # samples to each side, over which the noise is measured
-_MISMATCH = 0.5  # of a sharp line, by which it may differ between neighbours
-_BAND = 6.0  # times the noise of the mean spectrum: its height over an opening, which noise alone stays well under
+_MISMATCH = 0.5  # the fraction by which a sharp line's height may differ between neighbours
+# A band in the mean spectrum must rise above an opening by this many times the noise. Noise alone stays well below
+# that.
+_BAND = 6.0
 
 
 class _Parts(NamedTuple):
-    """A spectrum as its neighbours see it, in the units of its ``Signal``."""
+    """The components of a spectrum that are compared with its neighbours, in the units of its ``Signal``."""
 
-    detail: Float[Array, " n"]  # all but the background
-    bands: Float[Array, " n"]  # the detail without what is as narrow as a spike, about its mean
+    detail: Float[Array, " n"]  # the signal minus its background
+    bands: Float[Array, " n"]  # `detail` without features as narrow as a spike, and with its mean subtracted
     usable: Bool[Array, " n"]
     unit: Float[Array, ""]
 
 
 class _Consensus(NamedTuple):
-    """Of the neighbours' details, each scaled to the spectrum."""
+    """Statistics of the neighbours' ``detail``, after each neighbour is scaled to match the spectrum."""
 
     median: Float[Array, " n"]
-    spread: Float[Array, " n"]  # about 1.3σ, for any number of them
-    compared: Bool[Array, " n"]  # where there is any
+    spread: Float[Array, " n"]  # about 1.3σ, for any number of neighbours
+    compared: Bool[Array, " n"]  # where at least one neighbour is usable
 
 
 def _neighbours(batch: tuple[int, ...]) -> np.ndarray:
-    """``[spectra, neighbours]``. At the edge of an axis, all of them lie on one side."""
+    """The indices of each spectrum's neighbours, ``[spectra, neighbours]``.
+
+    At the edge of an axis, all of them lie on one side.
+    """
     grid, found = np.arange(math.prod(batch)).reshape(batch), []
     for axis, size in enumerate(batch):
         count, at = min(_PER_AXIS, size - 1), np.arange(size)
@@ -64,7 +69,7 @@ def _opened(y: Array, half: int) -> Array:
 
 
 def _plausible(inputs: Inputs) -> tuple[Signal, Array]:
-    """The signal without its absurd samples, which would set its scale, and those samples."""
+    """The signal without gross outliers, which would otherwise set its scale, and the mask of those outliers."""
     absurd = find_absurd(lax.stop_gradient(inputs.y), jnp.logical_and(inputs.where, jnp.isfinite(inputs.y)))
     return inputs._replace(where=inputs.where & ~absurd).signal(least=1), absurd[inputs.order]
 
@@ -79,7 +84,7 @@ def _parts(signal: Signal, half: int) -> _Parts:
 
 def _consensus(own: _Parts, others: _Parts, noise: Array) -> _Consensus:
     both, same_scale = others.usable & own.usable, others.unit / own.unit
-    # A neighbour without bands says nothing of the scale, which then stays 1 in the user's units.
+    # A neighbour without bands does not constrain the gain, so a prior keeps that at 1 in the user's units.
     prior = (noise / same_scale) ** 2
     gain = divide(mean(others.bands * own.bands, both) + prior * same_scale, mean(others.bands**2, both) + prior)
     scaled = lax.stop_gradient(jnp.maximum(gain, 0))[:, None] * others.detail
@@ -89,12 +94,13 @@ def _consensus(own: _Parts, others: _Parts, noise: Array) -> _Consensus:
     def at(rank: Array) -> Array:
         return jnp.where(count > 0, jnp.take_along_axis(ranked, jnp.maximum(rank, 0)[None], 0)[0], 0)
 
-    median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2  # of two, one may hold a spike
+    # Of only two neighbours the lower is taken, since the other may hold a spike.
+    median = (at((count - 1) // 2) + at(jnp.where(count > 2, count // 2, 0))) / 2
     return _Consensus(median, at(3 * count // 4 - 1) - at(count // 4 - 1), count > 0)
 
 
 def _on_band(detail: Array, bands: Array, half: int) -> Array:
-    """Where the other spectra have a band, from the sums of their parts."""
+    """Where the other spectra have a band. ``detail`` and ``bands`` are sums over the spectra."""
     noise = robust_rms(jnp.diff(detail, 2) / 6**0.5, jnp.ones(len(detail) - 2, bool), 1e-6 * jnp.ptp(detail))
     return bands - _opened(bands, _BROAD * half) > _BAND * noise
 
@@ -116,11 +122,12 @@ def _rises(residual: Array, others: _Consensus, on_band: Array, known: Array, fl
 
     # A band may move by a sample between neighbours, and a sharp line may change its height.
     allowance = widened(median) - median + _MISMATCH * widened(median - _opened(median, half))
-    # In a map, a band may be several times as strong as in the neighbours. On one, only what is sharper is a spike.
+    # In a map, a band may be several times as strong as in the neighbours. On a band, only a sharper rise counts as a
+    # spike.
     narrow, sharp = (residual - _opened(residual, k) for k in (half, 1))
     spikes = known & (excess > _CLEAR * sigma + allowance) & (excess >= widened(excess))
     spikes &= (sharp > 0.6 * excess) | ((narrow > 0.45 * excess) & ~on_band)
-    ends = np.array([0, -1])  # there a filter's edge is a narrow rise too, but a gradual one
+    ends = np.array([0, -1])  # at an end, an optical filter's edge is also a narrow rise, but a gradual one
     spikes = spikes.at[ends].min(4 * excess[np.array([1, -2])] < excess[ends])
     skirt = known & (excess > _SKIRT * sigma + allowance)
     return lax.fori_loop(0, 2 * half, lambda _, s: s | (skirt & (shifted(s, -1) | shifted(s, 1))), spikes)

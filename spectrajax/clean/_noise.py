@@ -1,9 +1,13 @@
-"""Noise as instruments make it: varying along the axis, growing with the signal, correlated, skewed and quantised.
+"""Estimate noise that may vary along the axis, grow with the signal, and be correlated, skewed or quantised.
 
-The variance of a sample is ``background**2 + gain * |peaks|``, both measured on fourth differences, in which even
-crowded peaks leave little. How the noise at coarser scales compares with that, its colour, is measured where the
-pyramid is quietest: noise is everywhere, and peaks are not. Each departure from constant white noise costs precision,
-so it fades in as it becomes significant.
+The variance of a sample is ``background**2 + gain * |peaks|``. Both terms are estimated from fourth differences, to
+which even crowded peaks contribute little.
+
+The noise's *colour* is its size at each coarser scale, relative to white noise of that variance. It is estimated from
+the quietest parts of each level of the pyramid, because noise is present everywhere and peaks are not.
+
+Modelling a departure from constant white noise makes the estimate less precise. Each departure is therefore blended in
+gradually, as it becomes statistically significant.
 """
 
 from typing import NamedTuple
@@ -28,35 +32,39 @@ from spectrajax._core.numerics import (
 from spectrajax._core.pyramid import blur, reaches, white_response
 from spectrajax._core.signal import Signal
 
-_SHOWN = (3.0, 5.0)  # standard errors, between which a departure from constant white noise fades in
-_PER_COUNT = (0.7, 5.0)  # the photons or electrons that one count of a detector may stand for
+# The range of significance, in standard errors, over which a departure from white noise is blended in.
+_SHOWN = (3.0, 5.0)
+_PER_COUNT = (0.7, 5.0)  # the plausible range of photons or electrons per detector count
 _WINDOW = 64  # samples, over which the size of the noise is taken to be constant
-_OVERLAP = 2.63  # neighbouring fourth differences share samples, so this many count as one
-_AT_KNOTS = 0.6  # by which the finest contrast of interpolated noise exceeds its mean size, where it was measured
-_SCATTER = 1.3  # of the windows' variances, over that in white noise, which correlation alone may cause
-_TRIMMED = 0.98  # of a variance, that is left when outliers are cut at eight times its geometric mean
-_MOST_SKEWED = 3.5  # as skewed as counts of mean 0.08; sparser ones are long runs of zeros
+_OVERLAP = 2.63  # neighbouring fourth differences share samples, so this many count as one independent value
+# At the original samples of interpolated noise, the finest contrast exceeds its mean size by this fraction.
+_AT_KNOTS = 0.6
+_SCATTER = 1.3  # the scatter of the windows' variances, relative to white noise, that correlation alone can cause
+_TRIMMED = 0.98  # the fraction of a variance that remains when squares are capped at eight times their geometric mean
+_MOST_SKEWED = 3.5  # the skewness of Poisson counts of mean 0.08; sparser counts are long runs of zeros
 _CUT, _CUT_VARIANCE = 2.5, 0.911  # where outliers are cut, in σ, and the variance of a normal variable inside that
-_QUIET, _QUIET_SIZE = 0.08, 0.12  # the share of samples that is sure to be free of peaks, and its quantile in σ
-_FILTERED = 40.0  # the colour from which fourth differences hold so little noise that large ones are signal
-_FELT = (0.25, 0.35, 0.4)  # the shares of a peak's variance that come from its own scale and the next two
+_QUIET, _QUIET_SIZE = 0.08, 0.12  # the fraction of samples that is sure to be free of peaks, and its quantile in σ
+_FILTERED = 40.0  # above this colour, fourth differences hold so little noise that large ones must be signal
+_FELT = (0.25, 0.35, 0.4)  # the fractions of a fitted peak's variance that come from its own scale and the next two
 _BIN = 4  # samples whose squares are pooled, since interpolation leaves some differences at 0
-_REGRESSIONS = 5  # of the squares on the peaks, each weighted by the last one's gain
-_FEWEST = 64  # samples, below which the noise shows no structure
-_STEEPER = 0.6  # by which it may exceed the last one: a running mean rises most in the second octave
-_STEEPEST = 0.75  # the log of the rise in colour over an octave, unless a filter made the last one steeper
-RUN = 16  # equal values in a row, which noise does not make: they were repeated, or cut off by a threshold
+_REGRESSIONS = 5  # passes of the regression of the squares on the peaks, each weighted by the previous gain
+_FEWEST = 64  # with fewer samples than this, the noise is taken to be constant and white
+# How far the rise in log colour over an octave may exceed the previous octave's. A running mean's colour rises most in
+# the second octave.
+_STEEPER = 0.6
+_STEEPEST = 0.75  # the largest rise in log colour over an octave, unless the previous rise shows a steeper filter
+RUN = 16  # so many equal values in a row are not noise: they were repeated, or cut off by a threshold
 
 
 class Noise(NamedTuple):
     background: Float[Array, " n"]
     sigma: Float[Array, " n"]  # with shot noise
-    colour: Float[Array, " levels"]  # the noise at each level of the pyramid, over that of white noise of size sigma
+    colour: Float[Array, " levels"]  # the noise at each level of the pyramid, relative to white noise of size sigma
     doubt: Float[Array, " levels"]  # the relative error of sigma * colour
     skewness: Float[Array, ""]
 
     def colour_at(self, fwhm: Array) -> Array:
-        """The colour that a fit of a peak of this width in samples feels: that of its own scale and the next two."""
+        """The effective colour for fitting a peak of this FWHM in samples: a mix of its own scale and the next two."""
         level = jnp.log2(fwhm)
         colours = (self._between(level + octave) for octave in (-1, 0, 1))
         return jnp.sqrt(sum(share * colour**2 for share, colour in zip(_FELT, colours, strict=True)))
@@ -67,11 +75,17 @@ class Noise(NamedTuple):
         return self.colour[below] + (level - below) * (self.colour[below + 1] - self.colour[below])
 
     def felt_by_slopes(self, fwhm: Array) -> Array:
-        """The variance that a peak's parameters feel, over what the peak does: its slopes are half as wide."""
+        """The noise variance that affects a peak's parameters, relative to that which affects the peak itself.
+
+        The two differ because the peak's derivatives are half as wide as the peak.
+        """
         return (self.colour_at(fwhm / 2) / self.colour_at(fwhm)) ** 2
 
     def quantile(self, z: Array) -> Float[Array, " levels"]:
-        """The score at each level that is as rare as ``z`` is for a normal variable (Cornish and Fisher, Student)."""
+        """The score at each level that is as rare as ``z`` is for a normal variable.
+
+        It corrects ``z`` for skewness (Cornish–Fisher) and for the uncertainty of the noise (as Student's t does).
+        """
         averaged = jnp.asarray(np.maximum(0.8 * reaches(len(self.sigma)), 1.5), self.sigma.dtype)
         return (z + self.skewness * (z**2 - 1) / (6 * jnp.sqrt(averaged))) * jnp.exp((z * self.doubt) ** 2 / 2)
 
@@ -82,7 +96,10 @@ class Noise(NamedTuple):
         return (self.quantile(z) * size)[:, None] * self.sigma
 
     def total(self) -> Float[Array, " n"]:
-        """The standard deviation of each sample: each octave of frequency holds half as much as the one above."""
+        """The total standard deviation of each sample.
+
+        Each octave of frequency is weighted half as much as the one above it.
+        """
         shares = jnp.asarray(0.65 * 0.5 ** np.arange(1, len(self.colour) + 1), self.sigma.dtype)
         return self.sigma * jnp.sqrt(1 + jnp.sum(shares * (self.colour**2 - 1)))
 
@@ -111,12 +128,12 @@ class Sampling(NamedTuple):
         return jnp.where(self.inner, y[self.before] - 2 * y + y[self.after], 0) / np.sqrt(6).item()
 
     def fourth(self, y: Array) -> Array:
-        """Fourth differences, scaled likewise."""
+        """Fourth differences, scaled to the standard deviation of white noise."""
         return self.roughness(stored(self.roughness(y))) * np.sqrt(36 / 70).item()
 
     @property
     def telling(self) -> Array:
-        """The samples whose fourth differences tell of the noise."""
+        """The samples whose fourth differences can be used to estimate the noise."""
         fresh = self.inner & ~self.repeated
         return fresh & fresh[self.before] & fresh[self.after]
 
@@ -133,14 +150,14 @@ def sampling(signal: Signal, used: Array) -> Sampling:
     multiple = step / quantum
     small = inner & (multiple > 0.5) & (multiple < 8.5)
     whole = (mean(jnp.abs(multiple - jnp.round(multiple)), small) < 0.1) & (jnp.sum(small) >= 6)
-    # Fewer than ten steps may be the signal's own, unless it goes up and down them all the time.
+    # A range of fewer than ten steps may be real levels, not quantisation, unless the signal takes such steps often.
     quantum = jnp.where(whole & ((quantum < 0.1) | (jnp.sum(small) >= RUN)), quantum, 0)
     floor = jnp.maximum(quantum / np.sqrt(12).item(), jnp.maximum(8 * signal.resolution, 1e-10))
     return Sampling(before, after, inner, repeated, quantum, floor)
 
 
 def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) -> Noise:
-    """The noise of ``signal.y`` about the peaks' ``curve``, taken to be white. Stated noise is taken as it is."""
+    """The noise of ``signal.y`` about the peaks' ``curve``, assumed white. Noise that the user stated is kept."""
     ones, zero = jnp.ones(len(reaches(len(used))), curve.dtype), jnp.zeros((), curve.dtype)
     if signal.noise is not None:
         return Noise(jnp.full_like(curve, geometric_mean(signal.noise, used)), signal.noise, ones, 0 * ones, zero)
@@ -148,7 +165,7 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
     variance, doubt = _background(squares, telling, peaks, samples.floor**2)
 
     def with_shot_noise() -> Array:
-        # On a peak a few samples wide, a slight misfit is rough too.
+        # On a peak that is a few samples wide, a slight misfit also adds roughness.
         slack = (0.1 * samples.roughness(curve)) ** 2
         slack = jnp.maximum(slack, jnp.maximum(shifted(slack, -1), shifted(slack, 1)))
         counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
@@ -160,11 +177,11 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
 
 
 def _background(squares: Array, telling: Array, peaks: Array, floor: Array) -> tuple[Array, Array]:
-    """The variance along the axis, and the relative error of its root."""
+    """The background variance along the axis, and the relative error of its square root."""
     weights, power, peaks = binned(telling * jnp.stack([jnp.ones_like(squares), squares, peaks]), _BIN)
     power, peaks = jnp.maximum(divide(power, weights), 0.1 * floor), divide(peaks, weights)
     usual = jnp.where(weights.any(), geometric_mean(power, weights), floor)
-    weights /= _BIN * (1 + (peaks / 20) ** 2 / usual)  # shot noise on the peaks is no part of the background
+    weights /= _BIN * (1 + (peaks / 20) ** 2 / usual)  # shot noise on the peaks is not background
     levels, count = (_WINDOW // _BIN).bit_length() - 2, _BIN * jnp.sum(weights)
 
     def local(values: Array) -> tuple[Array, Array, Array]:
@@ -189,14 +206,19 @@ def _background(squares: Array, telling: Array, peaks: Array, floor: Array) -> t
 def _gain(
     squares: Array, variance: Array, slack: Array, peaks: Array, level: Array, quantum: Array, background: Array
 ) -> Array:
-    """The variance that a unit of peak adds. Each square may be off by its ``slack``."""
-    # A few samples on one peak fix the gain poorly. Pure shot noise fixes it well, through the baseline's own noise.
+    """Estimate the gain: the variance that one unit of peak height adds. ``slack`` is each square's possible error."""
+    # A few samples on one peak determine the gain poorly. If the noise is pure shot noise, the baseline's variance
+    # divided by its level determines it well.
     shot = jnp.maximum(divide(background, level), 0)
     counted = (quantum > _PER_COUNT[0] * shot) & (quantum < _PER_COUNT[1] * shot)  # then shot noise is expected
     zero = jnp.zeros_like(level)
 
     def regress(state: tuple) -> tuple:
-        """First about no gain, which tests for any; then about each estimate in turn; and last about shot noise."""
+        """One weighted regression of the squares on the peaks.
+
+        The first pass assumes zero gain, to test whether there is any. Later passes use the previous estimate, and the
+        last assumes pure shot noise.
+        """
         k, gain, error, z = state
         total = variance + jnp.where(k == _REGRESSIONS, shot, gain) * peaks
         leverage = peaks / (total + slack)
@@ -226,10 +248,11 @@ def _gain(
 def with_colour(
     noise: Noise, contrast: Float[Array, "levels n"], weights: Array, quantum: Array, raw: Array | bool
 ) -> Noise:
-    """``noise`` with the colour and the skewness that the pyramid of a signal or a residual shows.
+    """Add to ``noise`` the colour and skewness that are estimated from the pyramid of a signal or a residual.
 
-    Crowded peaks pass for colour. For a ``raw`` signal the estimate therefore errs low: a fit of too many peaks
-    leaves a residual that corrects it, and one of too few does not.
+    Crowded peaks can be mistaken for coloured noise. For a ``raw`` signal the estimate is therefore biased low. Too low
+    an estimate leads to too many peaks, whose residual then corrects it. Too high an estimate leaves peaks in the
+    residual, and is never corrected.
     """
     n, dtype = len(weights), contrast.dtype
     scaled = contrast / noise.sigma / white_response(n).astype(dtype)[:, None]
@@ -239,7 +262,10 @@ def with_colour(
     error = jnp.sqrt(0.8 / (independent + 1e-3))
 
     def shown_by(measured: Array) -> Array:
-        """Where a signal holds few stretches of a scale, one broad peak would pass for noise of that scale."""
+        """How significant each level's colour is, from 0 to 1.
+
+        It is 0 at a scale with few independent values, where one broad peak could be mistaken for noise.
+        """
         return (
             ramp(measured / jnp.sqrt(error**2 + noise.doubt**2), *_SHOWN)
             * ramp(independent, 20, 40)
@@ -271,7 +297,7 @@ def with_colour(
         start = 3.56 * jnp.exp(divide(matmul(jnp.log(squares), weights), count))  # exact for normal noise
         return 0.5 * jnp.log(lax.fori_loop(0, 4, trim, start))
 
-    # Trimming only lowers an estimate, so it is needed only where the plain one shows a colour.
+    # Trimming can only lower an estimate, so it is needed only if the untrimmed one shows colour.
     measured = 0.5 * jnp.log(divide(matmul(squares, weights), count) + 1e-30)
     measured = lax.cond(shown_by(measured).any(), trimmed, lambda: measured)
     logs, doubt = lax.cond(shown_by(measured).any(), coloured, lambda _: (logs, noise.doubt), measured)
@@ -286,8 +312,8 @@ def with_colour(
         count,
     )
     most = jnp.where(logs[:4][-1] > 0, jnp.maximum(_FILTERED * jnp.exp(-logs[:4][-1]), 1.5) * jnp.exp(typical), jnp.inf)
-    counted = quantum / (jnp.sqrt(power) * jnp.exp(logs[1]))  # as Poisson's
-    # The finest contrast keeps 0.3 of the samples' skewness. What is skewed but smooth is peaks.
+    counted = quantum / (jnp.sqrt(power) * jnp.exp(logs[1]))  # the skewness of Poisson counts
+    # The finest contrast keeps 0.3 of the samples' skewness. Skewness in a smooth signal comes from peaks, not noise.
     skewness = ramp(third * jnp.sqrt(count / 4), *_SHOWN) * third / 0.3 * (1 - ramp(logs[0], 0.2, 0.5))
     skewness = jnp.minimum(jnp.fmax(skewness, jnp.where(power > 0, counted, 0)), _MOST_SKEWED)
     return Noise(

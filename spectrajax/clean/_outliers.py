@@ -1,18 +1,18 @@
-"""Spikes, as one of three explanations of a run of up to four samples that stands above or below both its sides.
+"""Find spikes by testing three explanations for each run of up to four samples that stands out from both sides.
 
-Going outwards from the run's edge, on each side, come its *shoulder* and its *foot*. Heights are over the foot, and
-averaged over both sides, which removes a slope.
+On each side of a run, the first sample beyond its edge is called the *shoulder* and the second the *foot*. Heights are
+measured from the foot and averaged over both sides, which cancels a slope. The explanations are:
 
 - **Noise.** Its scale is the roughness around the run, and its tails are at most exponential.
-- **A line.** The logarithm of the instrument's narrowest line bends by no more than a Gaussian's of that width, so a
-  line's shoulders have a least height, given the run.
-- **A spike.** It does not pass through the instrument, so its shoulders are 0.
+- **A line.** The logarithm of a real line curves no more than that of a Gaussian as narrow as the instrument's
+  narrowest line. Given the run's height, that sets a minimum height for the shoulders.
+- **A spike.** It does not pass through the instrument, so its shoulders have zero height.
 
-A run is a spike if noise is rejected, and its shoulders make a spike likelier than a line. Spikes hide their
-neighbours, so those found are left out and the rest is judged again.
+A run is a spike if noise is rejected, and its shoulders make a spike likelier than a line. A spike can mask others near
+it, so those that are found are left out and the test is repeated.
 
-Every comparison is local, and none takes a square. So the values need no centring or scaling, which one absurd sample
-would spoil.
+Every comparison is local, and none squares a value. So the values need no centring or scaling, which a single gross
+outlier would spoil.
 """
 
 import functools
@@ -27,41 +27,45 @@ from jaxtyping import Bool, Float, Int
 from spectrajax._core.numerics import divide, stored
 
 _WIDTHS = (1, 2, 3, 4)  # a ray that grazes the detector crosses up to four pixels
-_FALSE_ALARM = 1e-4  # a sample's, in exponential noise; in normal noise it is under 1e-12
+_FALSE_ALARM = 1e-4  # the chance of a false spike per sample in exponential noise; in normal noise it is under 1e-12
 _CLEARANCE = -math.log(3 * _FALSE_ALARM)  # exponential noise is z σ above both its neighbours with chance exp(-z) / 3
 _CORRELATED = np.array([1, 1, 2, 2])[:, None]  # resampled noise makes longer runs, and is half as rough as white
-_LINE_LOG_ODDS = 5.0  # the prior for a line: to lose one is far worse than to keep a spike that is barely significant
+_LINE_LOG_ODDS = 5.0  # the prior in favour of a line: losing a line is far worse than keeping a marginal spike
 
-# FWHM in samples. Instruments are built to put over two samples on a line. One that shows several lines under three
-# samples wide is at that limit, and as its focus varies along the axis, other lines may be half as wide.
+# FWHMs in samples. Instruments are designed to put more than two samples across a line. One that shows several lines
+# under three samples wide is at that limit, and because its focus varies along the axis, other lines may be half as
+# wide.
 _NARROWEST, _SHARP, _NARROWEST_IF_SHARP = 2.2, 3.0, 1.5
-_SEVERAL = 2  # one alone may be a ray that spilt
+_SEVERAL = 2  # a single sharp line may be a cosmic ray that spilled into neighbouring pixels
 
-# Of the second differences on one side of a run. The nearest show a line's own bend, and all measure shot noise.
+# Weights of the second differences on one side of a run. The nearest reflect a line's own curvature, and all of them
+# reflect shot noise.
 _NEARBY = np.array([6, 4, 2, 2, 1, 1, 1, 1]) / 18
 _MEAN_SIZE, _TYPICAL_SIZE = 1.954, 1.298  # the mean and geometric mean size of unit normal noise's second difference
-_ROUNDING = 8  # times the rounding error of a value: the most that a few sums of such values gather
+_ROUNDING = 8  # the most that a few additions accumulate, in units of one value's rounding error
 
-_ALIKE = 10  # samples within this factor of the greatest are judged with it
-_ABSURD = 1e4  # from the greatest sample down to the rest: any line leaves samples in between
+_ALIKE = 10  # samples within this factor of the largest are tested together with it
+_ABSURD = 1e4  # the gap that marks gross outliers: a real line would leave samples between the largest and the rest
 _MOST_PASSES = 8  # each finds at least the outermost and greatest of a cluster of spikes
-_MARGIN = 16  # samples: the furthest from a run's start that its judgement looks
+_MARGIN = 16  # the furthest, in samples, that a run's test looks from its start
 
 
 class _Runs(NamedTuple):
     """For each width, the run that starts at each sample. Heights are positive on the side to which it stands out."""
 
-    clearance: Float[Array, "widths n"]  # of its lowest sample over the higher shoulder
-    climb: Float[Array, "widths n"]  # of that shoulder over its foot, and over the other shoulder
+    clearance: Float[Array, "widths n"]  # the height of the run's lowest sample above the higher shoulder
+    climb: Float[Array, "widths n"]  # that shoulder's height above its foot or the other shoulder, whichever is less
     edge: Float[Array, "widths n"]
-    fall: Float[Array, "widths n"]  # the edge's height over that of two inner samples; 0 without, or if they are flat
+    # The edge's height divided by that of the two inner samples. It is 0 if the run has no two inner samples, or if
+    # they are level.
+    fall: Float[Array, "widths n"]
     shoulder: Float[Array, "widths n"]
     noise: Float[Array, "widths n"]
     missing: Int[Array, "widths n"]  # samples between its shoulders; an end of the signal counts as one
 
 
 def find_outliers(y: Float[Array, " n"], valid: Bool[Array, " n"], resolution: Array | float) -> Bool[Array, " n"]:
-    """Spikes and absurd samples. ``resolution`` is the rounding error that ``y`` has beyond that of its own type."""
+    """Find spikes and gross outliers. ``resolution`` is any rounding error of ``y`` beyond that of its dtype."""
     y, resolution = lax.stop_gradient((jnp.where(valid, y, 0) / 16, resolution / 16))  # sums must not overflow
 
     def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -75,7 +79,10 @@ def find_outliers(y: Float[Array, " n"], valid: Bool[Array, " n"], resolution: A
 
 
 def find_absurd(y: Float[Array, " n"], valid: Bool[Array, " n"]) -> Bool[Array, " n"]:
-    """The greatest samples, in runs of any length, if they are under a quarter of all and dwarf the whole rest."""
+    """Find gross outliers such as fill values, in runs of any length.
+
+    They are the largest samples, provided that those are under a quarter of all and far exceed every other sample.
+    """
     size = jnp.where(valid, jnp.abs(y), 0)
     greatest = jnp.max(size)
     among = size > greatest / _ALIKE
@@ -84,14 +91,15 @@ def find_absurd(y: Float[Array, " n"], valid: Bool[Array, " n"]) -> Bool[Array, 
 
 
 def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
-    """One judgement of the ``kept`` samples. They are moved together, so that nothing else has a say."""
+    """One pass of the spike test on the ``kept`` samples, which are packed together so that others have no effect."""
     n, rank = len(y), jnp.cumsum(kept) - 1
     index = jnp.zeros_like(rank).at[jnp.where(kept, rank, n)].set(jnp.arange(n), mode="drop")
     runs = _runs(y.at[index].get(mode="promise_in_bounds"), index, rank[-1] + 1, resolution)
 
     narrowest = jnp.where(_sharp_lines(runs) >= _SEVERAL, _bend(_NARROWEST_IF_SHARP), _bend(_NARROWEST))
-    # A good sample between two spikes is clear of both, but level with its feet. The top of a cliff is clear of
-    # both too, but by under twice what its side climbs a sample: that steepens, and is itself noisy.
+    # Two cases stand clear of both sides without being spikes. A good sample between two spikes is level with its own
+    # feet. The top of a steep edge is clear by less than twice its side's rise per sample, as that side steepens and is
+    # itself noisy.
     least = jnp.minimum(runs.edge, runs.clearance - 2 * runs.climb)
     significance = divide(jnp.minimum(runs.clearance, 2 * least), runs.noise)
     is_spike = significance > jnp.asarray(_CLEARANCE * _CORRELATED, y.dtype)
@@ -100,7 +108,7 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
     def strongest(*_: Array) -> Array:
         scores = _padded(jnp.where(is_spike, significance, 0))
         best = jnp.max(jnp.stack([_at(scores[row], -k) for row, w in enumerate(_WIDTHS) for k in range(w)]), 0)
-        padded = _padded(best)  # of explanations that touch, only the most significant holds
+        padded = _padded(best)  # where candidate runs touch, only the most significant is kept
         wins = (best > 0) & (best >= _at(padded, -1)) & (best >= _at(padded, 1))
         return kept & wins.at[rank].get(mode="clip")
 
@@ -121,13 +129,13 @@ def _after(padded: Array, offset: int) -> Array:
 
 
 def _runs(y: Array, index: Array, count: Array, resolution: Array | float) -> _Runs:
-    """Of the first ``count`` of ``y``, which come from these places in the signal."""
+    """Measure the runs in the first ``count`` values of ``y``. ``index`` holds their positions in the signal."""
     start, width = jnp.arange(len(y)), np.array(_WIDTHS)[:, None]
     spare = count - start - width  # samples after the run
     y, index = _padded(y), _padded(index)
 
     def both(left: Array, right: Array, needed: int) -> tuple[Array, Array]:
-        """At an end of the signal, one side stands for both."""
+        """The values on the two sides. At an end of the signal, the side that exists is used for both."""
         return jnp.where(start < needed, right, left), jnp.where(spare < needed, left, right)
 
     def level(outwards: int) -> Array:
@@ -146,7 +154,7 @@ def _runs(y: Array, index: Array, count: Array, resolution: Array | float) -> _R
     overall, before, after = _roughness(y, count, resolution)
     before, after = (stored(jnp.sqrt(jnp.maximum(side, overall))) for side in (before, after))
     left, right = both(before, _after(_padded(after), 0), 4)
-    # The geometric mean of the sides stands another spike on one of them.
+    # The geometric mean of the two sides is robust to another spike on one of them.
     noise = jnp.maximum(left * right, _rounding(foot, resolution))
     missing = jnp.where((start < 2) | (spare < 2), 1, _after(index, 1) - _at(index, -1) - width - 1)
     inner = sign * ((_at(y, 1) + _at(y, 2)) / 2 - foot)
@@ -160,11 +168,12 @@ def _rounding(y: Array, resolution: Array | float) -> Array:
 
 
 def _roughness(y: Array, count: Array, resolution: Array | float) -> tuple[Array, Array, Array]:
-    """The σ of white noise as rough as the whole signal, as the samples before each one, and as those after it."""
+    """Estimate σ from second differences: over the whole signal, just before each sample, and just after it."""
     place = jnp.arange(len(y) - 2 * _MARGIN)
     size = jnp.where((place > 0) & (place < count - 1), jnp.abs(_at(y, -1) - 2 * _at(y, 0) + _at(y, 1)), 0)
-    # Repeated, thresholded and interpolated values say nothing of how far the noise goes when it does move. A prior
-    # worth one sample is that there is none, so that a lone spike on a constant is not its own measure.
+    # Repeated, thresholded and interpolated values have zero second differences, which say nothing about the size of
+    # the noise, so they are skipped. A prior of almost no noise is added with the weight of one sample. Without it, a
+    # lone spike on a constant signal would set its own noise level.
     moves, limits = size > _rounding(_at(y, 0), resolution), jnp.finfo(y.dtype)
     logs = jnp.sum(jnp.log(jnp.where(moves, size, 1))) + jnp.log(limits.eps * jnp.max(size) + limits.tiny)
     overall = jnp.exp(logs / (jnp.sum(moves) + 1)) / _TYPICAL_SIZE
@@ -179,16 +188,20 @@ def _bend(fwhm: float) -> float:
 
 
 def _log_likelihood_ratio(runs: _Runs, bend: Array | float) -> Array:
-    """Of a spike to the narrowest line. The shoulder is the mean of two differences, so its error is the noise."""
+    """The log likelihood ratio of a spike to the narrowest line.
+
+    The shoulder is the mean of two differences, so its standard error equals the noise.
+    """
     # A line's shoulders are lowest when it is centred on the run. That holds for a clipped line too.
     ratio = jnp.maximum(jnp.stack([jnp.sqrt(bend) ** width for width in _WIDTHS])[:, None], bend * runs.fall)
-    ratio *= jnp.where(runs.missing > 0, ratio, 1) * jnp.where(runs.missing > 1, ratio, 1)  # it falls unseen there
+    # A line goes on falling across missing samples.
+    ratio *= jnp.where(runs.missing > 0, ratio, 1) * jnp.where(runs.missing > 1, ratio, 1)
     expected = ratio * runs.edge
     return divide(expected, runs.noise) * divide(expected / 2 - runs.shoulder, runs.noise)
 
 
 def _sharp_lines(runs: _Runs) -> Array:
-    """How many tops of two samples are plainly neither noise nor spikes, and belong to sharp lines."""
+    """Count the two-sample tops that clearly belong to sharp lines, and not to noise or spikes."""
     pairs = _Runs(*(field[_WIDTHS.index(2)] for field in runs))
     sharp = (pairs.shoulder > _bend(_NARROWEST) / 2 * pairs.edge) & (pairs.shoulder < _bend(_SHARP) * pairs.edge)
     return jnp.sum(sharp & (pairs.clearance > 0) & (pairs.edge > 2 * _CLEARANCE * pairs.noise) & (pairs.missing == 0))

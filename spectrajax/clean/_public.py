@@ -1,4 +1,4 @@
-"""The cleaning steps of ``analyze``, on users' arrays."""
+"""The public interface of the cleaning steps that ``analyze`` uses."""
 
 import functools
 import math
@@ -26,37 +26,37 @@ def despike(
 ) -> tuple[Float[Array, "... n"], Bool[Array, "... n"]]:
     """Find and replace spikes, such as cosmic rays: samples that stand out more abruptly than a real line can.
 
-    For ``"abrupt"``, which ``analyze`` uses, a spike is a run of up to four samples, of either sign, that stands 8σ
-    clear of both its sides (16σ if it is longer than two) and lacks the shoulders that a line of FWHM 2.2 samples has.
-    Where the signal has several lines under 3 samples wide, that FWHM is 1.5. Samples that dwarf all the others, such
-    as fill values, are spikes in runs of any length. A straight line replaces a spike.
+    ``"abrupt"`` is the rule that ``analyze`` uses. A spike is a run of up to four samples that stands 8σ above or below
+    both its sides (16σ if it is longer than two), and lacks the shoulders that a line with a FWHM of 2.2 samples would
+    have. If the signal has several lines under 3 samples wide, that FWHM is lowered to 1.5. Samples that far exceed all
+    the others, such as fill values, are spikes in runs of any length. Spikes are replaced by linear interpolation.
 
-    ``"qian"`` is the rule of Qian, Wu and Hao: a maximum that stands 3σ above the three-point mean, with σ as 0.7413
-    times the residuals' interquartile range, and is at most ``max_fwhm`` wide. The median of its four nearest
-    neighbours replaces it. The paper applies the two tests in turn; here both must hold, as the first alone cuts the
-    top of every strong band. It also flags about one sample of noise in a thousand.
+    ``"qian"`` is the rule of Qian, Wu and Hao. A spike is a maximum that stands 3σ above the three-point mean and is at
+    most ``max_fwhm`` wide, where σ is 0.7413 times the residuals' interquartile range. It is replaced by the median of
+    its four nearest neighbours. The paper applies the two tests in turn. Here both must hold, because the first alone
+    cuts off the top of every strong band. The rule also flags about one in a thousand samples of pure noise.
 
-    ``"neighbours"`` is for repeats and maps, whose leading axes are their order or grid. A spike is a rise, at most
-    ``max_fwhm`` wide, that the four nearest spectra along each axis lack at that sample. Their median, scaled to the
-    spectrum, replaces it. This finds rays that are as wide as a band, and spares lines that are as sharp as a ray. On a
-    band that other spectra have, only a rise one or two samples wide is a spike. Where no neighbour has a signal, the
-    rule is ``"abrupt"``, and so it is for fill values.
+    ``"neighbours"`` is for repeats and maps, whose leading axes give their order or their grid. A spike is a rise, at
+    most ``max_fwhm`` wide, that the four nearest spectra along each axis do not have at that sample. It is replaced by
+    their median, scaled to the spectrum. This finds cosmic rays that are as wide as a band, and keeps real lines that
+    are as sharp as a ray. On a band that other spectra share, only a rise one or two samples wide counts as a spike.
+    Samples that are missing in every neighbour fall back to the ``"abrupt"`` rule, as do fill values.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
-        x: The axis, which may be uneven. By default the samples' numbers.
+        x: The axis, which may be uneven. By default the sample indices.
         method: ``"abrupt"``, ``"qian"`` or ``"neighbours"`` (static).
-        max_fwhm: In samples; by default 2 for ``"qian"`` and 4 for ``"neighbours"`` (static).
+        max_fwhm: The widest spike, in samples; by default 2 for ``"qian"`` and 4 for ``"neighbours"`` (static).
 
     Returns:
-        ``(cleaned, spikes)``, both in the shape of ``y``: the signal without its spikes and with its gaps bridged, and
-        True at the spikes.
+        ``(cleaned, spikes)``, both in the shape of ``y``. ``cleaned`` is the signal with its spikes replaced and its
+        gaps interpolated, and ``spikes`` is True at the spikes.
 
     Raises:
         ValueError: If ``method`` is unknown, or is ``"neighbours"`` and there is only one spectrum.
 
     Examples:
-        The spike goes, and the peak of the same height stays:
+        The spike is removed, and a peak of the same height is kept:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -97,21 +97,21 @@ def _despike(rows: Inputs, batch: tuple[int, ...], method: str, max_fwhm: float)
 
 
 def estimate_noise(y: SignalLike) -> Float[Array, "... n"]:
-    """The standard deviation of each sample, from the raw signal.
+    """Estimate the standard deviation of the noise at each sample, from the raw signal.
 
     Fourth differences cancel a smooth signal and keep the noise, so a robust measure of their size ignores the
     baseline, the peaks and the spikes. For white noise, ::
 
         std(diff(y, 4)) = sqrt(70) * σ
 
-    It follows noise that varies over 64 samples or more, or is correlated over a few. Shot noise on a narrow peak shows
-    only once the peak is fitted: see ``Analysis.noise``.
+    The estimate follows noise whose size varies over 64 samples or more, and allows for correlation over a few samples.
+    Shot noise on a narrow peak can be measured only after the peak is fitted: see ``Analysis.noise``.
 
     Args:
         y: Signals ``[..., n]``. Samples that are not finite are missing.
 
     Returns:
-        σ, in the shape and the units of ``y``; 0 for a spectrum without data. It is a constant to the derivative.
+        σ, in the shape and the units of ``y``; 0 for a spectrum without data. No gradient flows through it.
 
     Examples:
         Noise of 0.1, beside a slope and a peak a hundred times as high:

@@ -1,4 +1,4 @@
-"""A raw signal at every scale, and what that shows before any fit: its noise, and the width of its peaks."""
+"""A raw signal at every scale, from which its noise and its peaks' width are estimated before any fit."""
 
 from typing import NamedTuple
 
@@ -14,22 +14,28 @@ from spectrajax._core.signal import Signal
 from spectrajax.clean._artefacts import find_spikes
 from spectrajax.clean._noise import Noise, sampling, white_noise, with_colour
 
-_SAMPLED_PEAKS = 12  # enough for a typical width
-_FINE_LEVELS = 4  # beyond these, a raw signal's colour is mostly its peaks and baseline
-_BROADEST = 6  # the signal's length over the greatest reach: what is broader is baseline
+_SAMPLED_PEAKS = 12  # peaks to average, which is enough for a typical width
+_FINE_LEVELS = 4  # at coarser levels, a raw signal's apparent noise colour comes mostly from peaks and baseline
+_BROADEST = 6  # the largest reach is the signal's length divided by this; anything broader is baseline
 
-_INTERPOLATED = (4.0, 8.0)  # the second level's colour: above a running mean's, below that of knots four samples apart
-_AT_KNOTS = 0.3  # the share by which that level's noise is then greater at the knots than on average
-_ON_PEAK = 6.0  # times its mean: noise reaches this power over eight samples at under 1% of them, even if interpolated
-_TRIMS = 4  # enough where a twentieth of the samples is quiet
-_CROWDED = (0.3, 0.6)  # the shares of samples near peaks between which a trimmed variance breaks down
-_SHOWN = (1.0, 2.5)  # standard errors, between which a rise in colour fades in; to miss one makes false peaks
-_FEWEST = (2.0, 4.0)  # independent values, between which a level's variance starts to count
-_SLOWING = 0.7  # the rise of filtered noise's log colour over an octave, as a share of that over the one before
+# The range of the second level's colour that indicates interpolation: above that of a running mean, and below that of
+# knots four samples apart.
+_INTERPOLATED = (4.0, 8.0)
+_AT_KNOTS = 0.3  # the fraction by which that level's noise is then greater at the knots than on average
+# The local power, relative to its mean, that marks a peak. Over eight samples, even interpolated noise reaches it less
+# than 1% of the time.
+_ON_PEAK = 6.0
+_TRIMS = 4  # trimming passes, enough if a twentieth of the samples is free of peaks
+_CROWDED = (0.3, 0.6)  # the range of the fraction of samples near peaks over which a trimmed variance breaks down
+# The range of significance, in standard errors, over which a rise in colour is blended in. It is low, because a missed
+# rise causes false peaks.
+_SHOWN = (1.0, 2.5)
+_FEWEST = (2.0, 4.0)  # the range of the number of independent values over which a level's variance starts to count
+_SLOWING = 0.7  # for filtered noise, the rise in log colour over an octave, relative to the previous octave's
 
 
 class ScaleSpace(NamedTuple):
-    """All of it is over samples, whatever their spacing, and constant to the derivative."""
+    """A signal's pyramid and noise. Distances are in samples whatever the axis, and no gradient flows through it."""
 
     used: Bool[Array, " n"]  # neither missing nor a spike
     noise: Noise
@@ -56,30 +62,34 @@ class ScaleSpace(NamedTuple):
         found = self.visible(1.0, 0.01, _SAMPLED_PEAKS)
         weights = jnp.abs(found.height) * found.present
         width = jnp.where(weights.any(), geometric_mean(found.fwhm, weights), self.ends.length / 100)
-        return 2 ** (jnp.round(8 * jnp.log2(jnp.maximum(width, 2))) / 8)  # on a grid, so that it seldom moves
+        # Rounded to eighths of an octave, so that small changes in the data seldom alter it.
+        return 2 ** (jnp.round(8 * jnp.log2(jnp.maximum(width, 2))) / 8)
 
 
 def _on_peaks(finest: Float[Array, " n"], used: Bool[Array, " n"]) -> Bool[Array, " n"]:
-    """Where the squared ``finest`` contrast, in units of white noise, is far above that of the quiet stretches."""
+    """Mark the peaks: where the squared ``finest`` contrast, in units of white noise, far exceeds its quiet level."""
     weights = used.astype(finest.dtype)
     near = blur(jnp.stack([finest * weights, weights]), 2, weights)
     power = jnp.maximum(divide(near[0], near[1]), 0.5)
 
     def trim(_: int, kept: Array) -> Array:
-        """A harmonic mean is that of the quiet samples, even if they are few."""
+        """Keep the quiet samples. They dominate a harmonic mean, even if they are few."""
         return used & (power * mean(1 / power, kept) < _ON_PEAK)
 
     return used & (power > _ON_PEAK * mean(power, lax.fori_loop(0, _TRIMS, trim, used)))
 
 
 def _colour_between_peaks(noise: Noise, contrast: Float[Array, "levels n"], used: Array) -> Float[Array, " levels"]:
-    """The colour of ``noise``, lowered at each level at which most samples feel a peak to that of the others."""
+    """Correct the colour of ``noise`` for crowded peaks.
+
+    At each level where most samples are near a peak, the colour is lowered to what the remaining samples show.
+    """
     n, dtype = len(used), contrast.dtype
     reach, response = (jnp.asarray(table(n)[:_FINE_LEVELS], dtype) for table in (reaches, white_response))
     squares = jnp.minimum((contrast[:_FINE_LEVELS] / noise.sigma / response[:, None]) ** 2, 1e24)
     before, after = nearest(_on_peaks(squares[0], used) | _on_peaks(squares[1], used), 4 * n)
     distance = jnp.minimum(jnp.arange(n) - before, after - jnp.arange(n))
-    clear = used & (distance > 1.5 * reach[:, None])  # as far as a level's filter has weight
+    clear = used & (distance > 1.5 * reach[:, None])  # the extent of a level's filter
     count = jnp.sum(clear, -1, dtype=dtype)
     measured, independent = 0.5 * jnp.log(jnp.maximum(mean(squares, clear), 1)), count / reach
 
@@ -98,7 +108,7 @@ def _colour_between_peaks(noise: Noise, contrast: Float[Array, "levels n"], used
 
 
 def scale_space(signal: Signal, *, despiked: bool = False) -> ScaleSpace:
-    """``despiked`` says that the signal comes from ``without_spikes``."""
+    """Build the scale space. Pass ``despiked=True`` if the signal comes from ``without_spikes``."""
     signal = lax.stop_gradient(signal)
     used = signal.valid if despiked else signal.valid & ~find_spikes(signal)
     ends, samples = ends_of(used), sampling(signal, used)
