@@ -1,4 +1,7 @@
-"""Checks of users' arguments. Concrete values raise here; traced ones pass, and are judged when they run."""
+"""Checks of users' arguments.
+
+A bad concrete value raises an error here. Traced values pass, and are checked at run time.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -28,7 +31,8 @@ def numbers(name: str, value: object) -> Numbers:
         return np.ma.filled(value.astype(np.float64), np.nan)
     if not isinstance(array, np.ndarray):
         return array.astype(float_type())
-    # A view, as JAX remembers an array object's float32 copy, and would use that after a switch to x64.
+    # Return a new view, because JAX caches the float32 copy of an array object and would reuse it after a switch to
+    # x64.
     return np.asarray(array).astype(np.float64, copy=False).view()
 
 
@@ -37,7 +41,7 @@ def finite_or_zero(values: np.ndarray) -> np.ndarray:
 
 
 def rounded_off(values: Numbers) -> np.ndarray:
-    """What concrete ``values`` lose when JAX takes them in."""
+    """The rounding error that concrete ``values`` suffer on conversion to JAX's float type."""
     with np.errstate(over="ignore", invalid="ignore"):
         return finite_or_zero(values - values.astype(float_type()))
 
@@ -111,5 +115,8 @@ def rows(name: str, value: Numbers, batch: tuple[int, ...], core: tuple[int, ...
 
 
 def as_pytree(function: Callable) -> Callable:
-    """A user's function in a form that passes through ``jit``: static if plain, with its leaves if a pytree."""
+    """Make a user's function passable through ``jit``.
+
+    A plain function becomes static, and a pytree keeps its leaves.
+    """
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function

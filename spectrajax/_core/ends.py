@@ -1,4 +1,4 @@
-"""Where a signal ends: at its outermost used samples, however many are missing beyond them."""
+"""The ends of a signal, defined as its outermost used samples, however many missing samples lie beyond them."""
 
 from typing import NamedTuple
 
@@ -13,20 +13,20 @@ from spectrajax._core.windows import three_point_mean
 class Ends(NamedTuple):
     first: Int[Array, ""]
     last: Int[Array, ""]
-    margin: Int[Array, " n"]  # how far each sample lies inside them; negative outside
+    margin: Int[Array, " n"]  # each sample's distance from the nearer end; negative outside the ends
 
     @property
     def length(self) -> Int[Array, ""]:
         return self.last - self.first + 1
 
     def held(self, values: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-        """``values``, level past the ends."""
+        """``values``, held constant past the ends."""
         index = jnp.arange(values.shape[-1])
         inner = jnp.where(index < self.first, values[..., self.first, None], values)
         return jnp.where(index > self.last, values[..., self.last, None], inner)
 
     def extended(self, y: Float[Array, " n"], window: Array | int, by: int) -> Array:
-        """``y`` and ``by`` more samples on each side. Past each end lies the line through its outermost ``window``."""
+        """Pad ``y`` by ``by`` samples on each side, extrapolating past each end a line fitted to ``window`` samples."""
         index, wider = jnp.arange(len(y)), jnp.arange(-by, len(y) + by)
 
         def line(end: Array) -> Array:
@@ -39,7 +39,7 @@ class Ends(NamedTuple):
         return jnp.where(wider > self.last, line(self.last), inner)
 
     def three_point_mean(self, y: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The ends stay as they are."""
+        """A three-point running mean that leaves the end samples unchanged."""
         return jnp.where(self.margin > 0, three_point_mean(y), y)
 
 

@@ -7,7 +7,7 @@ from types import ModuleType
 
 def optional(module: str, extra: str) -> ModuleType:
     try:
-        with warnings.catch_warnings(action="ignore"):  # what another library has to say of its own source
+        with warnings.catch_warnings(action="ignore"):  # hide the warnings that the other library raises on import
             return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(

@@ -9,17 +9,17 @@ from jaxtyping import Bool, Float
 from spectrajax._core.numerics import argmax, cell_widths, divide, shifted, stored
 from spectrajax._core.pyramid import Pyramid, reaches
 
-CONTRAST_SHARE = 0.68  # of a peak's height, at the level that matches its width
+CONTRAST_SHARE = 0.68  # a peak's contrast as a fraction of its height, at the level that matches its width
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
 
 
 class Maxima(NamedTuple):
-    """Rough peaks in ``capacity`` slots, the most distinct first."""
+    """Rough estimates of peaks, in ``capacity`` slots, with the most distinct first."""
 
     position: Float[Array, " capacity"]
     height: Float[Array, " capacity"]
     fwhm: Float[Array, " capacity"]
-    prominence: Float[Array, " capacity"]  # over the higher of the two sides; 0 unless that is beyond doubt
+    prominence: Float[Array, " capacity"]  # the height above the higher side; 0 unless it is clearly significant
     present: Bool[Array, " capacity"]
     overflow: Bool[Array, ""]
     claimed: Float[Array, " n"]  # the contrast of the maximum that covers each sample
@@ -28,8 +28,8 @@ class Maxima(NamedTuple):
 def threshold(samples: Array, false_alarm: Array) -> Array:
     """The signal-to-noise ratio that the best-fitting peak in pure noise exceeds with chance ``false_alarm``.
 
-    The expected number of maxima above z over position and scale goes as ``samples * z * exp(-z²/2)``. The factor
-    before it is set on simulated blanks.
+    The expected number of maxima above z, over position and scale, is proportional to ``samples * z * exp(-z²/2)``. The
+    constant of proportionality is calibrated on simulated blanks.
     """
     log_trials = jnp.log(0.06 * samples / -jnp.log1p(-false_alarm))
     z = jnp.sqrt(jnp.maximum(2 * log_trials, 1))
@@ -48,15 +48,16 @@ def maxima(
 ) -> Maxima:
     """Pick up to ``room`` maxima of ``sign * contrast`` that exceed ``limit``.
 
-    ``visible`` ones must stand above both sides, which the corners and steps of a raw signal's baseline do not.
-    Otherwise the signal is a residual, where one missing peak makes several lobes, and picks keep further apart.
+    With ``visible``, the signal is raw and a maximum must stand above both its sides, which excludes the corners and
+    steps of a baseline. Otherwise the signal is a residual. One missing peak leaves several lobes in a residual, so the
+    picks are kept further apart.
     """
     reach = jnp.asarray(reaches(len(x)), x.dtype)
     contrast, drop = sign * levels.contrast, sign * levels.contrast - jnp.abs(levels.tilt)
     score = (contrast - limit) / jnp.sqrt(reach)[:, None]
     finer, coarser = shifted(score, -1, -jnp.inf, 0), shifted(score, 1, jnp.inf, 0)
     crest = (contrast >= shifted(contrast, -1)) & (contrast > shifted(contrast, 1, -jnp.inf))
-    needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # the overshoot at a filter's edge is a small part of the edge
+    needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # a filter's overshoot at a step is a small fraction of the step
     two_sided = (drop > needed) | shifted(drop > needed, -1, axis=0)
     eligible = (
         stored(allowed)

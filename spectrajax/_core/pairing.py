@@ -1,9 +1,10 @@
-"""Which peak is which known line, when the axis between them is distorted and either side lacks some of the other.
+"""Pair peaks with known lines, when the axis is distorted and both lists have entries that the other lacks.
 
-A peak is one of the lines or else a stray. A line appears at a linear function of unknown coefficients, which have a
-Gaussian prior. Peaks are taken one by one, and each hypothesis about them updates its coefficients as a Kalman filter
-does; the likeliest hypotheses are kept (multiple-hypothesis tracking). A hypothesis scores its log Bayes factor against
-the peaks having nothing to do with the lines. By chance that ever exceeds log T with a probability of at most 1 / T.
+Each peak is either one of the lines or a *stray*. A line's observed position is a linear function of unknown distortion
+coefficients, which have a Gaussian prior. The method is multiple-hypothesis tracking: peaks are taken one by one, each
+hypothesis about them updates its coefficients as a Kalman filter does, and the likeliest hypotheses are kept. A
+hypothesis's score is its log Bayes factor against the peaks being unrelated to the lines. For unrelated peaks, the
+probability that the score ever exceeds log T is at most 1 / T.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from jaxtyping import Float, Int
 from scipy.special import ndtr
 
 STRAY = -1
-_HOPELESS = 25.0  # of log evidence behind the best hypothesis: more than several good pairs make up for
+# Hypotheses this far behind the best in log evidence are dropped. Several good pairs could not make up the gap.
+_HOPELESS = 25.0
 
 
 class Distortions(NamedTuple):
@@ -21,28 +23,29 @@ class Distortions(NamedTuple):
 
     mean: Float[np.ndarray, "priors lines"]
     modes: Float[np.ndarray, "priors lines modes"]
-    scatter: Float[np.ndarray, "priors kinds"]  # of a peak about its line, in its widths: a mixture of normals
+    # The σ of a peak about its line, in peak widths, for each normal of a mixture.
+    scatter: Float[np.ndarray, "priors kinds"]
 
 
 class Observed(NamedTuple):
-    """Peaks, with those first that are likeliest to be lines."""
+    """The observed peaks, ordered with those likeliest to be lines first."""
 
     position: Float[np.ndarray, " peaks"]
     width: Float[np.ndarray, " peaks"]
-    window: tuple[float, float]  # in which a line would be seen
-    density: Float[np.ndarray, " peaks"]  # of a stray's position, there
-    affinity: Float[np.ndarray, "peaks lines"] | float = 0.0  # the log odds of each pair, from all but position
+    window: tuple[float, float]  # the range in which a line would be seen
+    density: Float[np.ndarray, " peaks"]  # the probability density of a stray at each peak's position
+    affinity: Float[np.ndarray, "peaks lines"] | float = 0.0  # each pair's log odds, from everything but position
 
 
 class Hypotheses(NamedTuple):
-    """Ordered from the likeliest."""
+    """Hypotheses about the pairing, with the likeliest first."""
 
-    lines: Int[np.ndarray, "hypotheses peaks"]  # of each peak so far, or STRAY
+    lines: Int[np.ndarray, "hypotheses peaks"]  # the line of each peak so far, or STRAY
     evidence: Float[np.ndarray, " hypotheses"]
-    highest: Float[np.ndarray, " hypotheses"]  # that the evidence has been
+    highest: Float[np.ndarray, " hypotheses"]  # the highest evidence reached so far
     prior: Int[np.ndarray, " hypotheses"]
     z: Float[np.ndarray, "hypotheses modes"]
-    root: Float[np.ndarray, "hypotheses modes modes"]  # of the covariance of z
+    root: Float[np.ndarray, "hypotheses modes modes"]  # a square root of the covariance of z
 
 
 def _init(distortions: Distortions) -> Hypotheses:
@@ -80,7 +83,7 @@ def _step(state: Hypotheses, distortions: Distortions, peaks: Observed, expected
     parent, line, kind = np.unravel_index(np.where(paired, kept, 0), fits.shape)
     parent = np.where(paired, parent, kept - fits.size)
 
-    # Potter's update of the root, which keeps a covariance positive however much one pair shrinks it.
+    # Potter's square-root update, which keeps the covariance positive definite however much one pair shrinks it.
     row, total = loading[parent, line] * paired[:, None], variance[parent, line, kind][:, None]
     gain = (state.root[parent] @ row[..., None])[..., 0] / total
     damping = 1 + np.sqrt(noise[parent, kind][:, None] / total)

@@ -1,8 +1,8 @@
 """A signal at every octave of scale, and how far each sample stands above its surroundings there.
 
-Level ``j`` is the signal smoothed ``j`` times by the à-trous B3 spline. Its contrast at a sample is its value less the
-mean of its values ``2**(j + 1)`` samples to either side: a matched filter, blind to straight lines, for a peak of about
-that FWHM.
+Level ``j`` is the signal smoothed ``j`` times by the à-trous B3 spline. The level's *reach* is ``2**(j + 1)`` samples.
+Its *contrast* at a sample is its value minus the mean of its values one reach to either side. That is a matched filter
+for a peak whose FWHM is about one reach, and it ignores linear trends.
 """
 
 import functools
@@ -25,7 +25,7 @@ class Pyramid(NamedTuple):
 
 
 def reaches(n: int) -> np.ndarray:
-    """The distance in samples at which each level compares, for a signal of ``n`` samples."""
+    """The reach of each level in samples, for a signal of ``n`` samples."""
     return 2.0 ** np.arange(1, max(int(np.log2(n)), 3))
 
 
@@ -41,9 +41,10 @@ def white_response(n: int) -> np.ndarray:
 
 
 def relief(levels: Pyramid, inside: Float[Array, " n"]) -> Float[Array, "levels n"]:
-    """What to take off a contrast for the height over the higher side. The edge of a step is then left with nothing.
+    """The amount to subtract from a contrast to get the height above the higher side, which is 0 at a step's edge.
 
-    A slope that carries on at the next two scales does not count, where a sample lies far enough ``inside`` the signal.
+    A slope that continues at the next two scales is not subtracted, provided that the sample lies far enough ``inside``
+    the signal.
     """
     tilt, reach = levels.tilt, jnp.asarray(reaches(len(inside)), inside.dtype)[:, None]
     next_scale, after_that = (jnp.abs(2 * tilt - 2 * jnp.roll(tilt, -k, 0) / 2**k) for k in (1, 2))
@@ -52,11 +53,14 @@ def relief(levels: Pyramid, inside: Float[Array, " n"]) -> Float[Array, "levels 
 
 
 def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Array, Array]:
-    """One more smoothing along the last axis, and the values two steps to either side. Past the ends lie ``ends``."""
+    """Smooth once more along the last axis, and also return the values two steps to either side.
+
+    ``ends`` holds the values with which the two ends are padded.
+    """
     n = values.shape[-1]
     before, after = (jnp.full((*values.shape[:-1], n // 2 + 8), end, values.dtype) for end in ends)
     padded = stored(jnp.concatenate([before, values, after], -1))
-    # The middle tap too is of the copy: a kernel that overwrites one of its own arguments is not vectorised.
+    # The middle tap also reads the padded copy, because a kernel that overwrites its own argument is not vectorised.
     taps = [
         lax.dynamic_slice_in_dim(padded, n // 2 + 8 + k * step, n, -1, allow_negative_indices=False)
         for k in range(-2, 3)
@@ -66,7 +70,7 @@ def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Ar
 
 @functools.cache
 def _kernel(levels: int) -> np.ndarray:
-    """Of so many smoothings in turn."""
+    """The filter that equals ``levels`` successive smoothings."""
     kernel = np.ones(1)
     for level in range(levels):
         kernel = np.convolve(kernel, np.kron(_SPLINE, np.arange(2**level) == 0)[: 4 * 2**level + 1])
@@ -74,7 +78,7 @@ def _kernel(levels: int) -> np.ndarray:
 
 
 def blur(values: Float[Array, "*rows n"], levels: Array | int, inside: Array | int) -> Float[Array, "*rows n"]:
-    """A running mean over about ``2**(levels + 1)`` samples, of values that are 0 but ``inside``."""
+    """A running mean over about ``2**(levels + 1)`` samples. ``values`` must be 0 wherever ``inside`` is not set."""
     if not isinstance(levels, int):
         levels = jnp.minimum(levels, jnp.log2(jnp.maximum(jnp.sum(inside), 8)).astype(int) - 1)
         return lax.fori_loop(0, levels, lambda level, values: inside * _spline(values, 1 << level)[0], values)
@@ -83,7 +87,11 @@ def blur(values: Float[Array, "*rows n"], levels: Array | int, inside: Array | i
 
 
 def pyramid(y: Float[Array, "*rows n"], centred: bool, levels: int | None = None, ends: tuple | None = None) -> Pyramid:
-    """Past the samples ``ends``, a ``centred`` signal (a residual) continues at zero, and any other at its level."""
+    """Build the pyramid.
+
+    Past the samples ``ends``, a ``centred`` signal (a residual) is continued with zeros, and any other with its end
+    values.
+    """
     n = y.shape[-1]
     index, (first, last) = jnp.arange(n), (0, n - 1) if ends is None else ends
 

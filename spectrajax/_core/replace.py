@@ -1,6 +1,7 @@
-"""Outputs that are replaced whole or not at all, and locked where they grow for long.
+"""Atomic replacement of output files, and locks for outputs that take long to write.
 
-Each is drafted beside its place. What a killed process leaves is cleared by the next to write there.
+Each output is first written as a hidden draft in the same folder. Drafts that a killed process left behind are removed
+by the next process that writes there.
 """
 
 import contextlib
@@ -21,8 +22,8 @@ from typing import BinaryIO
 
 _HOST = f"{zlib.crc32(platform.node().encode(errors='replace')):08x}"
 _DRAFT = re.compile(r"\.(?:([0-9a-f]{8})-(\d{1,9})-)?[0-9a-f]{16}\.part")  # with its host and process, if known
-_ABANDONED = 24 * 3600  # seconds without a change, for a draft whose process we cannot ask about
-_AT_FDCWD, _EXCHANGE = -100, 2  # of Linux's renameat2. macOS's RENAME_SWAP is 2 as well
+_ABANDONED = 24 * 3600  # seconds without a change after which a draft is removed, even if its process cannot be checked
+_AT_FDCWD, _EXCHANGE = -100, 2  # constants of Linux's renameat2; macOS's RENAME_SWAP is also 2
 
 
 def _remove(draft: Path) -> None:
@@ -44,7 +45,7 @@ def _clear(folder: Path) -> None:
 
 @contextlib.contextmanager
 def naming(path: str | os.PathLike) -> Iterator[None]:
-    """The system's errors name ``path``, and not a hidden file that is part of writing it."""
+    """Make an ``OSError`` name ``path``, instead of a hidden file that is used to write it."""
     try:
         yield
     except OSError as error:
@@ -55,11 +56,11 @@ def naming(path: str | os.PathLike) -> Iterator[None]:
 
 @contextlib.contextmanager
 def locked(path: str | os.PathLike) -> Iterator[None]:
-    """Refuse a second writer of ``path``. The lock is the system's, so it ends with the process that holds it."""
+    """Refuse a second writer of ``path``. The operating system holds the lock, and releases it if the process dies."""
     import filelock
 
     target = Path(path).resolve()
-    digest = hashlib.sha256(os.fsencode(target.name.casefold())).hexdigest()  # folders may ignore case
+    digest = hashlib.sha256(os.fsencode(target.name.casefold())).hexdigest()  # the file system may ignore case
     lock = filelock.FileLock(target.with_name(f".{digest[:16]}.lock"), blocking=False, thread_local=False)
     try:
         with naming(path):
@@ -69,13 +70,13 @@ def locked(path: str | os.PathLike) -> Iterator[None]:
     try:
         yield
     finally:
-        _remove(Path(lock.lock_file))  # while it is held; filelock then takes no lock on the removed file
+        _remove(Path(lock.lock_file))  # removed while still held; filelock does not accept a lock on a removed file
         lock.release()
 
 
 @contextlib.contextmanager
 def drafting(path: str | os.PathLike) -> Iterator[Path]:
-    """A free name beside ``path``, for a file or a folder. Whatever still has that name at the end is removed."""
+    """Yield an unused name beside ``path``, for a file or a folder. Whatever has that name on exit is removed."""
     folder = Path(path).resolve().parent
     _clear(folder)
     draft = folder / f".{_HOST}-{os.getpid()}-{secrets.token_hex(8)}.part"
@@ -90,7 +91,7 @@ def drafting(path: str | os.PathLike) -> Iterator[Path]:
 def replacing(path: str | os.PathLike, mode: int = 0o666) -> Iterator[BinaryIO]:
     """A file that takes the place of ``path`` once it is complete.
 
-    Links are followed and permissions kept; a new file gets ``mode``.
+    Symbolic links are followed, and an existing file's permissions are kept. A new file gets ``mode``.
     """
     target = Path(path)
     if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced
@@ -113,7 +114,7 @@ def write_whole(path: str | os.PathLike, content: bytes, mode: int = 0o666) -> N
 
 
 def check_replaceable(path: str | os.PathLike) -> None:
-    """A Zarr store may take the place of another, but of nothing else."""
+    """Raise unless ``path`` is free, an empty folder, or a Zarr store. A new store must not replace anything else."""
     target = Path(path)
     is_store = any((target / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
     if target.exists() and not is_store and not (target.is_dir() and not any(target.iterdir())):
@@ -121,7 +122,7 @@ def check_replaceable(path: str | os.PathLike) -> None:
 
 
 def _exchange(one: Path, other: Path) -> bool:
-    """Swap two folders in one step, if the system and the disk can."""
+    """Swap two folders atomically. Return False if the operating system or the file system cannot."""
     libc = None if sys.platform == "win32" else ctypes.CDLL(None)
     if renameat2 := getattr(libc, "renameat2", None):
         return renameat2(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _EXCHANGE) == 0
@@ -130,12 +131,13 @@ def _exchange(one: Path, other: Path) -> bool:
 
 
 def replace_store(draft: Path, path: str | os.PathLike) -> None:
-    """``draft`` is from ``drafting``, which removes the old store that takes its name."""
+    """Move the store ``draft`` to ``path``. The old store takes the draft's name, so that ``drafting`` removes it."""
     check_replaceable(path)
     target = Path(path).resolve()
     if not target.exists():
         draft.rename(target)
     elif not _exchange(draft, target):
-        old = target.rename(target.with_name(f"{target.name}.{secrets.token_hex(4)}.old"))  # in sight, if killed now
+        # A visible name, so that the user can find the old store if the process is killed now.
+        old = target.rename(target.with_name(f"{target.name}.{secrets.token_hex(4)}.old"))
         draft.rename(target)
         old.rename(draft)

@@ -19,7 +19,10 @@ def keyed(chosen: object) -> dict:
 
 
 def target(argument: str, key: object, names: tuple[str, ...], count: int, whole: tuple[str, ...] = ()) -> tuple:
-    """The parameter and the peaks that ``"fwhm"`` or ``("fwhm", 1)`` stands for. Those in ``whole`` have no peaks."""
+    """Resolve a key such as ``"fwhm"`` or ``("fwhm", 1)`` to a parameter and its peaks.
+
+    The names in ``whole`` belong to the whole spectrum, not to a peak.
+    """
     names += whole
     name, peak = key if isinstance(key, tuple) and len(key) == 2 else (key, slice(None))
     if not isinstance(name, str) or name not in names:

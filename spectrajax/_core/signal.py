@@ -1,4 +1,4 @@
-"""The edge between users' arrays and the kernels, which see one ascending, centred and scaled spectrum."""
+"""Convert users' arrays to what the kernels work on: one spectrum that is ascending, centred and scaled."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ MOST_SAMPLES = 2**20  # over an hour at 200 Hz, or a zero-filled NMR spectrum
 
 
 class Frame(NamedTuple):
-    """The user's units: ``x_origin + x_unit * x`` and ``y_origin + y_unit * y``.
+    """The conversion back to the user's units: ``x_origin + x_unit * x`` and ``y_origin + y_unit * y``.
 
     Between the outermost samples that are not missing, the mean step of ``x`` is 1.
     """
@@ -32,7 +32,7 @@ class Frame(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """One spectrum as the kernels see it. An unusable one is replaced by zeros, and says why."""
+    """One spectrum as the kernels see it. An unusable one is replaced by zeros, with ``empty`` or ``invalid`` set."""
 
     x: Float[Array, " n"]
     y: Float[Array, " n"]
@@ -45,7 +45,7 @@ class Signal(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Checked arguments, one row a spectrum (or one for all), less the origins that were taken off in float64."""
+    """Checked arguments, with one row per spectrum or one row for all. The origins were subtracted in float64."""
 
     y: Numbers
     x: Numbers
@@ -59,7 +59,7 @@ class Inputs(NamedTuple):
     x_remainder: Numbers  # what float32 rounds off `x_origin`
 
     def for_training(self, centred: bool = True) -> "Inputs":
-        """Less each row's least sample. Stored checkpoints know their data by these arrays, which must not change."""
+        """Subtract each row's minimum. Stored checkpoints fingerprint these arrays, so the result must not change."""
         least = (
             arguments.finite_or_zero(np.fmin.reduce(self.y, -1)) if centred and not is_traced(self.y) else np.zeros(1)
         )
@@ -145,7 +145,8 @@ def collect(
     if not is_traced((y, where)):
         valid = where & np.isfinite(y)
         if centre:
-            ranked = np.sort(np.where(valid, y, np.inf))  # the median, which no absurd sample moves
+            # The origin is the median, which a gross outlier does not move.
+            ranked = np.sort(np.where(valid, y, np.inf))
             y_origin = arguments.finite_or_zero(ranked[np.arange(len(ranked)), valid.sum(-1) // 2])
         y = np.where(valid, y - y_origin[:, None], np.nan)
     return Inputs(y, x, where, noise, order, rank, y_origin, x_origin, known, arguments.rounded_off(x_origin)), batch
@@ -166,7 +167,7 @@ def _per_sample(name: str, value: Numbers, batch: tuple[int, ...], n: int) -> Nu
 
 
 def _axis(x: ArrayLike | None, batch: tuple[int, ...], n: int) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-    """The axis less its origin, the origin, the order that sorts the axis, and the inverse of that order."""
+    """The axis minus its origin, the origin, the permutation that sorts the axis, and its inverse."""
     if x is None:
         index = np.arange(n)[None]
         return index.astype(np.float64), np.zeros(1), index, index

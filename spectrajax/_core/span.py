@@ -10,7 +10,7 @@ from spectrajax._core.numerics import divide, matmul, root
 
 
 class Span(NamedTuple):
-    """A baseline that is any sum of a few given curves. It has the methods of ``Smoother``."""
+    """A baseline that is a linear combination of a few basis curves. It has the same methods as ``Smoother``."""
 
     weights: Float[Array, " n"]
     basis: Float[Array, "terms n"]  # orthonormal under the weights
@@ -31,7 +31,7 @@ class Span(NamedTuple):
 
 
 def polynomials(x: Array, weights: Array, terms: int) -> Span:
-    """Powers of ``x``, orthonormalised as they are made: stable at any degree and any weights."""
+    """Powers of ``x``, orthonormalised one at a time, which is stable for any degree and any weights."""
     along = 2 * (x - x[0]) / (x[-1] - x[0]) - 1
     basis, zero = jnp.zeros((terms, len(weights)), weights.dtype), jnp.zeros((), weights.dtype)
     if not terms:

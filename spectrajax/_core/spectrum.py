@@ -18,13 +18,13 @@ class Spectrum:
         x: the axis, ``[n]``.
         y: the signal, ``[..., n]``.
         x_unit: as the file states it, or empty.
-        y_unit: likewise.
+        y_unit: as the file states it, or empty.
         coords: where or when each spectrum was taken, or its name, as ``[...]`` arrays.
         metadata: what else the file says, as text.
         y_error: the standard deviation of ``y``, ``[..., n]``, where the file states it.
 
     Examples:
-        One made by hand gives a dataset its coordinates and units:
+        A ``Spectrum`` built by hand supplies the coordinates and units of a dataset:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -51,7 +51,10 @@ def values_of(y: SignalLike) -> ArrayLike:
 
 
 def with_axis(y: SignalLike, x: ArrayLike | None) -> tuple[ArrayLike, ArrayLike | None]:
-    """A ``Spectrum`` brings its own axis. An xarray ``DataArray`` does not, as programs rely on getting samples."""
+    """Return ``y`` and ``x``, taking the axis from ``y`` if it is a ``Spectrum``.
+
+    The coordinate of an xarray ``DataArray`` is not used, because existing programs rely on positions in samples.
+    """
     if isinstance(y, Spectrum):
         return y.y, y.x if x is None else x
     name = getattr(y, "dims", ())[-1:]

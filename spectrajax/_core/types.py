@@ -1,4 +1,4 @@
-"""What the arguments that many functions share may be. For arrays, that is NumPy's ``ArrayLike``."""
+"""Type aliases for the arguments that many functions share. Arrays use NumPy's ``ArrayLike``."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Literal, TypeAlias

@@ -36,7 +36,7 @@ def kernels(scales: Float[Array, " scales"], wavelet: str, reach: int) -> Float[
 
 
 def correlate(y: Float[Array, " n"], taps: Float[Array, "... odd"]) -> Float[Array, "... n"]:
-    """With centred ``taps``, and zeros past the ends."""
+    """Correlate ``y`` with centred ``taps``, taking ``y`` as zero past its ends."""
     reach = taps.shape[-1] // 2
     size = scipy.fft.next_fast_len(max(len(y), reach + 1) + reach, real=True)
     return jnp.fft.irfft(jnp.fft.rfft(y, size) * jnp.fft.rfft(taps[..., ::-1], size), size)[..., reach : reach + len(y)]

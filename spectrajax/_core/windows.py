@@ -17,13 +17,13 @@ def at_offset(y: Samples, offset: Array | int) -> Samples:
 
 
 def running_minimum(y: Samples, half: Array | int, most: int) -> Samples:
-    """Over ``half`` samples to each side, which is at most ``most``. Each pass triples the window."""
+    """The minimum over ``half`` samples to each side, where ``half <= most``. Each pass triples the window."""
 
     def widen(y: Samples, size: Array) -> tuple[Samples, None]:
         step = jnp.clip(half - size // 2, 0, size)
         return jnp.minimum(y, jnp.minimum(at_offset(y, -step), at_offset(y, step))), None
 
-    # Unrolled, XLA would fuse the passes into one expression that triples in size with each.
+    # A scan, because XLA would fuse unrolled passes into one expression that triples in size with each.
     return lax.scan(widen, y, 3 ** jnp.arange(math.ceil(math.log(2 * most + 1, 3) + 1e-9)))[0]
 
 
@@ -47,10 +47,10 @@ def extended(y: Samples, window: Array | int, by: int) -> Array:
 
 
 def three_point_mean(y: Samples) -> Samples:
-    """The ends stay as they are."""
+    """A three-point running mean that leaves the end samples unchanged."""
     return y.at[1:-1].set((y[:-2] + y[1:-1] + y[2:]) / 3)
 
 
 def quantile(values: Samples, valid: Array, share: float) -> Array:
-    """Of the ``valid`` values, without interpolation."""
+    """A quantile of the ``valid`` values, without interpolation."""
     return jnp.sort(jnp.where(valid, values, jnp.inf))[(share * (jnp.sum(valid) - 1)).astype(int)]
