@@ -16,33 +16,34 @@ from spectrajax.bayes._target import Target
 from spectrajax.bayes._transport import TransportMap, bent, feature_count, flat, walls
 
 _ACCEPTANCE = 0.25
-_FIRST_STEP = 4.8  # accepted a quarter of the time on a standard normal
+_FIRST_STEP = 4.8  # this step is accepted a quarter of the time on a standard normal
 _MOST_DIVERGING = 0.01
-_CAREFUL = 0.98  # the acceptance that NUTS aims at once a posterior has proved hard
-_WARMUPS = 6  # at most
-_EASY = 0.45  # a tuned step that is this share of a standard normal's needs no better coordinates
-_THINNER = 3  # the factor on `thin` where the steps stay short, and again each time that the chains disagree
+_CAREFUL = 0.98  # the target acceptance rate of NUTS once a posterior has proved hard to sample
+_WARMUPS = 6  # the maximum number of warm-ups
+_EASY = 0.45  # if the tuned step is at least this fraction of a standard normal's, the coordinates are good enough
+_THINNER = 3  # the factor on `thin` if the steps stay short, applied again each time that the chains disagree
 _THINNEST = 27
-_AGREED = 1.015  # R-hat
+_AGREED = 1.015  # the R-hat below which the chains agree
 
-# From a chain's key, its start, a log density and whether that has proved hard: its first state, and its step. A step
-# takes the state and its own number. It gives the state, the point, the chance of acceptance, whether it diverged, and
-# its length as a share of that which a standard normal allows.
+# A sampler takes a chain's key, its start, a log density, and whether that density has proved hard to sample. It
+# returns the initial state and a step function. The step function takes the state and the step's index. It returns the
+# new state, the point, the acceptance probability, whether the step diverged, and the step size relative to that for a
+# standard normal.
 Sampler = Callable[[Array, Array, Callable, Array], tuple[PyTree, Callable]]
 
 
 class _Stage(NamedTuple):
     number: Array
     transport: TransportMap
-    z: Array  # of each chain
+    z: Array  # each chain's current point
     states: PyTree
-    visited: Array  # the real points of all warm-ups
+    visited: Array  # the unconstrained points of all warm-ups
     thinner: Array
-    last: Array  # the warm-up is over
+    last: Array  # whether the warm-up is over
 
 
 def _r_hat(chains: Array) -> Array:
-    """The largest of the parameters', from the halves of the chains."""
+    """The largest split R-hat of any parameter."""
     half = chains.shape[1] // 2
     split = jnp.concatenate([chains[:, :half], chains[:, -half:]])
     return jnp.sqrt(1 + jnp.max(split.mean(1).var(0) / (split.var(1).mean(0) + 1e-20), initial=0))
@@ -51,9 +52,10 @@ def _r_hat(chains: Array) -> Array:
 def _run(
     key: Array, target: Target, tick: Tick, sampler: Sampler, draws: int, chains: int, warmup: int, thin: int
 ) -> Run:
-    """Warm up; while the steps come out short, fit a transport map to the points so far and warm up again; then draw.
+    """Warm up the chains, and then draw.
 
-    Where the steps stay short and the chains disagree, the draws are taken again, further apart.
+    While the tuned steps are short, a transport map is fitted to the points so far and the warm-up is repeated. If the
+    steps stay short and the chains disagree, the draws are taken again with more thinning.
     """
     keys, kept, size = jax.random.split(key), draws // chains, len(target.low)
     first = pilot(keys[0], target)
@@ -119,9 +121,9 @@ def _run(
 
 
 def _refreshed(key: Array, state: PyTree, log_density: Callable) -> PyTree:
-    """A Metropolis step to a point of the standard normal.
+    """An independence Metropolis step, with a standard normal proposal.
 
-    A trajectory keeps its energy, so NUTS alone changes its distance from the centre slowly.
+    A Hamiltonian trajectory conserves energy, so with NUTS alone the distance from the centre changes slowly.
     """
     normal = jax.random.normal(key, (len(state.z) + 2,))
     z, threshold = normal[2:], -jnp.sum(normal[:2] ** 2) / 2  # the log of a uniform variable
@@ -148,7 +150,8 @@ def nuts(
         tuning = {"step_size": 0.5, "target_accept_prob": wanted, "max_tree_depth": depth, "adapt_mass_matrix": False}
         return begin(start, warmup, trajectory_length=None, rng_key=keys[0], **tuning), step
 
-    with jax.default_matmul_precision("highest"):  # for NumPyro's energies, which an accelerator would round
+    # An accelerator would otherwise compute NumPyro's energies in low precision.
+    with jax.default_matmul_precision("highest"):
         return _run(key, target, tick, sampler, draws, chains, warmup, thin)
 
 
@@ -169,7 +172,7 @@ def gibbs(key: Array, target: Target, tick: Tick, draws: int, chains: int, warmu
                 return jnp.where(taken, trial, z), jnp.where(taken, there, value), chances.at[k].set(chance)
 
             z, value, chances = lax.fori_loop(0, len(z), update, (z, value, jnp.zeros_like(z)))
-            # Robbins–Monro, during the warm-up only, so that the chain proper is Markov.
+            # Robbins–Monro tuning of the steps. It stops after the warm-up, so that the chain is Markov from then on.
             log_steps += (index < warmup) * (chances - _ACCEPTANCE) * 6 / (index + 10)
             return (z, value, log_steps), z, chances.mean(), False, jnp.exp(log_steps.mean()) / _FIRST_STEP
 

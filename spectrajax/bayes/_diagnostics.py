@@ -12,7 +12,8 @@ from jaxtyping import Float
 from spectrajax._core.numerics import divide
 
 _LARGEST_K = 0.7
-_LEAST_SHARE = 0.05  # of the draws that stay effective under their importance weights
+# The smallest acceptable effective sample size under the importance weights, as a fraction of the draws.
+_LEAST_SHARE = 0.05
 
 
 def _normal_scores(values: Array) -> Array:
@@ -23,13 +24,13 @@ def _normal_scores(values: Array) -> Array:
 
 
 def _variances(chains: Array) -> tuple[Array, Array]:
-    """Within the chains, and overall."""
+    """The variance within the chains, and the overall variance."""
     n, within = chains.shape[1], chains.var(1, ddof=1).mean()
     return within, within * (n - 1) / n + chains.mean(1).var(ddof=1)
 
 
 def _effective(chains: Array) -> Array:
-    """Geyer's initial monotone sequence, on the autocorrelation of all chains together."""
+    """The effective sample size, by Geyer's initial monotone sequence on the chains' pooled autocorrelation."""
     n, (within, overall) = chains.shape[1], _variances(chains)
     power = jnp.abs(jnp.fft.rfft(chains - chains.mean(1, keepdims=True), 2 * n)) ** 2
     correlation = (1 - divide(within - jnp.fft.irfft(power.mean(0))[:n] / n, overall)).at[0].set(1)
@@ -41,7 +42,10 @@ def _effective(chains: Array) -> Array:
 
 
 def mixing(chains: Float[Array, "chains draws"]) -> tuple[Array, Array]:
-    """The rank-normalised split R-hat and the bulk effective sample size. A constant has 1 and all its draws."""
+    """The rank-normalised split R-hat and the bulk effective sample size.
+
+    For a constant, they are 1 and the number of draws.
+    """
     half = chains.shape[1] // 2
     split = jnp.concatenate([chains[:, :half], chains[:, -half:]])
     scores = lax.map(_normal_scores, jnp.stack([split, jnp.abs(split - jnp.median(split))]))
@@ -67,7 +71,8 @@ def pareto_k(log_weights: Float[Array, " draws"]) -> Array:
 def importance(log_weights: Array) -> tuple[Array, Array]:
     """Pareto k, and whether an approximation is far from the posterior.
 
-    A normal has lighter tails than most posteriors, so k alone condemns some whose bulk is right.
+    A normal has lighter tails than most posteriors, so k alone would reject some approximations whose bulk is right.
+    The effective sample size must be low as well.
     """
     k, share = pareto_k(log_weights), 1 / jnp.sum(softmax(log_weights) ** 2) / len(log_weights)
     return k, (k > _LARGEST_K) & ~(share > _LEAST_SHARE)

@@ -1,4 +1,7 @@
-"""The Laplace approximation, cut off at the priors' bounds. The other methods start from it, in its coordinates."""
+"""The Laplace approximation, truncated at the priors' bounds.
+
+The other methods start from it, and work in its coordinates.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,11 +19,11 @@ from spectrajax.bayes._diagnostics import importance
 from spectrajax.bayes._target import Target
 
 _STEPS = 100
-_SWEEPS = 4  # the first is exact for bounds that do not act on each other
-_PILOT = 512  # draws that a chart is measured on, and 8 more for each dimension
-_FAR = 8.0  # standard deviations, beyond which a normal tail is taken as Rayleigh's
+_SWEEPS = 4  # Gibbs sweeps; one is exact if the bounds do not interact
+_PILOT = 512  # draws for estimating a `Chart`, plus 8 for each dimension
+_FAR = 8.0  # beyond this many standard deviations, a normal tail is approximated by a Rayleigh tail
 
-Tick = Callable[[Array, Array | int], None]  # told that step `index` of `count` of this spectrum's work is done
+Tick = Callable[[Array, Array | int], None]  # a progress callback, told that step `index` of `count` is done
 
 
 class Run(NamedTuple):
@@ -34,7 +37,10 @@ class Run(NamedTuple):
 
 
 class Chart(NamedTuple):
-    """Coordinates in which the posterior is nearly a standard normal: the real point is ``centre + root @ z``."""
+    """Coordinates ``z`` in which the posterior is nearly a standard normal.
+
+    The unconstrained point is ``centre + root @ z``.
+    """
 
     centre: Float[Array, " dimensions"]
     root: Float[Array, "dimensions dimensions"]
@@ -50,7 +56,10 @@ class Chart(NamedTuple):
 
 
 def _truncated_normal(share: Array, low: Array, high: Array) -> Array:
-    """The quantile. Reflected so that the interval lies low, where the distribution function keeps its digits."""
+    """The quantile function of a truncated standard normal.
+
+    The interval is reflected to the lower side, where the distribution function keeps its precision.
+    """
     sign = jnp.where(low > -high, -1, 1)
     low, high = jnp.minimum(sign * low, sign * high), jnp.maximum(sign * low, sign * high)
     near = ndtri(ndtr(low) + share * (ndtr(high) - ndtr(low)))
@@ -58,12 +67,12 @@ def _truncated_normal(share: Array, low: Array, high: Array) -> Array:
 
 
 def _approximate(key: Array, target: Target, count: int) -> tuple[Array, Array, Array]:
-    """Draws, their log density up to a constant, and whether the search for the mode stopped short."""
+    """Return draws, their log density up to a constant, and whether the search for the mode failed to converge."""
     low, high = target.inner
     best = minimise(Objective(target.quadratic, low, high, target.longest), target.start, 1e-2, _STEPS)
     curvature, size = best.curvature, len(low)
     root = cholesky(jax.vmap(solver(curvature, jnp.ones(size, bool), None))(jnp.eye(size)))
-    # Where the mode rests on a bound the density still rises there, and the normal is centred beyond it.
+    # If the mode is at a bound, the density is still rising there, so the normal is centred beyond the bound.
     resting = (best.theta <= low) | (best.theta >= high)
     mean = matmul(jnp.where(resting, jnp.nan_to_num(jax.grad(target.log_density)(best.theta)), 0), root)
 
@@ -98,7 +107,7 @@ def laplace(key: Array, target: Target, tick: Tick, draws: int, oversample: int)
 
 
 def chart_of(real: Array) -> Chart:
-    """From the mean and covariance of points of the real space."""
+    """The ``Chart`` that whitens these unconstrained points, from their mean and covariance."""
     centre = real.mean(0)
     covariance = gram((real - centre).T) / len(real)
     rounding = (jnp.finfo(real.dtype).eps * (jnp.abs(centre) + 1e-3)) ** 2
@@ -106,5 +115,5 @@ def chart_of(real: Array) -> Chart:
 
 
 def pilot(key: Array, target: Target) -> Array:
-    """Enough draws to measure a covariance."""
+    """A pilot sample from the Laplace approximation, large enough to estimate a covariance."""
     return _approximate(key, target, _PILOT + 8 * len(target.low))[0]

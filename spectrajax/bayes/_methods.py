@@ -1,4 +1,4 @@
-"""The four ways to a ``Posterior``."""
+"""The four inference methods, each of which returns a ``Posterior``."""
 
 import math
 
@@ -27,25 +27,31 @@ def laplace(
     oversample: int = 1,
     **options: object,
 ) -> Posterior:
-    """Draws from a normal at the posterior's mode, with its Gauss–Newton curvature, cut off at the priors' bounds.
+    """The Laplace approximation: draw from a normal distribution at the posterior's mode.
 
-    All four methods take these arguments, but for ``oversample``. What is static in ``fit`` is static here, as are
-    ``draws`` and each method's own options. Where ``fit`` finds the noise correlated, the likelihood is tempered by
-    as much. To the derivative, the posterior moves with the optimum of ``fit`` and widens with its errors. The
-    diagnostics and ``log_likelihood`` describe the run and are constants, and a derivative in ``priors`` is refused.
+    The normal has the Gauss–Newton curvature, and is truncated at the priors' bounds. If ``fit`` finds that the noise
+    is correlated, the likelihood is tempered to widen the posterior accordingly.
+
+    All four methods take the arguments below, except ``oversample``. Arguments that are static in ``fit`` are static
+    here, as are ``draws`` and each method's own options.
+
+    Under differentiation, the posterior shifts with the optimum of ``fit`` and scales with its standard errors. The
+    diagnostics and ``log_likelihood`` describe the run and have no gradient. Differentiating with respect to ``priors``
+    raises an error.
 
     Args:
         key: a random key.
-        y, x, position: as for ``fit``, which gives the start, the baseline's stiffness, the spikes to leave out, and
-            how an inferred noise varies along the axis.
-        draws: for each spectrum.
-        priors: NumPyro distributions in place of the defaults, as ``{"fwhm": dist.LogNormal(2, 0.1)}``, in the units
-            of ``x`` and ``y``. The names are the peaks' parameters, ``"noise"``, ``"baseline"`` and the variables.
-        progress: whether to show a bar. By default, on a terminal after two seconds. There is none under ``jit``.
-        oversample: above 1, the draws are picked by their importance weights from that many times more, which corrects
-            the skew of weak peaks.
-        **options: any keyword of ``fit``; or ``start``, an ``Analysis`` or ``Peaks``, in place of ``position`` and the
-            fit. Give the ``baseline``, ``noise``, ``where``, ``loss`` and ``response`` of an ``Analysis`` again.
+        y, x, position: as for ``fit``. A fit is run first, to find the starting point, the baseline's stiffness, the
+            spikes to leave out, and how the noise varies along the axis if it is inferred.
+        draws: the number of draws for each spectrum.
+        priors: NumPyro distributions to replace the defaults, such as ``{"fwhm": dist.LogNormal(2, 0.1)}``, in the
+            units of ``x`` and ``y``. The keys are the peaks' parameters, ``"noise"``, ``"baseline"`` and the variables.
+        progress: whether to show a progress bar. By default one appears on a terminal after two seconds. There is none
+            under ``jit``.
+        oversample: if above 1, that many times more points are drawn, and then resampled by their importance weights.
+            This recovers the skewed posteriors of weak peaks.
+        **options: any keyword of ``fit``. Or ``start``, an ``Analysis`` or ``Peaks`` to use instead of ``position`` and
+            the fit. With an ``Analysis``, pass its ``baseline``, ``noise``, ``where``, ``loss`` and ``response`` again.
 
     Returns:
         A ``Posterior`` with the leading axes of ``y``.
@@ -83,15 +89,16 @@ def svi(
     steps: int = 300,
     **options: object,
 ) -> Posterior:
-    """Stochastic variational inference: Adam on the pathwise gradient of the ELBO, from the Laplace approximation.
+    """Stochastic variational inference: maximise the ELBO with Adam, starting from the Laplace approximation.
 
-    The mean-field family is that of Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic
-    data": three normals and a beta for each peak. Unlike theirs, the priors are proper, the normals are of the
-    parameters mapped from the priors' range to the real line, the width is the true FWHM, and the start is not random.
+    It uses the pathwise gradient. The mean-field family is that of Hansen, Alstrøm and Schmidt, "Amortized variational
+    peak fitting for spectroscopic data": three normals and a beta for each peak. Unlike in that paper, the priors are
+    proper, the normals apply to parameters that are mapped from the priors' range to the real line, the width is the
+    true FWHM, and the start is not random.
 
     Args:
         family: ``"full_rank"``, or ``"mean_field"``, which ignores correlations and so understates the errors.
-        steps: of the optimiser.
+        steps: the number of optimiser steps.
         key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
 
     Returns:
@@ -134,16 +141,18 @@ def nuts(
 ) -> Posterior:
     """NumPyro's No-U-Turn sampler, preconditioned by the Laplace approximation, from whose draws the chains start.
 
-    Where the tuned steps come out short, as for overlapping peaks, the warm-up is repeated up to five times, with a
-    ``target_accept`` of 0.98, in coordinates that are bent along the points so far. If they stay short, ``thin`` is
-    tripled, to 6 at least. Each step is followed by a Metropolis jump to a draw of the approximation.
+    If the tuned steps are short, as they are for overlapping peaks, the warm-up is repeated up to five times with a
+    ``target_accept`` of 0.98. Each repeat uses curved coordinates that are fitted to the points so far. If the steps
+    stay short, ``thin`` is tripled, to at least 6. Each NUTS step is followed by a Metropolis step that proposes a draw
+    from the approximation.
 
     Args:
-        chains: which share the draws. By default 4, or fewer where that does not divide ``draws``.
-        warmup: steps of each chain that tune its step size.
-        thin: steps for each draw that is kept.
-        target_accept: raise it against divergences.
-        max_depth: a step takes at most ``2**max_depth`` gradients.
+        chains: the number of chains, among which ``draws`` is divided. By default 4, or fewer if 4 does not divide
+            ``draws``.
+        warmup: the number of steps in which each chain tunes its step size.
+        thin: the number of steps for each draw that is kept.
+        target_accept: the target acceptance rate. Raise it if there are divergences.
+        max_depth: the maximum tree depth. A step evaluates at most ``2**max_depth`` gradients.
         key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
 
     Returns:
@@ -182,15 +191,15 @@ def gibbs(
     thin: int = 8,
     **options: object,
 ) -> Posterior:
-    """Metropolis-within-Gibbs, with each step tuned to 25% acceptance, as Hansen, Alstrøm and Schmidt have it.
+    """Metropolis-within-Gibbs sampling, with each step tuned to 25% acceptance, as in Hansen, Alstrøm and Schmidt.
 
-    Unlike theirs, it steps along the uncorrelated coordinates of the Laplace approximation, not along the parameters.
-    It repeats its warm-up and thins a hard posterior as ``nuts`` does.
+    Unlike their sampler, it steps along the uncorrelated coordinates of the Laplace approximation, not along the
+    parameters. For a posterior that is hard to sample, it repeats the warm-up and thins the draws as ``nuts`` does.
 
     Args:
         chains: as for ``nuts``.
-        warmup: sweeps of each chain that tune its steps.
-        thin: sweeps for each draw that is kept.
+        warmup: the number of sweeps in which each chain tunes its step sizes.
+        thin: the number of sweeps for each draw that is kept.
         key, y, x, position, draws, priors, progress, **options: as for ``laplace``.
 
     Returns:

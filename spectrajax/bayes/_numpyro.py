@@ -33,21 +33,29 @@ def model(
 ) -> Peaks:
     """The NumPyro model of the posterior that ``nuts`` samples: ``MCMC(NUTS(model), …).run(key, y, x, position=…)``.
 
-    Its sample sites are ``position``, ``height``, ``fwhm`` and the shape's own parameters, each ``[..., peaks]`` (or
-    ``[peaks]`` if ``shared``); ``noise``, ``[...]``, where it is inferred; ``baseline``, ``[..., parameters]``, for a
-    user's baseline function; and each of the ``variables``, flattened likewise. ``area`` is deterministic. The factor
-    ``y`` is ``log_likelihood``, tempered where the noise is correlated. The factor ``order`` keeps the peaks from
-    passing each other, and ``penalty`` is minus the user's. Where only some peaks have a parameter fixed, tied or
-    shared, ``NAME`` is deterministic, and comes from the site ``NAME_free``.
+    The model has these sites:
 
-    The least-squares fit that scales the priors runs while the model is traced, not at each step. If its arguments are
-    traced themselves, it cannot: then give ``start``.
+    - ``position``, ``height``, ``fwhm`` and the shape's own parameters, each ``[..., peaks]``, or ``[peaks]`` if it is
+      ``shared``.
+    - ``noise``, ``[...]``, if the noise is inferred.
+    - ``baseline``, ``[..., parameters]``, for a user's baseline function, and each of the ``variables``, flattened in
+      the same way.
+    - ``area``, which is deterministic.
+    - The factor ``y``, which is the log likelihood, tempered if the noise is correlated.
+    - The factor ``order``, which keeps the peaks from passing each other.
+    - The factor ``penalty``, which is the negative of the user's penalty.
+
+    If a parameter is fixed, tied or shared for only some peaks, its site ``NAME`` is deterministic, and is computed
+    from the sample site ``NAME_free``.
+
+    A least-squares fit sets the scale of the priors. It runs while the model is traced, not at each step. That is not
+    possible if the arguments are themselves traced, so pass ``start`` in that case.
 
     Args:
         y, x, position, **options: as for ``laplace``.
-        priors: as for ``laplace``, and with the leading axes of ``y`` if need be. They may depend on other sites. An
-            array in place of a distribution is the parameter's value.
-        name: makes the sites ``name/position`` and so on, for a model that calls this one twice.
+        priors: as for ``laplace``, but they may also have the leading axes of ``y``, and may depend on other sites. An
+            array in place of a distribution sets the parameter's value.
+        name: a prefix for the sites, giving ``name/position`` and so on, for a model that calls this one twice.
 
     Returns:
         The peaks.
@@ -86,7 +94,7 @@ def model(
 
 
 def _without_latents(priors: PriorsLike, options: dict) -> tuple[PriorsLike, dict]:
-    """A parameter that is fixed at another site's value is no part of the least-squares fit."""
+    """Move parameters that are fixed at another site's value into ``priors``, out of the least-squares fit."""
     fixed = options.get("fixed")
     fixed = [fixed] if isinstance(fixed, str) else fixed
     if not isinstance(fixed, list):

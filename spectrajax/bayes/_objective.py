@@ -25,8 +25,8 @@ from spectrajax.bayes._spectrum import Spectrum, describe
 from spectrajax.bayes._target import Target
 
 _STEPS = 100
-_INSIDE = 0.01  # of its prior's range: how far from a bound the search for the mode starts
-_STRIDE = 2.0  # the longest step of a coordinate, in which the whole of a bounded range is about 10 long
+_INSIDE = 0.01  # the search for the mode starts at least this fraction of a prior's range away from its bounds
+_STRIDE = 2.0  # the longest step in an unconstrained coordinate, in which a bounded range spans about 10
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +36,7 @@ class Objective:
 
     Attributes:
         start: the vector at which ``log_density`` is highest, ``[dimensions]``.
-        status: each spectrum's ``Status``.
+        status: the ``Status`` of each spectrum.
     """
 
     start: Float[Array, " dimensions"]
@@ -46,18 +46,21 @@ class Objective:
     _plan: Plan = dataclasses.field(repr=False, metadata={"static": True})
 
     def log_density(self, theta: ArrayLike) -> Float[Array, ""]:
-        """The log posterior of ``theta`` up to a constant, with the Jacobian of the map from it to the parameters."""
+        """The log posterior of ``theta`` up to a constant, including the Jacobian of the map to the parameters."""
         return _log_density(self, self._checked(theta))
 
     def residuals(self, theta: ArrayLike) -> Float[Array, " samples"]:
-        """The whitened residuals of all spectra in a row, each in the order of its axis, and without any prior.
+        """The whitened residuals of all spectra, concatenated, each in the order of its axis. No prior is included.
 
-        Under a loss that is not Gaussian, they are those of the least squares that stand for it at ``start``.
+        For a loss that is not Gaussian, they are the residuals of its least-squares approximation at ``start``.
         """
         return _residuals(self, self._checked(theta))
 
     def fisher(self, theta: ArrayLike) -> Float[Array, "dimensions dimensions"]:
-        """The expected curvature of ``-log_density``. Its inverse at ``start`` serves a sampler as a mass matrix."""
+        """The expected curvature of ``-log_density``.
+
+        A sampler can use its inverse at ``start`` as a preconditioner.
+        """
         return _fisher(self, self._checked(theta))
 
     def peaks(self, theta: ArrayLike) -> Peaks:
@@ -65,7 +68,7 @@ class Objective:
         return _unpacked(self, self._checked(theta))[0]
 
     def variables(self, theta: ArrayLike) -> dict[str, Array] | None:
-        """The values of the ``variables``, likewise."""
+        """The values of the ``variables`` that ``theta`` stands for, with the leading axes of ``y``."""
         return _unpacked(self, self._checked(theta))[1]
 
     def _checked(self, theta: ArrayLike) -> Array:
@@ -90,18 +93,18 @@ def objective(
     priors: PriorsLike = None,
     **options: object,
 ) -> Objective:
-    """The problem that ``fit`` solves, over one flat vector without bounds, for any optimiser or sampler::
+    """The problem that ``fit`` solves, as a function of one unconstrained vector, for any optimiser or sampler::
 
         log_density(theta) = log_likelihood(peaks(theta)) - penalty + log prior + log |d parameters / d theta|
 
-    It is the posterior that ``bayes.nuts`` samples, with the noise held at the fit's. The priors are wide, and each
-    parameter is mapped from its prior's range to the real line. So ``start`` is the optimum of ``fit`` but for a small
-    part of a standard error, and for a parameter that rests on a bound. All spectra along the leading axes are in the
-    one vector. The map is constant to the derivative.
+    It is the posterior that ``bayes.nuts`` samples, with the noise held at the fit's estimate. The priors are wide, and
+    each parameter is mapped from its prior's range to the real line. So ``start`` lies within a small fraction of a
+    standard error of the optimum of ``fit``, except for a parameter that is at a bound. One vector holds the parameters
+    of all spectra along the leading axes. Gradients treat the priors' ranges, which define the map, as constants.
 
     Args:
         y, x, position: as for ``fit``.
-        priors: as for ``bayes.laplace``. The noise takes none.
+        priors: as for ``bayes.laplace``, except that the noise cannot have a prior.
         **options: any keyword of ``fit``; or ``start``, an ``Analysis`` or ``Peaks``, in place of ``position``.
 
     Returns:
@@ -155,7 +158,7 @@ def _build(plan: Plan, batch: tuple[int, ...], model: Model, ties: Ties, priors:
 
 
 def _quadratic(target: Target, real: Array) -> Quadratic:
-    """``target.quadratic`` in the real space."""
+    """``target.quadratic`` in unconstrained coordinates."""
     ones = jnp.ones_like(real)
     (vector, volume), (stretch, _) = jax.jvp(target.constrain, (real,), (ones,))
     slope, bend = jax.jvp(jax.grad(lambda real: target.constrain(real)[1]), (real,), (ones,))

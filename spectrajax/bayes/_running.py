@@ -1,4 +1,4 @@
-"""A method over a batch: compiled once, on all cores, with a progress bar."""
+"""Run an inference method over a batch: compiled once, on all cores, with a progress bar."""
 
 import dataclasses
 import itertools
@@ -30,8 +30,8 @@ from spectrajax.bayes._spectrum import describe
 from spectrajax.bayes._summary import summarise
 from spectrajax.bayes._target import Target
 
-_TICKS = 50  # of the bar, for each spectrum
-_BARS: dict[int, Callable[[float], None]] = {}  # a compiled program finds its bar by number
+_TICKS = 50  # updates of the progress bar for each spectrum
+_BARS: dict[int, Callable[[float], None]] = {}  # a compiled program identifies its progress bar by a number
 _NUMBERS = itertools.count()
 
 
@@ -83,7 +83,7 @@ def run(
 
         _BARS[numbers[k]] = reach
         try:
-            with jax.enable_x64(x64):  # a thread does not inherit it
+            with jax.enable_x64(x64):  # threads do not inherit this setting
                 return jax.tree.map(np.asarray, program(*arguments(k)))
         finally:
             _BARS.pop(numbers[k])(1.0)
@@ -156,7 +156,7 @@ def _whole(
 
 
 def _following(result: Posterior, start: Peaks, fitted: Analysis | None) -> Posterior:
-    """``result`` with the derivative of its start: the posterior moves with the optimum, and widens with its errors."""
+    """Attach a derivative to ``result``: the posterior shifts with the fit's optimum, and scales with its errors."""
     names = [name for name in fields_of(start) if name in fields_of(result.peaks) and name != "present"]
     count = start.present.shape[-1]
 

@@ -1,4 +1,4 @@
-"""From a user's arguments to the setting of each spectrum: its data, its noise, and where its peaks start."""
+"""Convert a user's arguments to each spectrum's ``Setting``: its data, its noise, and its peaks' starting values."""
 
 import dataclasses
 import math
@@ -41,15 +41,16 @@ from spectrajax.lineshapes import _departures, _shape
 from spectrajax.lineshapes._shape import COMMON, POSITION
 
 PriorsLike: TypeAlias = Mapping[str, Distribution] | None
-EXTRA_REACH = 30  # standard errors beyond its own size, which the default prior of an extra parameter reaches
+# An extra parameter's default prior extends to each side by its own size plus this many standard errors.
+EXTRA_REACH = 30
 _OF_FIT_ALONE = ("exact_shape", "polarity")
-_UNFITTED = 1 / EXTRA_REACH  # the error of one that was not fitted
+_UNFITTED = 1 / EXTRA_REACH  # the standard error assumed for an extra parameter that was not fitted
 
 
 class Setting(NamedTuple):
-    """One row a spectrum, or one for all, in the user's units. Positions are less the origin of ``inputs``."""
+    """One row per spectrum, or one for all, in the user's units. Positions are relative to the origin of ``inputs``."""
 
-    inputs: Inputs  # an inferred noise is this one times a factor
+    inputs: Inputs  # if the noise is inferred, it is this noise times a factor
     lam: arguments.Numbers | None
     table: Float[Array, "rows peaks"]
     present: Bool[Array, " peaks"]
@@ -62,18 +63,21 @@ class Setting(NamedTuple):
     extra_low: Float[Array, " extra"]  # NaN for the default
     extra_high: Float[Array, " extra"]
     covariates: dict[str, Array] | None
-    inflation: Float[Array, ""]  # of the peaks' variances, by the correlation of the noise
-    weighting: tuple[Array, Array] | None  # the fit's powers and bends, where it chose the stiffness
-    measured: Bool[Array, ""]  # whether the fit knows the noise better: its residual is correlated, or holds a misfit
-    misfit: Float[Array, " n"] | None  # the least-squares residual in units of the noise, where peaks may be unlisted
-    unreported: Float[Array, " n"] | None  # the peaks that the fit found beside them, unless the signal is counts
+    inflation: Float[Array, ""]  # the factor by which correlated noise inflates the peaks' variances
+    weighting: tuple[Array, Array] | None  # the `power` and `bends` of the fit's `Weighting`, if it chose the stiffness
+    # Whether to keep the fit's noise instead of inferring it, because the fit's residual is correlated or holds a
+    # misfit.
+    measured: Bool[Array, ""]
+    # The least-squares residual in units of the noise, if there may be unlisted peaks.
+    misfit: Float[Array, " n"] | None
+    unreported: Float[Array, " n"] | None  # the unlisted peaks that the fit found; None if the signal is counts
     status: Int[Array, ""]
 
 
 class Plan(NamedTuple):
-    """What is static. The parameters are the model's, and last the factor on the noise."""
+    """The static part of the problem. The parameters are the model's, followed by the factor on the noise."""
 
-    names: tuple[str, ...]  # of each parameter
+    names: tuple[str, ...]  # one for each parameter
     free: tuple[bool, ...]
     shared: tuple[bool, ...]
     replaced: tuple[str, ...]  # the names that have a user's prior
@@ -85,7 +89,7 @@ class Plan(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Priors:
-    """Users' distributions, taken apart: they are callable, and would pass for functions that close over values."""
+    """Users' distributions, flattened. They are callable, and would otherwise be mistaken for closures."""
 
     leaves: list
     structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
@@ -101,7 +105,7 @@ class Posed(NamedTuple):
     setting: Setting
     batch: tuple[int, ...]
     start: Peaks
-    fitted: Analysis | None  # that the start is from
+    fitted: Analysis | None  # the fit that the start comes from
 
 
 def pose(y: SignalLike, x: ArrayLike | None, priors: PriorsLike, **options: object) -> Posed:
@@ -116,7 +120,7 @@ def pose(y: SignalLike, x: ArrayLike | None, priors: PriorsLike, **options: obje
     start, own = fit(y, x, model=saved, **given), keywords.expand(saved, given)
     own = {name: value for name, value in own.items() if name not in (*COMMON, *start.peaks._own, *_OF_FIT_ALONE)}
     own["tie"] = keywords.as_ties(saved) | dict(own.get("tie") or {})
-    for name in ("fixed", "bounds"):  # a posterior's peaks neither lean nor tail
+    for name in ("fixed", "bounds"):  # a posterior's peaks have no lean or wings
         own[name] = {key: value for key, value in own[name].items() if key[0] not in _departures.NAMES}
     posed = _pose(y, x, priors, start=start, **own)
     return posed._replace(setting=posed.setting._replace(inputs=keywords.within_ranges(saved, posed.setting.inputs)))
@@ -242,14 +246,17 @@ def _pose(
 
 
 def _from_origin(table: arguments.Numbers, inputs: Inputs, remainder: arguments.Numbers | int = 0) -> arguments.Numbers:
-    """``remainder`` is that of the table's positions. Large and small parts go apart, as a traced table is float32."""
+    """Subtract the axis's origin from a table's positions, whose float32 remainder is ``remainder``.
+
+    The large and the small parts are subtracted separately, because a traced table is float32.
+    """
     large, small = (inputs.x_origin - inputs.x_remainder)[:, None], remainder - inputs.x_remainder[:, None]
     is_position = (np.arange(table.shape[1]) == POSITION)[:, None]
     return (table - large[:, None] * is_position) + small[:, None] * is_position
 
 
 def _extras(model: Model, start: Analysis, batch: tuple[int, ...]) -> tuple[Array, Array]:
-    """The extra parameters and their errors: those of ``start``, where it has them."""
+    """The extra parameters and their standard errors, taken from ``start`` where it has them."""
     values = jnp.broadcast_to(model.first_extra(), (math.prod(batch), len(model.extra_names)))
     errors = jnp.full_like(values, _UNFITTED)
     found = {BASELINE: start.baseline_parameters, AMOUNTS: start.amounts} | (start.variables or {})
@@ -264,7 +271,7 @@ def _extras(model: Model, start: Analysis, batch: tuple[int, ...]) -> tuple[Arra
 
 
 def _trimmed(peaks: Peaks) -> Peaks:
-    """Without the last slots, where no spectrum has a peak in them."""
+    """Drop the trailing slots that hold no peak in any spectrum."""
     if arguments.is_traced(peaks.present) or len(peaks._kinds) > 1:
         return peaks
     count = np.nonzero(np.asarray(peaks.present))[-1].max(initial=0) + 1

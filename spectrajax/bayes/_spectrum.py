@@ -17,14 +17,14 @@ from spectrajax.bayes._setting import EXTRA_REACH, Plan, Setting
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_kernel, to_user
 
 LOG_UNIFORM = ("fwhm", NOISE)  # scales; the other default priors are uniform
-_WIDTHS = 4.0  # a FWHM may be this many times narrower or wider than it starts
+_WIDTHS = 4.0  # the default prior lets a FWHM be this many times narrower or wider than its start
 _NOISES = 100.0
-_CLOSEST = 0.1  # FWHM between two peaks, below which the prior keeps them from passing each other
-_UNLISTED = 5.0  # standard deviations, which noise does not reach
+_CLOSEST = 0.1  # in FWHM: the distance between two peaks at which the prior starts to keep them from crossing
+_UNLISTED = 5.0  # in standard deviations: a larger residual is a feature, not noise
 
 
 class Spectrum(NamedTuple):
-    """A user's value of a parameter is ``shift + unit * theta``."""
+    """One spectrum's posterior. A parameter in the user's units is ``shift + unit * theta``."""
 
     kernel: Kernel
     ties: Ties
@@ -33,9 +33,9 @@ class Spectrum(NamedTuple):
     high: Float[Array, " parameters"]
     shift: Float[Array, " parameters"]
     unit: Float[Array, " parameters"]
-    live: Bool[Array, " parameters"]  # free, of a peak that is present, in a spectrum that is usable
+    live: Bool[Array, " parameters"]  # whether it is free, its peak is present, and the spectrum is usable
     present: Bool[Array, " peaks"]
-    gaps: Float[Array, "peaks peaks"]  # by which the column's peak is kept above the row's, or 0
+    gaps: Float[Array, "peaks peaks"]  # how far the column's peak is kept above the row's, or 0
     rank: Int[Array, " n"]
     lam: Float[Array, ""]
     status: Int[Array, ""]
@@ -50,7 +50,7 @@ class Spectrum(NamedTuple):
         return self.kernel.signal.x[0], self.kernel.signal.x[-1]
 
     def complete(self, theta: Array) -> Array:
-        """``theta`` with what is not inferred put back, and the ties applied."""
+        """Fill in the parameters of ``theta`` that are not inferred, and apply the ties."""
         model = self.kernel.model
         theta = jnp.where(self.live, theta, self.start)
         if not self.ties.targets:
@@ -60,11 +60,11 @@ class Spectrum(NamedTuple):
         return jnp.append(pack(table, extra), theta[-1])
 
     def log_likelihood(self, theta: Array) -> Array:
-        """Of complete parameters. An unusable spectrum says nothing."""
+        """The log likelihood of the parameters from ``complete``. It is 0 for an unusable spectrum."""
         return jnp.where(self.usable, self.kernel.value(theta[:-1], theta[-1]), 0)
 
     def peaks(self, theta: Array) -> Peaks:
-        """Of complete parameters, in the user's units."""
+        """The peaks of the parameters from ``complete``, in the user's units."""
         model, frame = self.kernel.model, self.kernel.signal.frame
         table = model.unpack(theta[:-1])[0]
         area = model.shape.areas(table, self.ends) * frame.x_unit * frame.y_unit
@@ -87,7 +87,9 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     sound &= (setting.status & int(Status.INVALID_ARGUMENT) == 0) & ~jnp.any(setting.low > setting.high)
     sound &= jnp.all(~setting.present | (_distances(setting).min(-1) < 3) | _within(setting))
     sound &= are_sound(model, inputs, setting.covariates) & ~jnp.any(setting.extra_low > setting.extra_high)
-    if setting.unreported is not None:  # beside a peak, no weight keeps a neighbour from passing for its wing
+    # Subtract unlisted peaks near the listed ones. There, down-weighting would not stop them from being fitted as a
+    # wing.
+    if setting.unreported is not None:
         inputs = inputs._replace(y=inputs.y - jnp.where(_far(setting), 0, setting.unreported))
     kernel = prepare(model, inputs, setting.lam, sound)
     if setting.weighting is not None or setting.misfit is not None:
@@ -105,11 +107,11 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     table = jnp.where(present, to_kernel(setting.table, relative), harmless)
     given = to_kernel(setting.table.at[POSITION].set(setting.position).at[FWHM].set(setting.fwhm), relative)
     given = jnp.where(present, given, table)
-    # The fitted width of a weak peak may be anything, so its neighbours have a say.
+    # The fitted width of a weak peak is unreliable, so the other peaks' widths are used as well.
     width = jnp.where(given[FWHM] > 0, given[FWHM], geometric_mean(table[FWHM], present))
     low, high = _supports(kernel, table, given[POSITION], width, noise)
     asked_low, asked_high = (to_kernel(side, relative) for side in (setting.low, setting.high))
-    # One bound that is given may lie beyond the default of the other.
+    # A bound that the user gave may lie beyond the default for the opposite bound.
     room = high - low
     low, high = (
         jnp.where(asked_high <= low, asked_high - room, low),
@@ -150,10 +152,10 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
 
 
 def _supports(kernel: Kernel, table: Array, position: Array, width: Array, noise: Array) -> tuple[Array, Array]:
-    """Wide around the start, in the units of the signal, whose range is 1 and whose mean step is 1."""
+    """The default priors' ranges, wide around the start. In these units the signal's range and mean step are 1."""
     shape, count = kernel.model.shape, table.shape[1]
     reach = jnp.maximum(jnp.maximum(table[FWHM], width), 2)
-    # A peak that the noise could have made has the sign of the others.
+    # A peak that is within the noise takes the sign of the other peaks.
     plain = jnp.where(jnp.abs(table[HEIGHT]) > 3 * noise, table[HEIGHT], 0)
     top = jnp.where(jnp.where(plain == 0, plain.sum(), plain) < 0, -2, 2) * jnp.maximum(jnp.abs(table[HEIGHT]), 1)
     narrowest = jnp.minimum(table[FWHM], width)
@@ -169,7 +171,7 @@ def _supports(kernel: Kernel, table: Array, position: Array, width: Array, noise
 
 
 def _distances(setting: Setting) -> Float[Array, "peaks n"]:
-    """In each peak's FWHM."""
+    """Each sample's distance from each peak, in that peak's FWHM."""
     return jnp.abs(setting.inputs.x - setting.table[POSITION, :, None]) / setting.table[FWHM, :, None]
 
 
@@ -179,15 +181,15 @@ def _within(setting: Setting) -> Array:
 
 
 def _far(setting: Setting) -> Array:
-    """The samples that are away from all the peaks asked for."""
+    """The samples that are far from all the listed peaks."""
     return jnp.all((_distances(setting) > 2) | ~setting.present[:, None], 0) & setting.present.any()
 
 
 def _unlisted(setting: Setting) -> Float[Array, " n"]:
-    """The factor on the noise of each sorted sample, for features away from the peaks asked for.
+    """The factor that inflates the noise of each sorted sample, on features far from the listed peaks.
 
-    The likelihood would take them for noise, and bend the baseline. They are not left out altogether, since on a
-    strong signal they may be all that there is of the baseline.
+    Without it, the likelihood would treat those features as noise and bend the baseline to follow them. They are not
+    left out altogether, because on a strong signal they may be the only samples that constrain the baseline.
     """
     inputs, present, far = setting.inputs, setting.present, _far(setting)
     assert setting.misfit is not None

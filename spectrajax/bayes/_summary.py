@@ -19,13 +19,15 @@ from spectrajax.lineshapes._shape import FWHM, POSITION, to_user
 
 _LARGEST_R_HAT = 1.05
 _LEAST_ESS = 50
-_NEGLIGIBLE = 0.01  # of a sample's full weight: what is left on a peak that was not listed
+_NEGLIGIBLE = 0.01  # a sample with less than this fraction of its full weight may lie on an unlisted peak
 _CURVES = 32  # draws whose curves are averaged
-_TOO_NARROW = 1.4  # by which the intervals would have to be wider, for a flag. 95% ones then hold 84% of the time
-_CORRELATION_SHOWN = 4.0  # standard errors, which the long tail of a χ² of few blocks exceeds once in hundreds
+_TOO_NARROW = 1.4  # Flag intervals that are too narrow by this factor. A 95% interval then covers only 84%.
+_CORRELATION_SHOWN = 4.0  # in standard errors; a χ² of few blocks has a long tail, and exceeds this once in hundreds
 _LEAST_BLOCKS = 16
-_MISFIT_REACH = 3.0  # FWHM, within which the residual may be a misfit of the shape. It counts if little else is left
-_NOISELESS = 0.01  # of the stated variance: a residual below it is misfit or rounding, which widens nothing
+# The residual within this many FWHM of a peak may be a misfit of the shape. It is used only if few other samples are
+# left.
+_MISFIT_REACH = 3.0
+_NOISELESS = 0.01  # a residual below this fraction of the stated variance is misfit or rounding, and is not flagged
 
 
 def summarise(spectrum: Spectrum, thetas: Array, run: Run, method: str, chains: int | None) -> Posterior:
@@ -99,7 +101,7 @@ def summarise(spectrum: Spectrum, thetas: Array, run: Run, method: str, chains: 
 
 
 def _is_correlated(spectrum: Spectrum, theta: Array) -> Array:
-    """Whether sums of the residual over a FWHM scatter more than the posterior allows for, away from peaks."""
+    """Whether, away from the peaks, sums of the residual over a FWHM scatter more than the noise model predicts."""
     kernel, table = spectrum.kernel, spectrum.kernel.model.unpack(theta[:-1])[0]
     near = jnp.abs(kernel.signal.x - table[POSITION, :, None]) < _MISFIT_REACH * table[FWHM, :, None]
     valid = kernel.signal.valid & ~jnp.any(near & spectrum.present[:, None], 0)
@@ -114,7 +116,7 @@ def _is_correlated(spectrum: Spectrum, theta: Array) -> Array:
 
 
 def _curves(kernel: Kernel, theta: Array) -> tuple[Array, Array]:
-    """The peaks' sum, and that with the part of the baseline that has parameters."""
+    """The sum of the peaks, and that sum plus the parametric part of the baseline."""
     table = kernel.model.unpack(theta[:-1])[0]
     return kernel.model.curve(kernel.signal.x, table), kernel.mean(theta[:-1])
 
@@ -126,7 +128,10 @@ def _over_samples(kernel: Kernel, rank: Array, values: Array, origin: bool = Tru
 
 
 def _replicate(kernel: Kernel, rank: Array, inflation: Array, thetas: Array, key: Array, index: Array) -> Predictive:
-    """The baseline is drawn by Matheron's rule: a draw from its prior, corrected by the smoother towards the data."""
+    """Simulate one repeat of the measurement.
+
+    The baseline is drawn by Matheron's rule: a draw from its prior, which the smoother corrects towards the data.
+    """
     signal, marginal, theta = kernel.signal, kernel.marginal, thetas[index]
     bends, past, fresh = theta[-1] * jax.random.normal(key, (3, len(signal.x)))
     bends, past = jnp.sqrt(inflation) * bends, past * root(divide(inflation / kernel.information, kernel.data.weights))

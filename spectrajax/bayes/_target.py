@@ -1,4 +1,4 @@
-"""The posterior as a density over one vector, within a box: of one spectrum, or of a group that shares parameters."""
+"""The posterior as a density over one bounded vector, for one spectrum or for a group that shares parameters."""
 
 import functools
 from collections.abc import Callable
@@ -19,9 +19,10 @@ from spectrajax.bayes._spectrum import LOG_UNIFORM, Spectrum
 
 
 class Target:
-    """The vector holds the free parameters, the shapes' own first, since those are the ones that meet their bounds.
+    """The posterior density of the vector of free parameters.
 
-    An entry that is not ``live`` stands for nothing, and has a standard normal density.
+    The shapes' own parameters come first, since they are the ones that reach their bounds. An entry that is not
+    ``live`` is a placeholder with a standard normal density.
     """
 
     def __init__(self, plan: Plan, priors: dict[str, Distribution], spectrum: Spectrum) -> None:
@@ -116,7 +117,7 @@ class Target:
             def residuals(theta: Array) -> Array:
                 theta = spectrum.complete(theta)
                 whitened = spectrum.kernel.residual(theta[:-1]) / lax.stop_gradient(theta[-1])
-                # Where the weights have discounted every sample, nothing is left to tell of the noise.
+                # If the weights have discounted every sample, there is no information about the noise.
                 noise = jnp.sqrt(2.0 * jnp.maximum(spectrum.kernel.contrasts, 0)) * jnp.log(theta[-1:])
                 return jnp.append(jnp.append(whitened, noise) / jnp.sqrt(spectrum.inflation), spectrum.crossing(theta))
 
@@ -129,7 +130,7 @@ class Target:
         blocks = self.each(one)(self.spectrum, self._spread(vector)) * scale[..., None] * scale[..., None, :]
         matrix = jnp.zeros((len(vector),) * 2).at[self._index[..., None], self._index[..., None, :]].add(blocks)
         bend = -jax.jvp(jax.grad(self._log_prior), (vector,), (jnp.ones_like(vector),))[1]
-        # A flat prior has no curvature, but its ends hold a parameter of which the data say nothing.
+        # A flat prior has no curvature, but its bounds still confine a parameter that the data do not.
         matrix += embed(jnp.maximum(jnp.nan_to_num(bend), 0.3 / self.span**2))
         value, gradient = jax.value_and_grad(self.log_density)(vector)
         return Quadratic(-2 * value, -gradient, matrix)
@@ -142,13 +143,13 @@ class Target:
 
     @functools.cached_property
     def inner(self) -> tuple[Array, Array]:
-        """The box, less a margin: a prior's density may vanish at its end, and the map to the real line diverges."""
+        """The bounds, moved slightly inwards. At a bound a prior may vanish, and the map to the real line diverges."""
         eps = jnp.finfo(self.low.dtype).eps
         margin = 4 * eps * (jnp.abs(self._low) + jnp.abs(self._high) + jnp.abs(self.start) + 1e-3)
         return self.low + margin, self.high - margin
 
     def constrain(self, real: Array) -> tuple[Array, Array]:
-        """A point of the box from one of the real space, and the log determinant of that map."""
+        """Map an unconstrained point into the bounds. Also return the log determinant of the map."""
         both, one = self._below & self._above, self._below ^ self._above
         grown = jnp.exp(jnp.where(one, jnp.minimum(real, 30), 0))
         beyond = jnp.where(self._below, self._low + grown, jnp.where(self._above, self._high - grown, real))

@@ -1,4 +1,4 @@
-"""Coordinates for the chains, in which the posterior is nearly a standard normal even along a bent ridge.
+"""Coordinates for the chains, in which the posterior is nearly a standard normal even along a curved ridge.
 
 Overlapping peaks trade height against position and width, along a ridge that no linear map straightens.
 """
@@ -16,14 +16,14 @@ from spectrajax._engine.linear import apply, embed, solver
 from spectrajax.bayes._laplace import chart_of
 from spectrajax.bayes._target import Target
 
-_LONG = 5  # directions whose products bend the others
-_SOFTNESS = 0.4  # the width of a bound, in its parameter's standard deviations
-_REACH = 4.0  # standard deviations, beyond which the bend levels off
+_LONG = 5  # the number of longest principal axes, whose products model the curvature
+_SOFTNESS = 0.4  # the width over which a bound is smoothed, in its parameter's standard deviations
+_REACH = 4.0  # in standard deviations; the curvature levels off beyond this
 _RIDGE = 0.01
 
 
 class Walls(NamedTuple):
-    """A map from the real line into the box that is the identity but near a bound, and so bends no ridge itself."""
+    """A map from the real line into the bounds. It is the identity except near a bound, so it adds no curvature."""
 
     low: Array
     high: Array
@@ -61,7 +61,10 @@ def feature_count(size: int) -> int:
 
 
 class TransportMap(NamedTuple):
-    """The real point is ``centre + matrix @ features(z)``: a triangular map and a rotation, so it keeps volumes."""
+    """The unconstrained point is ``centre + matrix @ features(z)``.
+
+    This is a triangular map and a rotation, so its Jacobian determinant is constant.
+    """
 
     centre: Float[Array, " dimensions"]
     matrix: Float[Array, "dimensions features"]
@@ -71,14 +74,17 @@ class TransportMap(NamedTuple):
 
 
 def flat(real: Array, count: int) -> tuple[TransportMap, Array]:
-    """The linear map of points, and the coordinates of ``count`` of them."""
+    """Fit a linear map to the points ``real``. Return it, and the coordinates of ``count`` of the points."""
     chart, size = chart_of(real), real.shape[1]
     matrix = jnp.pad(chart.root, ((0, 0), (0, feature_count(size) - size)))
     return TransportMap(chart.centre, matrix), chart.whiten(real[jnp.arange(count) % len(real)])
 
 
 def bent(real: Array, weights: Array) -> tuple[TransportMap, Array]:
-    """The map of weighted points, and their coordinates. Each principal axis is regressed on the longer ones."""
+    """Fit a curved map to weighted points, by regressing each principal axis on the longer ones.
+
+    Return the map, and the points' coordinates.
+    """
     size, weights = real.shape[1], weights / weights.sum()
     centre = matmul(weights, real)
     scale = jnp.sqrt(matmul(weights, (real - centre) ** 2)) + 1e-20

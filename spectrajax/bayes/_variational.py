@@ -1,4 +1,4 @@
-"""Stochastic variational inference. Each family is a sampler and a log density on the real space."""
+"""Stochastic variational inference. Each family gives draws and their log density in unconstrained coordinates."""
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from spectrajax.bayes._laplace import Chart, Run, Tick, chart_of, pilot
 from spectrajax.bayes._target import Target
 
 _PARTICLES = 4
-_RATE = 0.04  # in standard deviations of the Laplace approximation
-_DRIFT = 0.5  # the largest mean gradient over the last third of the steps, in the same units
+_RATE = 0.04  # the learning rate, in standard deviations of the Laplace approximation
+_DRIFT = 0.5  # convergence needs a smaller mean gradient over the last third of the steps, in the same units
 
 
 class FullRank:
@@ -26,10 +26,13 @@ class FullRank:
         self.chart, self.first = chart, (jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)))
 
     def draw(self, parameters: PyTree, key: Array, count: int) -> tuple[Array, Array]:
-        """Real points, and their log density up to a constant, differentiable through the points alone."""
+        """Draw unconstrained points, with their log density up to a constant.
+
+        Gradients flow only through the points.
+        """
         mean, log_scale, lower = parameters
         noise = jax.random.normal(key, (count, len(mean)))
-        # Each step's noise enters every entry of a row, so the entries move by less, the more there are.
+        # Gradient noise enters every entry of a row, so the off-diagonal steps shrink as the dimension grows.
         root = embed(jnp.exp(log_scale)) + jnp.tril(lower, -1) / np.sqrt(1 + len(mean) / 4)
         z = mean + apply(root, noise)
         fixed = lax.stop_gradient(root)
@@ -38,12 +41,12 @@ class FullRank:
 
 
 class MeanField:
-    """The family of Hansen et al.: independent normals, and a beta for each η, whose logit is the real coordinate."""
+    """The family of Hansen et al.: independent normals, and a beta for each η, whose logit is its coordinate."""
 
     def __init__(self, chart: Chart, target: Target) -> None:
         size = len(chart.centre)
         self.first, self.centre = (jnp.zeros(size), jnp.zeros(size)), chart.centre
-        # At the optimum for a normal posterior, each has its standard deviation given all the others.
+        # For a normal posterior, the optimal scale is each parameter's standard deviation given all the others.
         self.scale = lax.rsqrt(jnp.sum(chart._replace(centre=0 * chart.centre).whiten(jnp.eye(size)) ** 2, -1))
         self.etas = np.flatnonzero(target.names == "eta")
 
@@ -86,6 +89,6 @@ def svi(key: Array, target: Target, tick: Tick, draws: int, name: str, steps: in
     drifting = ~jnp.all(jnp.abs(last.mean(0)) < _DRIFT + 3 * last.std(0) / np.sqrt(len(last)))
     real, log_density = family.draw(parameters, keys[2], draws)
     pareto_k, unreliable = importance(lax.map(target.real_log_density, real) - log_density)
-    # The mean-field family is too narrow by design, which its Pareto k shows.
+    # The mean-field family is always too narrow, so a high Pareto k does not count as a failure.
     failed = drifting | (unreliable & (name == "full_rank"))
     return Run(jax.vmap(target.constrain)(real)[0], jnp.zeros(draws, bool), jnp.zeros(()), pareto_k, failed)
