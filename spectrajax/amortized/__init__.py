@@ -1,4 +1,7 @@
-"""The number of peaks and their posterior in one forward pass, from a guide that is trained without labels."""
+"""Amortized inference: the number of peaks and their posterior from one pass of a network, the *guide*.
+
+The guide is trained without labels.
+"""
 
 from spectrajax.amortized._guide import Guide, shipped_guide
 from spectrajax.amortized._infer import infer

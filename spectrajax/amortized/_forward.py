@@ -1,4 +1,4 @@
-"""One spectrum through a guide."""
+"""The forward pass of a guide over one spectrum."""
 
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ from spectrajax.amortized._observation import Observation
 from spectrajax.amortized._view import look, nothing_taken
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
 
-_NEGLIGIBLE = -9.0  # the log probability of going on, below which the pass ends
+_NEGLIGIBLE = -9.0  # the pass ends when the log probability of continuing falls below this
 
 
 class Pass(NamedTuple):
-    """The peaks up to the likeliest stop, by position. The other slots have no height."""
+    """The peaks up to the likeliest stopping step, sorted by position. The other slots have zero height."""
 
     peaks: Float[Array, "slots 4"]
     spreads: Float[Array, "slots 4 4"]
@@ -34,7 +34,10 @@ class Pass(NamedTuple):
 
 
 def forward(guide: Guide, observation: Observation, slots: int) -> Pass:
-    """Each proposal's centre is subtracted. One step more than there are slots tells whether they were enough."""
+    """Propose peaks in turn, subtracting each proposal's centre.
+
+    One extra step tells whether there were enough slots.
+    """
 
     def step(state: tuple) -> tuple:
         k, going, best, taken, kept, peaks, spreads, stops = state

@@ -1,4 +1,4 @@
-"""The interface of guides, and those in the package."""
+"""The base class of guides, and the trained guides that ship with the package."""
 
 import functools
 from importlib import resources
@@ -12,14 +12,15 @@ from spectrajax.lineshapes._catalogue import CATALOGUE
 from spectrajax.training._network import Network, Outline, flattened, flattened_once
 
 SIMULATED = "the library's simulations"
-_ALIKE = {"hansen_voigt": "pseudo_voigt"}  # two ways to write nearly one curve
+_ALIKE = {"hansen_voigt": "pseudo_voigt"}  # two parametrisations of nearly the same curve
 
 
 class Guide(Network):
     """A network that proposes a spectrum's next peak, with its uncertainty, or says that none is left.
 
-    This is the base of ``Windowed`` and ``Published``, and of a user's own guide: a Flax module that implements
-    ``propose``, and is built as ``training.Network`` says. ``Guide.load(path)`` reads any, and ``save`` writes it.
+    This is the base class of ``Windowed`` and ``Published``. To write your own guide, subclass it, implement
+    ``propose``, and follow the rules of ``training.Network``. ``save`` writes a guide, and ``Guide.load(path)`` reads
+    one of any class.
 
     Examples:
         >>> import tempfile
@@ -32,10 +33,10 @@ class Guide(Network):
     """
 
     def propose(self, view: View) -> Proposal | MeanField:
-        """The next peak of one spectrum. ``infer`` and ``train`` call this, traced, until it says to stop.
+        """Propose the next peak of one spectrum. ``infer`` and ``train`` call this under tracing, once for each peak.
 
         Args:
-            view: what the earlier peaks leave of the spectrum.
+            view: the spectrum, with the earlier peaks subtracted.
 
         Returns:
             A ``Proposal``.
@@ -46,10 +47,10 @@ class Guide(Network):
 def shipped_guide(shape: str = "pseudo_voigt") -> Guide:
     """The guide that ``infer`` uses by default, to inspect or to train further.
 
-    It has seen only ``simulate.rough``, with and without a baseline.
+    It was trained only on ``simulate.rough``, with and without a baseline.
 
     Args:
-        shape: the name of one of ``lineshapes``. ``"emg"`` has a guide of its own, and all others share one.
+        shape: the name of a line shape in ``lineshapes``. ``"emg"`` has a guide of its own, and all others share one.
 
     Returns:
         A fresh copy, which is a ``Windowed``. Its ``recipe`` says how it was trained.
@@ -69,7 +70,7 @@ def packaged(name: str) -> Guide:
 
 
 def practised(shape: str) -> str:
-    """The simulated shape that serves for this one."""
+    """The line shape of the simulations that train a guide for ``shape``."""
     return shape if shape == "emg" else "pseudo_voigt"
 
 
@@ -83,7 +84,11 @@ def checked(guide: object) -> Guide:
 
 
 def check_shape(guide: Guide, shape: str) -> None:
-    """A guide that has not been trained suits any, and one like the shipped ones all that its simulations serve for."""
+    """Raise unless the guide suits ``shape``.
+
+    An untrained guide suits any shape. One that was trained on the library's simulations suits every shape that those
+    simulations stand in for.
+    """
     trained = guide.recipe.get("shape", shape)
     serves = guide.recipe.get("data") == SIMULATED and trained == practised(shape)
     if not serves and _ALIKE.get(str(trained), trained) != _ALIKE.get(shape, shape):

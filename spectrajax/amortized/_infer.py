@@ -30,12 +30,12 @@ from spectrajax.amortized._refinement import refine
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
 
-_RARER = 0.1  # false alarms, as a share of those of `analyze`
-_Shared = tuple[Model, list[Array]]  # with the guide's weights
+_RARER = 0.1  # the false-alarm rate, as a fraction of that of `analyze`
+_Shared = tuple[Model, list[Array]]  # the model, and the guide's weights
 
 
 class _Plan(NamedTuple):
-    """What is static."""
+    """The static part of the computation."""
 
     guide: Outline[Guide]
     refine: int
@@ -58,12 +58,13 @@ def infer(
     refine: int = 6,
     fallback: bool = False,
 ) -> Amortized:
-    """The number of peaks and their posterior, from one pass of a trained guide. Check ``trusted``.
+    """Infer the number of peaks and their posterior with a trained guide. Check ``trusted`` in the result.
 
-    The guide proposes a peak, subtracts it, and goes on until it stops. If ``π_k`` is its probability of stopping once
-    it has ``k`` peaks, then that of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. One round of ``analyze`` refines
-    these peaks, and they stand if they leave nothing but noise. Otherwise the table is from ``analyze``'s search under
-    imperfect shapes, stopped early, and is trusted if it has the same strong peaks as the guide.
+    The guide proposes a peak, subtracts it, and repeats until it decides to stop. If ``π_k`` is its probability of
+    stopping once it has ``k`` peaks, the probability of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. One round of
+    ``analyze`` refines these peaks, and they are accepted if the residual is only noise. Otherwise the peaks come from
+    a shortened search of ``analyze`` that allows for imperfect line shapes. That result is trusted if its strong peaks
+    agree with the guide's.
 
     The derivative is that of the optimum, as for ``analyze``. ``shape``, ``polarity``, ``exact_shape``, ``max_peaks``,
     ``refine``, ``fallback`` and the forms of ``baseline`` and ``loss`` are static.
@@ -71,15 +72,16 @@ def infer(
     Args:
         y, x, noise, where, polarity, loss, exact_shape: as for ``analyze``.
         baseline: ``"auto"``, None, the degree of a polynomial, or an array.
-        guide: one from ``train`` or ``Guide.load``, in place of the shipped one.
-        shape: the name of one of ``lineshapes``.
+        guide: a guide from ``train`` or ``Guide.load``, to use instead of the shipped one.
+        shape: the name of a line shape in ``lineshapes``.
         max_peaks: the number of slots in the result. A spectrum with more peaks is not trusted.
-        refine: the most steps of the solver on the guide's peaks. With 0, the peaks, their errors and the probability
-            of each count are the guide's own, and no search follows.
-        fallback: give the spectra that are not trusted to ``analyze``. They keep ``trusted=False``.
+        refine: the maximum number of solver steps on the guide's peaks. With 0, the peaks, their errors and the
+            probability of each count come straight from the guide, and no search follows.
+        fallback: whether to run ``analyze`` on the spectra that are not trusted. They keep ``trusted=False``.
 
     Returns:
-        An ``Analysis`` at the likeliest count, which also has ``count_probability``, ``trusted`` and ``sample``.
+        An ``Analysis`` with the likeliest number of peaks, which also has ``count_probability``, ``trusted`` and
+        ``sample``.
 
     Raises:
         ValueError: for a guide that was trained for another shape, or a shape or a form of baseline that only
@@ -117,7 +119,11 @@ def infer(
 
 
 def _guided(defaults: Settings, model: Model) -> Settings:
-    """A faint peak that is left out bends a smooth baseline. Under any other, it is left to ``count_probability``."""
+    """The settings of the search that follows a guide.
+
+    A faint peak that is left out would bend a smooth baseline, so it must be found. With any other baseline the search
+    is stricter, and ``count_probability`` accounts for faint peaks.
+    """
     settings = defaults._replace(tries_exact=~defaults.tries_exact)
     if model.kind == SMOOTH:
         return settings

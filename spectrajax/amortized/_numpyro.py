@@ -26,8 +26,8 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
     logarithmic scale. Both parameters start at 0, where the guide is the result's posterior, and ``SVI`` refines them.
 
     Args:
-        result: from ``infer``. The model's peaks must be its present ones, in their order, and a batch's spectra must
-            have equally many: see ``result.match``.
+        result: a result of ``infer``. The model's peaks must be the result's present peaks, in the same order. All
+            spectra of a batch must have the same number of peaks: see ``result.match``.
         name: the prefix of the sites, as for the model.
 
     Returns:
@@ -35,8 +35,8 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
         and ``noise`` unless it is called with ``noise=``.
 
     Raises:
-        ValueError: if ``result`` is traced, is of another shape than a Voigt, has no peak, or has more in some spectra
-            than in others.
+        ValueError: if ``result`` is traced, does not have a Voigt-like shape, has no peak, or has more peaks in some
+            spectra than in others.
 
     Examples:
         >>> import numpy as np

@@ -18,17 +18,19 @@ from spectrajax.amortized._observation import Observation, between, observe
 from spectrajax.amortized._view import Taken, look, nothing_taken
 from spectrajax.amortized._weights import first_look
 
-# The prior is a Poisson process along the axis. A peak's strength is its height in units of the noise, times the root
-# of its FWHM in samples; strength and FWHM are log-uniform, and the form uniform.
-_SPACING = 256.0  # samples to a peak
+# The prior is a Poisson process along the axis. A peak's strength is its height in units of the noise, times the square
+# root of its FWHM in samples. Strength and FWHM are log-uniform, and the form is uniform.
+_SPACING = 256.0  # the prior's mean number of samples per peak
 _STRENGTHS = (5.0, 1e7)
 _NARROWEST = 2.0
-_LAG = 0.01  # the weight of a guide's own loss
-_MISFITS = (0.0, 0.12)  # of exact and of imperfect shapes. A guide's peaks neither lean nor tail, so theirs is large
+_LAG = 0.01  # the weight of a guide's auxiliary loss, `Proposal.loss`
+# The relative misfit of exact and of imperfect line shapes. A guide's peaks have no lean or wings, so the second is
+# large.
+_MISFITS = (0.0, 0.12)
 
 
 class Lesson(NamedTuple):
-    """A spectrum, with the engine's weights and baseline for it. No guide has a say in these."""
+    """A training example: a spectrum, with weights and a baseline prior that the engine sets without the guide."""
 
     observation: Observation
     data: Data  # with a leading axis over `_MISFITS`
@@ -50,7 +52,7 @@ def lesson(problem: Problem) -> Lesson:
 
 
 def _log_uniform(value: Array, low: float, high: Array | float) -> Array:
-    """With edges that fall over a tenth of an e-fold, so that a guide is led back inside."""
+    """A log-uniform log density with soft edges, 0.1 wide in the logarithm, whose gradient leads back inside."""
     along = jnp.log(value)
     inside = log_sigmoid(20 * (along - math.log(low))) + log_sigmoid(20 * (jnp.log(high) - along))
     return inside - along - jnp.log(jnp.log(high / low))
@@ -63,7 +65,7 @@ def _log_prior(observation: Observation, peak: Float[Array, " 4"], noise: Array)
     sizes = (
         _log_uniform(height * gain, *_STRENGTHS) + jnp.log(gain) + _log_uniform(fwhm, _NARROWEST, observation.broadest)
     )
-    # A hump of the baseline fits so well as a peak that it needs a far steeper edge.
+    # A hump in the baseline fits so well as a peak that the upper limit on the width must be far steeper.
     return on_axis - math.log(_SPACING) + sizes - 500 * jax.nn.relu(jnp.log(fwhm / observation.broadest))
 
 
@@ -82,7 +84,7 @@ def log_counts(stops: Float[Array, " steps"]) -> Float[Array, " counts"]:
 
 
 def log_likelihoods(lesson: Lesson, curves: Float[Array, "peaks n"]) -> tuple[Array, Array]:
-    """Of the first 0, 1, … peaks, under whichever misfit, and of a perfect fit."""
+    """The log likelihoods of the first 0, 1, … peaks, marginalised over the misfit, and that of a perfect fit."""
     model, frame = lesson.observation.model, lesson.observation.screened.signal.frame
 
     def under(data: Data) -> Array:
@@ -94,10 +96,10 @@ def log_likelihoods(lesson: Lesson, curves: Float[Array, "peaks n"]) -> tuple[Ar
 
 
 def shortfall(guide: Guide, lesson: Lesson, key: Array, most: int, inverse_temperature: float | None) -> Array:
-    """The log of how far one draw's ELBO is from a perfect fit's likelihood. The log keeps bad fits from ruling.
+    """The training loss: the log of the gap between one draw's ELBO and a perfect fit's log likelihood.
 
-    The ELBO is summed exactly over the step that stops, or, given an ``inverse_temperature``, with the paper's
-    Gumbel-softmax weights.
+    The log keeps badly fitted spectra from dominating. The ELBO is summed exactly over the stopping step or, if
+    ``inverse_temperature`` is given, with the paper's Gumbel-softmax weights.
     """
     observation = lesson.observation
 

@@ -1,6 +1,7 @@
 """A spectrum, made ready for a guide.
 
-To a guide, a peak is the vector (position, height, FWHM, form), with its position and width counted in samples.
+A guide represents a peak as the vector (position, height, FWHM, form), with the position and width in samples. The
+*form* runs from 0 to 1, and sets the line shape's own parameter.
 """
 
 import dataclasses
@@ -25,7 +26,7 @@ from spectrajax.clean._noise import Noise
 from spectrajax.lineshapes import _shape
 from spectrajax.lineshapes._catalogue import CATALOGUE
 
-# What a form from 0 to 1 makes of a shape's own parameter. Any other stays at its start until the peak is refined.
+# How the form maps to each shape parameter. Any other parameter keeps its starting value until the peak is refined.
 _FORMS = {
     "eta": lambda form: form,
     "exponent": lambda form: 1 / jnp.maximum(form, 0.01),
@@ -44,7 +45,7 @@ def gather(
     loss: LossLike,
     exact_shape: bool = True,
 ) -> tuple[Model, Inputs, tuple[int, ...]]:
-    """As for ``analyze``, of the models that a guide takes."""
+    """Check and collect the arguments as ``analyze`` does, but accept only the models that a guide supports."""
     resolved = _shape.resolve(arguments.choice("shape", shape, tuple(CATALOGUE)))
     resolved = resolved if arguments.choice("exact_shape", exact_shape, (False, True)) else resolved.departing()
     if models.resolve(resolved, baseline)[0].kind not in (models.SMOOTH, models.KNOWN, models.POLYNOMIAL):
@@ -55,19 +56,19 @@ def gather(
 
 
 def between(values: Array, index: Array) -> Array:
-    """``values`` at fractional indices: straight between the samples, and level beyond the ends."""
+    """Interpolate ``values`` linearly at fractional indices, and hold them constant beyond the ends."""
     index = jnp.clip(index, 0, len(values) - 1)
     low = jnp.minimum(index.astype(int), len(values) - 2)
     return values[low] + (index - low) * (values[low + 1] - values[low])
 
 
 class Observation(NamedTuple):
-    model: Model  # of the named shape, which does not depart
+    model: Model  # with the exact line shape, without lean or wings
     screened: Screened
-    sign: Float[Array, ""] | None  # of the peaks; None for both
+    sign: Float[Array, ""] | None  # the peaks' sign; None for both
     noise: Noise  # of the raw signal
     cells: Float[Array, " n"]
-    loose: Marginal  # a baseline that is good enough to look for peaks on
+    loose: Marginal  # a rough baseline, good enough for locating peaks
 
     @property
     def ends(self) -> Float[Array, " 2"]:
@@ -75,7 +76,7 @@ class Observation(NamedTuple):
 
     @property
     def broadest(self) -> Array:
-        """The FWHM, in samples, beyond which a hump is no peak."""
+        """The largest FWHM of a peak, in samples. Anything broader is baseline."""
         return jnp.maximum(_length(self.screened) / (8 if self.model.kind == models.SMOOTH else 4), 8)
 
     def table(self, peaks: Float[Array, "peaks 4"]) -> Float[Array, "rows peaks"]:
@@ -96,7 +97,7 @@ class Observation(NamedTuple):
 
 
 def fine_colour(noise: Noise) -> Noise:
-    """Without the colour at coarse scales, for which peaks that have not been found would pass."""
+    """Cap the noise colour at its fine-scale value. At coarse scales, peaks not yet found would look like colour."""
     return noise._replace(colour=jnp.minimum(noise.colour, noise.colour[:_FINE].max()))
 
 

@@ -1,4 +1,4 @@
-"""What a guide puts out at each step: a distribution of the next peak, and the odds of stopping instead."""
+"""A guide's output at each step: a distribution of the next peak, and the odds of stopping instead."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,11 @@ from jax.nn import log_sigmoid, softplus
 from jax.scipy.stats import beta, norm
 from jaxtyping import Float
 
-_SHARPNESS = 30.0  # of the corners where a form meets 0 and 1
+_SHARPNESS = 30.0  # the sharpness of the soft clipping of a form at 0 and 1
 
 
 def share(value: Array) -> tuple[Array, Array]:
-    """``value`` softly clipped to a form's range, and the log of that map's slope. Inside, a normal stays a normal."""
+    """Softly clip ``value`` to [0, 1], and return the log slope too. Well inside that range the map is the identity."""
     low, high = _SHARPNESS * value, _SHARPNESS * (value - 1)
     return jnp.clip((softplus(low) - softplus(high)) / _SHARPNESS, 0, 1), log_sigmoid(low) + log_sigmoid(-high)
 
@@ -26,12 +26,12 @@ class Proposal(NamedTuple):
     """What ``Guide.propose`` returns: a normal distribution of the next peak, and the odds that there is none.
 
     Attributes:
-        mean: of the position and the logarithms of height and FWHM, in the units of the ``View``, and of the form. That
-            is clipped to run from 0 to 1, and sets ``eta``, the inverse of Pearson's ``exponent``, or an EMG's
-            ``tail = sinh(3.8 form - 1.1)``.
-        factor: the Cholesky factor of their covariance, ``[4, 4]``.
+        mean: the mean of the position, the log height and the log FWHM, in the units of the ``View``, and of the
+            *form*. The form is clipped to run from 0 to 1. It sets ``eta``, the inverse of Pearson's ``exponent``, or
+            an EMG's ``tail = sinh(3.8 form - 1.1)``.
+        factor: the Cholesky factor of the covariance of those four values, ``[4, 4]``.
         stop: the logit of stopping without this peak.
-        loss: one of the guide's own, of which training adds a hundredth.
+        loss: an auxiliary loss of the guide's own, which training adds with a weight of 0.01.
 
     Examples:
         >>> import jax, jax.numpy as jnp

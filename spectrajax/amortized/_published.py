@@ -20,12 +20,12 @@ class Published(Guide):
     the paper's sizes. No weights are shipped for it: the paper's training takes three million steps.
 
     Args:
-        n: the samples of a spectrum. The guide takes no other length.
-        channels: of each convolution, and the units of the hidden dense layer.
-        kernel: the samples that the first convolution spans. The second spans one.
+        n: the number of samples in a spectrum. The guide accepts no other length.
+        channels: the number of channels of each convolution, and of units in the hidden dense layer.
+        kernel: the length of the first convolution, in samples. The second has length 1.
         tallest: the greatest height, in units of the noise.
         widest: the greatest FWHM, in samples.
-        rngs: Flax's random streams, for the first weights.
+        rngs: Flax's random streams, which initialise the weights.
 
     Examples:
         >>> import jax
@@ -74,19 +74,19 @@ class Published(Guide):
 def cyclic_schedule(
     steps: int = 3_000_000, low: float = 1e-6, high: float = 1e-4, period: int = 4000
 ) -> optax.Schedule:
-    """The learning rate that ``Published`` is trained with: a triangular wave, and a tenth of it for the last third.
+    """The learning rate schedule of ``Published``: a triangular wave, divided by 10 for the last third of training.
 
     At step ``t`` the wave is ``low + (high - low) · (1 - |2 (t mod period) / period - 1|)``. The defaults are those of
     Hansen, Alstrøm and Schmidt.
 
     Args:
-        steps: of the whole training.
+        steps: the total number of training steps.
         low: the rate at the start and the end of each period.
-        high: the rate in its middle.
-        period: in steps.
+        high: the rate in the middle of each period.
+        period: the length of a period, in steps.
 
     Returns:
-        A function from the step to the rate, which any optimizer of Optax takes.
+        A function from the step to the rate, which any Optax optimizer accepts.
 
     Examples:
         >>> import spectrajax as sj

@@ -1,4 +1,4 @@
-"""The spectra of a batch that are not trusted so far, through the engine's own search."""
+"""Run the engine's own peak search on the spectra of a batch that are not yet trusted."""
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _UNUSABLE = int(Status.NO_DATA | Status.INVALID_ARGUMENT)
 
 
 def _judged(_: None, row: tuple) -> tuple[Array, Array]:
-    """The doubt of the count stays as it was, about the new one."""
+    """Judge a searched spectrum against the guide. The count's distribution is shifted to the new count."""
     guide, probability, before, guided, peaks, stderr, flags, status = row
     counts = jnp.arange(len(probability)) + peaks.present.sum() - before.sum()
     trusted = guided & _trust.is_sound(status) & _trust.agrees(guide, peaks, stderr, flags)
@@ -28,9 +28,12 @@ def _judged(_: None, row: tuple) -> tuple[Array, Array]:
 
 
 def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Inputs, settings: Settings) -> Amortized:
-    """Only a search that skips the exact shapes can be trusted. A ``result`` in NumPy is changed in place."""
+    """Replace the untrusted spectra of ``result`` by the search's results. NumPy arrays are changed in place.
+
+    A spectrum can become trusted only if ``settings`` skips the exact line shapes.
+    """
     batch, wanted = result.status.shape, (~result.trusted & (result.status & _UNUSABLE == 0)).ravel()
-    if is_staged(result):  # the rows cannot be picked, but a spectrum without samples costs less
+    if is_staged(result):  # traced rows cannot be selected, but a fully masked spectrum costs less
         rows, inputs = np.arange(len(wanted)), inputs._replace(where=inputs.where & wanted[:, None])
     else:
         rows = np.flatnonzero(np.asarray(wanted))
@@ -43,7 +46,7 @@ def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Input
 
     def merged(own: PyTree, new: Array) -> Array:
         whole = flat(own)
-        new = new[..., : whole.shape[-1]] if whole.ndim > 1 else new  # less any padding
+        new = new[..., : whole.shape[-1]] if whole.ndim > 1 else new  # drop any padding
         if isinstance(whole, np.ndarray):
             whole = np.require(whole, requirements="W")
             whole[rows] = new

@@ -1,4 +1,4 @@
-"""One round of the engine on a guide's peaks, under exact shapes, and the test of what it leaves."""
+"""Refine a guide's peaks by one round of the engine with exact line shapes, and test the residual."""
 
 from typing import NamedTuple
 
@@ -20,21 +20,25 @@ from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, between, fine_colour
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-_FLEXIBILITY = 8.0**-2  # midway, from where one round reaches either end
-_BENT = 1.5  # the score of a dip or a corner that calls for pilots. A stiff baseline leaves up to this by itself
-# How far a baseline may stray from a polynomial of so many terms. Fluorescence does so by less.
+# A factor on the baseline's flexibility: the middle of its range, from which one round reaches either end.
+_FLEXIBILITY = 8.0**-2
+# The score of a dip or a corner above which the baseline needs the full search. A stiff baseline alone leaves scores up
+# to this.
+_BENT = 1.5
+# How far a baseline may deviate from a polynomial with this many terms, as fractions of the noise, of the baseline's
+# range and of the tallest peak. Fluorescence deviates by less.
 _TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
 
 
 class Refined(NamedTuple):
     state: State
     explained: Bool[Array, ""]  # whether the peaks are distinct and significant, and leave nothing but noise
-    wavy: Bool[Array, ""]  # whether the baseline may have taken up a strong band
-    runner_up: Float[Array, ""]  # the best score of a peak that is not there. 1 is just significant
+    wavy: Bool[Array, ""]  # whether the baseline may have absorbed a strong band
+    runner_up: Float[Array, ""]  # the best score of any further peak; 1 is just significant
 
 
 def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
-    """A peak is plain to see if the guide's curve has a maximum there."""
+    """The guide's peaks as the engine's candidates. A peak has prominence if the guide's curve has a maximum there."""
     places = found.peaks[:, POSITION] + jnp.array([[-0.5], [0], [0.5]]) * found.peaks[:, FWHM]
     inside = (places >= observation.ends[0]) & (places <= observation.ends[1])
     left, top, right = jnp.sign(table[HEIGHT]) * between(found.curve, places)
@@ -44,7 +48,7 @@ def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
 
 
 def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
-    """With no ``steps`` of the solver, the peaks are only judged."""
+    """Refine the guide's peaks and judge the result. With ``steps=0`` the peaks are judged as they are."""
     model, screened, settings, table = problem.model, problem.screened, problem.settings, observation.table(found.peaks)
     table = jnp.pad(table, ((0, len(model.shape.names) - len(table)), (0, 0)))  # with no lean and no wings
     seen, rest = _as_seen(observation, found, table), screened.signal.y - found.curve
@@ -79,7 +83,7 @@ def _waves(screened: Screened, baseline: Array, noise: Array, heights: Array) ->
 
 
 def _overlooks(problem: Problem, state: State) -> Array:
-    """Whether the signal has a maximum where there is no peak. The baseline may have taken it from the residual."""
+    """Whether the signal has a maximum without a peak. The baseline may have absorbed it, hiding it in the residual."""
     limit, now = state.now.noise.at_levels(problem.significance), state.now
     maxima = visible(
         problem.screened, now.jumps, limit, problem.settings.sign, len(state.leaving), problem.asked_width

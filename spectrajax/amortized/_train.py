@@ -73,31 +73,35 @@ def train(
 
         ELBO = Σ_K q(K) [log p(y | θ_1…θ_K) + Σ_{k≤K} (log p(θ_k) - log q(θ_k) - log k) - log q(K)]
 
-    The likelihood is that of ``analyze``, with the noise and the baseline's prior that it takes from the raw signal,
-    and with even odds of exact shapes and of a misfit. The terms ``log k`` allow for the orders in which the same peaks
-    can come.
+    The likelihood is that of ``analyze``, with the noise and the baseline's prior estimated from the raw signal. It
+    gives equal prior odds to exact and to imperfect line shapes. The terms ``log k`` account for the different orders
+    in which the same peaks can be proposed.
 
-    Departures from the paper: the priors are proper; a step that goes on has the factor 1 - π; the backward policy is
-    1/k; the loss is the logarithm of each spectrum's shortfall from a perfect fit; and no gradient passes through the
-    residual into the next step's input.
+    Differences from the paper: the priors are proper; a step that continues has the factor 1 - π; the backward policy
+    is 1/k; the loss is the logarithm of the gap between each spectrum's ELBO and a perfect fit; and no gradient passes
+    through the residual into the next step's input.
 
     Args:
         key: A random key, for a new guide's weights, the batches and the draws.
-        data: Spectra ``[..., n]``, or a traceable ``function(key, batch_size)`` that returns some or a ``Simulation``,
-            as those of ``simulate`` do. By default ``simulate.rough``, as for the shipped guides.
-        x, baseline, noise, where, shape, polarity, loss: Those of ``data``, as for ``infer``.
-        guide: Where to start. ``shipped_guide(shape)`` fine-tunes; the default is a new ``Windowed``.
-        max_peaks: The steps of each pass. It should exceed the spectra's counts. ``infer`` may take more.
-        steps: Of the optimizer, in all.
-        batch_size: Spectra in each step.
-        relaxed: Weigh the stopping steps by Gumbel-softmax draws, as the paper does, and not by their exact
+        data: Spectra ``[..., n]``, or a traceable ``function(key, batch_size)`` that returns spectra or a
+            ``Simulation``, as the functions of ``simulate`` do. By default ``simulate.rough``, as for the shipped
+            guides.
+        x, baseline, noise, where, shape, polarity, loss: These describe ``data``, as for ``infer``.
+        guide: The initial guide. Pass ``shipped_guide(shape)`` to fine-tune; the default is a new ``Windowed``.
+        max_peaks: The number of peaks proposed for each spectrum in training. It should exceed the number that the
+            spectra have. ``infer`` can use a larger value.
+        steps: The total number of optimizer steps.
+        batch_size: The number of spectra in each step.
+        relaxed: Weight the stopping steps by Gumbel-softmax draws, as the paper does, instead of by their exact
             probabilities.
-        inverse_temperature: Of those draws. The higher it is, the nearer each comes to picking one step.
-        optimizer: By default Adam: under ``cyclic_schedule`` for ``Published``, or else with a warm-up and a cosine.
-        **options: Those of ``training.train``, such as ``checkpoint``, ``devices``, ``seconds`` and ``progress``.
+        inverse_temperature: The inverse temperature of those draws. The higher it is, the closer each draw comes to
+            picking a single step.
+        optimizer: By default Adam, with ``cyclic_schedule`` for ``Published``, and with a warm-up and cosine decay for
+            other guides.
+        **options: Passed to ``training.train``, such as ``checkpoint``, ``devices``, ``seconds`` and ``progress``.
 
     Returns:
-        The trained guide, with the settings in its ``recipe``. The one that is passed in stays as it is.
+        The trained guide, with the settings in its ``recipe``. The guide that was passed in is not modified.
 
     Raises:
         ValueError: If ``x``, ``baseline``, ``noise`` or ``where`` is given without ``data``.
@@ -130,8 +134,9 @@ def train(
     if data is None and not (x is None and noise is None and where is None and isinstance(baseline, str)):
         raise ValueError("x, baseline, noise and where describe data, which is not given")
     settings = jax.tree.map(lambda value: value[0], stated_polarity(polarity))
-    groups = [(baseline, noise)] + [(None, 1.0)] * (data is None)  # half of the simulations are bare, in known noise
-    models: dict[int, Model] = {}  # for each of those, once a batch has been drawn
+    # Half of the simulations have no baseline, and known noise.
+    groups = [(baseline, noise)] + [(None, 1.0)] * (data is None)
+    models: dict[int, Model] = {}  # one for each group, set when the first batch is drawn
 
     def rows(y: ArrayLike | Simulation, group: int = 0) -> Inputs:
         axis, signal = getattr(y, "x", None) if x is None else x, cast(ArrayLike, getattr(y, "y", y))
@@ -173,7 +178,7 @@ def train(
     except ForeignCheckpointError:
         if guide.recipe != shipped_guide().recipe:
             raise
-        return trained(packaged("first"))  # which `shipped_guide` gave when the first checkpoints were written
+        return trained(packaged("first"))  # older checkpoints started from these weights, not from the shipped guide
 
 
 def _mean_loss(
@@ -194,6 +199,6 @@ def _mean_loss(
 def _optimizer(guide: Guide, steps: int) -> optax.GradientTransformation:
     if isinstance(guide, Published):
         return optax.adam(cyclic_schedule(steps))
-    peak = 3e-4 if guide.recipe else 2e-3  # a trained guide needs only a nudge
+    peak = 3e-4 if guide.recipe else 2e-3  # a trained guide needs only fine-tuning
     rate = optax.warmup_cosine_decay_schedule(0, peak, steps // 30 + 1, steps + 2)
     return optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate, b2=0.99))

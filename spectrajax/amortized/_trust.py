@@ -1,4 +1,4 @@
-"""How far to believe a table: whether the guide and the engine agree on it, and the odds of its count."""
+"""Decide whether to trust a result, by comparing the guide with the engine, and estimate the count's probabilities."""
 
 import math
 from typing import NamedTuple
@@ -17,20 +17,25 @@ from spectrajax.amortized._observation import Observation, between
 from spectrajax.amortized._refinement import Refined
 from spectrajax.lineshapes._shape import FWHM, POSITION, to_user
 
-# A peak is strong if it is plain, and has this share of the tallest one's height. Under that share, a guide's patches
-# on lopsided bands are as common as the shoulders that the engine merges.
+# A peak is strong if it is clearly significant, and has at least this fraction of the tallest peak's height. Below
+# that, extra peaks with which a guide patches an asymmetric band are as common as real shoulders that the engine
+# merges.
 _STRONG = 0.25
-_PLAIN = 10.0  # times its error or, for a hump whose error is the baseline's, times the noise
-_ERROR = 2.0  # of a height, in units of the noise over the root of the FWHM in samples
-_NEAR, _AS_TALL = 0.35, 0.5  # in FWHM and in height, for one peak to bear out another
+# A clearly significant peak is this many times its standard error, or this many times the noise if that is less. The
+# second case covers a broad peak, whose error comes from the baseline.
+_PLAIN = 10.0
+_ERROR = 2.0  # a height's standard error, in units of the noise divided by the square root of the FWHM in samples
+_NEAR, _AS_TALL = 0.35, 0.5  # the largest distance in FWHM, and the least height ratio, for one peak to confirm another
 
-# Near the limit of detection, peaks are log-uniform in their scores. Their number in an e-fold has a gamma prior, of
-# this shape and rate. The faint peaks that were found update it, over the e-folds up to the first that is not faint.
+# Near the detection limit, the scores of real peaks are log-uniform. The number of peaks per e-fold of score has a
+# gamma prior with this shape and rate. It is updated by the faint peaks that were found, over the range of scores up to
+# the first peak that is not faint.
 _PRIOR_PEAKS, _PRIOR_FOLDS = 0.2, 1.0
-_FAINT = 2.0  # times the significant score
-_USUAL = 0.65  # of the significant score: the best that noise alone usually reaches
-_MOST_EXPECTED = math.log(2)  # of hidden or of false peaks, up to which the table's count is the likeliest
-_REACH = 8  # hidden peaks, or false ones
+_FAINT = 2.0  # a peak is faint below this many times the significance threshold
+_USUAL = 0.65  # the best score that noise alone usually reaches, as a fraction of the threshold
+# A cap on the expected number of hidden or false peaks, which keeps the reported count the likeliest.
+_MOST_EXPECTED = math.log(2)
+_REACH = 8  # the number of Poisson terms for hidden peaks, and for false ones
 
 
 class Opinion(NamedTuple):
@@ -39,7 +44,7 @@ class Opinion(NamedTuple):
     position: Float[Array, " slots"]
     height: Float[Array, " slots"]
     fwhm: Float[Array, " slots"]
-    error: Float[Array, " slots"]  # of the height
+    error: Float[Array, " slots"]  # the standard error of the height
     noise: Float[Array, ""]
     wavy: Bool[Array, ""]  # as in `Refined`
 
@@ -57,7 +62,7 @@ def is_sound(status: Array) -> Array:
 
 
 def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
-    """Whether each bears out the other's strong peaks, and no bound holds one of them."""
+    """Whether the guide and the engine confirm each other's strong peaks, and none of those is at a bound."""
     engine = guide._replace(position=peaks.position, height=peaks.height, fwhm=peaks.fwhm, error=stderr.height)
     tallest = jnp.maximum(jnp.abs(guide.height).max(), jnp.abs(engine.height).max())
 
@@ -74,9 +79,9 @@ def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
 
 
 def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " counts"]:
-    """The probability of 0 to ``most`` peaks: those that were found, less some that are noise, plus some that it hides.
+    """The probability of 0 to ``most`` peaks: those found, minus any false ones, plus any hidden in the noise.
 
-    A peak counts if it changes χ² by 1 or more. The numbers of the false and of the hidden are Poisson.
+    A peak counts if it changes χ² by 1 or more. The numbers of false and of hidden peaks are Poisson distributed.
     """
     z, peaks, missed = problem.significance, refined.state.peaks, refined.runner_up >= 1
     score, found = jnp.append(peaks.scores.wald, z * refined.runner_up), jnp.append(peaks.present, missed)
@@ -85,7 +90,7 @@ def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " coun
     rate = (_PRIOR_PEAKS + faint.sum()) / (_PRIOR_FOLDS + jnp.log(jnp.where(jnp.isfinite(first), first, _FAINT)))
 
     def odds(score: Array) -> Array:
-        """That a maximum is a peak. Those of noise grow rarer as ``exp(-score**2 / 2)``."""
+        """The odds that a maximum is a real peak. Maxima of noise become rarer as ``exp(-score**2 / 2)``."""
         return rate * jnp.exp(jnp.minimum((score**2 - z**2) / 2, 30)) / (score**2 * problem.settings.false_alarm)
 
     hidden = rate * jnp.log(z) + odds(z * jnp.where(missed, _USUAL, jnp.maximum(refined.runner_up, _USUAL)))
@@ -95,6 +100,6 @@ def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " coun
 
 
 def tally(chances: Array, counts: Array, most: int) -> Float[Array, " counts"]:
-    """The probability of each count. The last is that of ``most`` or more."""
+    """Sum ``chances`` by count. The last entry is the probability of ``most`` or more."""
     found = jnp.sum(chances.ravel() * (jnp.minimum(counts, most).ravel() == jnp.arange(most + 1)[:, None]), -1)
     return found / found.sum()

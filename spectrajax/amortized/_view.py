@@ -1,4 +1,4 @@
-"""What a guide is shown at each step, and what it has taken off by then."""
+"""A guide's input at each step, and the peaks that it has subtracted so far."""
 
 import dataclasses
 import math
@@ -12,25 +12,28 @@ from spectrajax._core.numerics import argmax
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax.amortized._observation import Observation
 
-_MISFIT = 0.02  # of a peak's height: what its subtraction may leave, which must not outshine the next peak
+# The fraction of a peak's height that may remain after it is subtracted. That remainder must not outscore the next real
+# peak.
+_MISFIT = 0.02
 
 
 @dataclasses.dataclass(frozen=True)
 class View:
     """What ``Guide.propose`` sees of one spectrum.
 
-    The samples are in the order of ascending ``x``, without gaps or spikes, and in units of about the signal's range.
-    Positions and widths count samples. The arrays are upright: for a negative peak, their signs are turned.
+    The samples are in the order of ascending ``x``, without gaps or spikes, and scaled so that the signal's range is
+    about 1. Positions and widths are in samples. If the next peak is negative, the arrays are negated, so a guide
+    always sees a positive peak.
 
     Attributes:
-        residual: the signal, less the earlier peaks and ``baseline``, ``[n]``.
-        baseline: a rough one, ``[n]``.
+        residual: the signal minus the earlier peaks and ``baseline``, ``[n]``.
+        baseline: a rough estimate of the baseline, ``[n]``.
         taken: the sum of the earlier peaks, ``[n]``.
         noise: the standard deviation of white noise that would disturb ``guess`` as the real noise does, ``[n]``.
         ends: the first and the last sample that is not missing.
-        guess: the most distinct maximum of ``residual``, in the form of ``Proposal.mean``. Its width is good to an
-            octave.
-        score: the contrast of that maximum in units of the noise, which alone seldom exceeds 4.5.
+        guess: the most distinct maximum of ``residual``, in the form of ``Proposal.mean``. Its width is accurate to a
+            factor of 2.
+        score: the contrast of that maximum in units of the noise. In pure noise it seldom exceeds 4.5.
 
     Examples:
         A guide without weights, which takes each distinct maximum as it is:
@@ -58,7 +61,7 @@ class View:
 
 class Taken(NamedTuple):
     curve: Float[Array, " n"]
-    misfit: Float[Array, " n"]  # a variance
+    misfit: Float[Array, " n"]  # the variance of the errors left by subtracting the peaks
 
     def plus(self, peak: Float[Array, " 4"], curve: Array) -> "Taken":
         position, height, fwhm, _ = peak
@@ -71,7 +74,7 @@ def nothing_taken(observation: Observation) -> Taken:
 
 
 def look(observation: Observation, taken: Taken) -> tuple[View, Array]:
-    """Also the sign of the next peak."""
+    """The guide's next ``View``, and the sign of the next peak."""
     screened, noise, rest = observation.screened, observation.noise, observation.screened.raw - taken.curve
     baseline, n = observation.loose.smooth(rest), len(rest)
     above, reach = jnp.where(screened.inside, rest - baseline, 0), reaches(n)[: max(int(math.log2(n)) - 3, 2)]

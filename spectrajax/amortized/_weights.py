@@ -1,4 +1,4 @@
-"""The noise and the baseline's prior that a guide is trained under, from the raw signal alone."""
+"""The noise and the baseline's prior with which a guide is trained, estimated from the raw signal alone."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,13 +15,15 @@ from spectrajax._engine.weights import Envelope, Hyperparameters
 from spectrajax.clean._noise import Noise, white_noise
 
 _MAXIMA = 32
-_STRIDE = 8  # samples, which the level is blurred over
-_FLOOR = 64  # samples to either side, within which the estimate of the noise is that of the signal's lowest part
-_LEAST_LEVEL = 2.0  # standard deviations, as for four counts: any nearer to zero, a baseline has been taken off
+_STRIDE = 8  # the number of samples over which the signal's level is smoothed
+_FLOOR = 64  # the noise estimate is taken to be that of the signal's lowest level within this many samples
+# The least level, in standard deviations, as for four counts. A signal that is nearer to zero has had a baseline
+# subtracted.
+_LEAST_LEVEL = 2.0
 
 
 def _with_shot_noise(screened: Screened, noise: Noise) -> Noise:
-    """As if the signal were counts. Until a fit has measured it, the noise on a peak would pass for sharper ones."""
+    """Add shot noise as if the signal were counts. Otherwise the noise on a peak would look like sharper peaks."""
     signal, inside = screened.signal, screened.inside.astype(noise.sigma.dtype)
     if signal.noise is not None:
         return noise
@@ -33,7 +35,7 @@ def _with_shot_noise(screened: Screened, noise: Noise) -> Noise:
 
 
 def first_look(problem: Problem, noise: Noise) -> tuple[Hyperparameters, Envelope, Array, Array]:
-    """Also the envelope of the signal's maxima, their rough curve, and the variance of the noise."""
+    """The first hyperparameters, the envelope of the signal's maxima, their rough curve, and the noise variance."""
     model, screened, sign, z = problem.model, problem.screened, problem.settings.sign, problem.significance
     (x, y, *_), now = screened.signal, weights.first_guess(screened.raw)[0]
     if problem.adapts:

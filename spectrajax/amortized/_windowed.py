@@ -1,4 +1,4 @@
-"""A guide that looks through a window, scaled to the most distinct peak that is left."""
+"""A guide that sees the residual through a window, scaled to the most distinct remaining peak."""
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from spectrajax.amortized._view import View
 from spectrajax.training._layers import Linear
 
 # Stored weights depend on every constant in this file.
-_EDGES = 0.66 * np.sinh(np.linspace(-2.72, 2.72, 41))  # of the window's cells, in FWHM: fine on the peak, out to five
+# The edges of the window's cells, in FWHM. The cells are finest on the peak, and extend to five FWHM.
+_EDGES = 0.66 * np.sinh(np.linspace(-2.72, 2.72, 41))
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _FACTS = 11
 _ROWS, _COLUMNS = np.array(np.tril_indices(4, -1), np.int32)
@@ -35,16 +36,16 @@ class _Layers(nnx.Module):
 
 
 class Windowed(Guide):
-    """A guide that serves any length, scale and peak width, since it looks through a window scaled to one peak.
+    """A guide for any signal length, scale and peak width, whose input is a window scaled to one peak.
 
-    It has two networks. The first sees the residual around its most distinct maximum, five FWHM to each side in 40
-    cells, and guesses a peak. The second sees what that guess misses, magnified, and gives a correction, a full
-    covariance and the odds of stopping. The first learns from the second's result, so neither needs a label.
+    It has two networks. The first takes the residual around its most distinct maximum, in 40 cells that span five FWHM
+    to each side, and guesses a peak. The second takes the magnified residual of that guess, and outputs a correction, a
+    full covariance and the odds of stopping. The first is trained on the second's result, so neither needs labels.
 
     Args:
-        width: the units in each hidden layer.
-        depth: the hidden layers of each network.
-        rngs: Flax's random streams, for the first weights.
+        width: the number of units in each hidden layer.
+        depth: the number of hidden layers in each network.
+        rngs: Flax's random streams, which initialise the weights.
 
     Examples:
         >>> import jax
@@ -96,14 +97,15 @@ class Windowed(Guide):
 
 
 def _precision(view: View, values: Array) -> Array:
-    """About the relative error of a peak's parameters."""
+    """The approximate relative error of a peak's parameters."""
     return jnp.minimum(between(view.noise, lax.stop_gradient(values[0])) * jnp.exp(-values[1] - values[2] / 2), 0.5)
 
 
 def _window(view: View, above: Array, values: Array) -> Array:
-    """The mean of ``above`` and the baseline in each cell; less a line through the outer cells, if that is unknown.
+    """The mean of ``above`` plus the baseline in each cell of the window.
 
-    Only ``above`` is summed along the axis: the sum of a high baseline would lose the noise in its rounding.
+    If the baseline is unknown, a line through the outer cells is subtracted. Only ``above`` goes through the cumulative
+    sum, because the rounding error of summing a high baseline would swamp the noise.
     """
     along, fwhm = jnp.asarray(_CENTRES, above.dtype), jnp.exp(values[2])
     centres = values[0] + fwhm * along
