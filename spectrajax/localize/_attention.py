@@ -17,14 +17,14 @@ from spectrajax.localize._bank import Bank
 from spectrajax.localize._localizer import Localizer, Locations
 from spectrajax.training._layers import Linear
 
-_NEVER = -1e4  # the score of a sample that may not be attended to; finite, for the gradient's sake
-_RARE = -4.0  # the score to start from: about one sample in fifty holds a peak
+_NEVER = -1e4  # the score of a masked sample; finite, so that gradients stay finite
+_RARE = -4.0  # the initial score: about one sample in fifty holds a peak
 _SHIFT = 1.5  # the farthest, in samples, that a sample's vote may lie from it
 _LEAST_SPREAD = 0.01
 
 
 class _Votes(NamedTuple):
-    """Each sample's log odds of holding a peak, and where it would put that peak."""
+    """Each sample's log odds of holding a peak, and its estimate of that peak's position."""
 
     score: Float[Array, " n"]
     position: Float[Array, " n"]
@@ -34,8 +34,9 @@ class _Votes(NamedTuple):
 class AttentionLocalizer(Localizer):
     """Up to ``max_peaks`` peaks in a spectrum of any length, each with a position, a spread and a probability.
 
-    A bank of kernels and two small layers give each sample a score and a vote for the position. Each estimator in turn
-    attends to the ``reach`` samples on either side of the best score that no other has taken. Over those samples::
+    A bank of kernels and two small layers give each sample a score and a vote, which is its estimate of the peak's
+    position. Each estimator in turn picks the best score that no earlier one has taken, and attends to the ``reach``
+    samples on either side of it. Over those samples::
 
         probability = sigmoid(logsumexp(score))
         position = softmax(score) · vote
@@ -45,16 +46,16 @@ class AttentionLocalizer(Localizer):
     Args:
         max_peaks: The number of slots. More peaks give the status ``TOO_MANY_PEAKS``.
         kernels: The number of kernels.
-        taps: Their length: odd, and at least 9.
+        taps: The kernels' length, which must be odd and at least 9.
         hidden: The width of the two layers.
-        reach: In samples. Peaks closer than about twice this count as one.
-        rngs: For the first weights.
+        reach: The half width of an estimator's window, in samples. Peaks closer than about twice this count as one.
+        rngs: The random streams that initialise the weights.
 
     Raises:
         ValueError: If an argument is out of range.
 
     Examples:
-        ``train`` makes and trains one. Before that, it finds no peak, and marks its empty slots with NaN:
+        ``train`` builds and trains one. An untrained one finds no peak, and marks its empty slots with NaN:
 
         >>> from flax import nnx
         >>> import numpy as np
@@ -84,14 +85,15 @@ class AttentionLocalizer(Localizer):
         self.last = Linear(hidden, 3, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
     def __call__(self, y: ArrayLike, *, where: ArrayLike | None = None) -> Float[Array, "... max_peaks"]:
-        """The positions in the form of the training labels: NaN where there is no peak. ``locate`` tells more."""
+        """The positions in the form of the training labels, with NaN for no peak. ``locate`` gives more detail."""
         found = self.locate(y, where=where)
         return jnp.where(found.present, found.position, jnp.nan)
 
     def _adapt(self, y: Array, key: Array) -> None:
         weights = self.bank.weights
         self.bank.adapt(y, np.geomspace(1, self.bank.taps / 10, weights.shape[1]))
-        weights[...] += 0.1 * jax.random.normal(key, weights.shape)  # wavelets are even, and a vote needs odd parts
+        # The wavelets are even functions, and a vote needs an odd component.
+        weights[...] += 0.1 * jax.random.normal(key, weights.shape)
 
     def _votes(self, y: Array) -> _Votes:
         hidden = jax.nn.relu(self.first(self.bank(y).T))
@@ -110,7 +112,7 @@ class AttentionLocalizer(Localizer):
             spread = root(jnp.sum(weights * (votes.spread**2 + (votes.position - position) ** 2)))
             return jnp.where(window, _NEVER, free), (position, spread, jax.nn.logsumexp(score))
 
-        # One estimator more than there are slots tells whether any peak is left out.
+        # One extra estimator tells whether there are more peaks than slots.
         _, (position, spread, odds) = lax.scan(attend, votes.score, length=self.max_peaks + 1)
         kept = jnp.argsort(-odds)[:-1]
         kept = kept[jnp.argsort(jnp.where(odds[kept] > 0, position[kept], jnp.inf))]

@@ -1,4 +1,4 @@
-"""Smooth trainable kernels that are blind to offset and slope, in coordinates where the training data are white."""
+"""Smooth trainable kernels that ignore offset and slope, parametrised so that the training data are whitened."""
 
 import functools
 
@@ -15,15 +15,16 @@ from spectrajax._core.windows import extended
 from spectrajax.localize._localizer import Constant
 from spectrajax.localize._signal import ricker, slide
 
-# Knots are a sample apart at a kernel's centre, and beyond this distance ever wider: wings have no fine detail.
+# Knots are one sample apart at a kernel's centre, and spread out beyond this distance, since the wings have no fine
+# detail.
 _CORE = 4.0
-_END = 32  # samples whose trend continues a spectrum past its end
+_END = 32  # the number of samples whose trend is extrapolated past a spectrum's end
 _WINDOWS = 2**17  # enough to measure the covariance of a few dozen features
 
 
 @functools.cache
 def _basis(taps: int, phases: int) -> np.ndarray:
-    """Bumps ``[phases, taps, knots]``, centred on each fraction ``phase / phases`` of a sample."""
+    """Gaussian basis functions, ``[phases, taps, knots]``, shifted by each fraction ``phase / phases`` of a sample."""
     half = taps // 2
     offset = np.arange(-half, half + 1) - np.arange(phases)[:, None] / phases
     warped = _CORE * np.arcsinh(offset / _CORE)
@@ -43,7 +44,10 @@ class Bank(nnx.Module):
         self.whitening = Constant(jnp.eye(knots))
 
     def adapt(self, y: Float[Array, "spectra n"], widths: np.ndarray) -> None:
-        """Whiten for these spectra, and start as Ricker wavelets of ``widths`` whose responses have unit variance."""
+        """Fit the whitening to these spectra, and initialise the kernels.
+
+        They start as Ricker wavelets of ``widths``, scaled so that their responses have unit variance.
+        """
         basis = _basis(self.taps, self.phases)[0]
         some = np.asarray(y[: max(_WINDOWS // y.shape[1], 1)], float)
         some = np.pad(some, ((0, 0), (0, max(self.taps - y.shape[1], 0))), "reflect")

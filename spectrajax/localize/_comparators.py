@@ -1,4 +1,7 @@
-"""What Schmidt et al. compare their network with. A parabola through the maximum replaces their 100-fold upsampling."""
+"""The methods that Schmidt et al. compare their network with.
+
+A parabola through the maximum replaces their 100-fold upsampling.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +17,7 @@ _WIDTHS = tuple(np.arange(1, 8.1, 0.25))
 
 
 def wavelet(y: ArrayLike, width: ArrayLike, *, taps: int = TAPS, where: ArrayLike | None = None) -> Float[Array, "..."]:
-    """Where the signal best matches a Ricker wavelet: the method that a trained localizer has to beat.
+    """Locate one peak as the best match to a Ricker wavelet. This is the reference that a localizer has to beat.
 
     The position is the top of the parabola through the maximum of ``y ⋆ kernel``, where, about the kernel's middle, ::
 
@@ -23,8 +26,8 @@ def wavelet(y: ArrayLike, width: ArrayLike, *, taps: int = TAPS, where: ArrayLik
     The paper upsamples 100-fold in place of the parabola.
 
     Args:
-        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        width: Of the wavelet, in samples. ``best_width`` chooses it from labelled spectra.
+        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        width: The wavelet's width in samples. ``best_width`` chooses it from labelled spectra.
         taps: The length of the kernel (static).
         where: False at the samples to leave out.
 
@@ -56,24 +59,25 @@ def wavelet(y: ArrayLike, width: ArrayLike, *, taps: int = TAPS, where: ArrayLik
 def best_width(
     y: ArrayLike, position: ArrayLike, *, widths: ArrayLike = _WIDTHS, taps: int = TAPS
 ) -> tuple[Array, Array]:
-    """The width at which ``wavelet`` errs least on labelled spectra.
+    """The width at which ``wavelet`` has the smallest error on labelled spectra.
 
     It is the one of ``widths`` that minimises ``mean(|wavelet(y, width) - position|)``.
 
     Args:
-        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        position: The true one of each spectrum, in samples from 0.
-        widths: Those to try, in samples; by default 1 to 8 in steps of 0.25.
+        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        position: The true position in each spectrum, in samples from 0.
+        widths: The widths to try, in samples; by default 1 to 8 in steps of 0.25.
         taps: The length of the kernel (static).
 
     Returns:
-        ``(width, errors)``: the best width, and the mean absolute error of each.
+        ``(width, errors)``: the best width, and the mean absolute error at each width.
 
     Raises:
-        ValueError: If ``widths`` is not a list of positive numbers, or ``position`` is not one value a spectrum.
+        ValueError: If ``widths`` is not a list of positive numbers, or ``position`` does not have one value per
+            spectrum.
 
     Examples:
-        The narrow wavelet takes a spike at 130 for the peak:
+        The narrow wavelet mistakes a spike at 130 for the peak:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -105,8 +109,8 @@ def oracle_peak(y: ArrayLike, baseline: ArrayLike) -> Float[Array, "..."]:
     It shows what picking the maximum would achieve after a perfect baseline correction.
 
     Args:
-        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        baseline: The true one. It must broadcast to ``y``.
+        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        baseline: The true baseline. It must broadcast to ``y``.
 
     Returns:
         The position in samples from 0, ``[...]``.
@@ -130,15 +134,15 @@ def oracle_peak(y: ArrayLike, baseline: ArrayLike) -> Float[Array, "..."]:
 
 
 def oracle_convolution(y: ArrayLike, baseline: ArrayLike, lineshape: ArrayLike) -> Float[Array, "..."]:
-    """Where the signal less its true baseline best matches the true line shape.
+    """Locate one peak by matching the true line shape to the signal minus its true baseline.
 
     The position is the top of the parabola through the maximum of ``(y - baseline) ⋆ lineshape``. In white noise, that
     is close to the position of greatest likelihood.
 
     Args:
-        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
-        baseline: The true one. It must broadcast to ``y``.
-        lineshape: The true one, as taps with the apex midway.
+        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
+        baseline: The true baseline. It must broadcast to ``y``.
+        lineshape: The true line shape, as filter taps with the apex in the middle.
 
     Returns:
         The position in samples from 0, ``[...]``.

@@ -21,7 +21,8 @@ class Locations(NamedTuple):
     Attributes:
         position: In samples from 0, ``[..., peaks]``.
         spread: The position's error, as a standard deviation in samples.
-        probability: That the slot holds a peak. A localizer for one peak gives 1 wherever there are data.
+        probability: The probability that the slot holds a peak. A single-peak localizer gives 1 for any spectrum with
+            data.
         present: Whether that probability is above a half.
         status: The ``Status`` flags of each spectrum, ``[...]``.
 
@@ -43,14 +44,15 @@ class Locations(NamedTuple):
 
 
 class Constant(nnx.Variable):
-    """Taken from the training data before the first step, and not trained."""
+    """A variable that is set from the training data before the first step, and is not trained."""
 
 
 class Localizer(Network):
     """The base of the localizers: a Flax module from spectra ``[..., n]`` to positions in samples from 0.
 
-    ``train`` makes one, ``save`` writes it and ``load`` reads it. It expects the units, noise and peaks that it was
-    trained on. An offset has no effect, and missing samples are bridged by straight lines.
+    ``train`` makes a localizer, ``save`` writes it and ``load`` reads it. It works only on spectra like those that it
+    was trained on, in their units, noise and peaks. A constant offset has no effect, and missing samples are
+    interpolated linearly.
 
     Examples:
         >>> import numpy as np
@@ -84,7 +86,8 @@ class Localizer(Network):
         Returns:
             ``Locations``. A spectrum without data has no peak, and the status ``NO_DATA``.
         """
-        found, empty = each_spectrum(_locate, self.with_recipe({}), y, where)  # one program serves every recipe
+        # The recipe is static, so dropping it avoids recompilation.
+        found, empty = each_spectrum(_locate, self.with_recipe({}), y, where)
         usable = ~empty[..., None]
         return found._replace(
             probability=found.probability * usable,

@@ -26,7 +26,7 @@ class Parameters(NamedTuple):
         readout: The paper's w, the position that each window stands for, ``[n - taps + 1]``.
 
     Examples:
-        A kernel of one tap and a sharp softmax pick the highest sample, and the read-out gives its place on an axis:
+        A kernel of one tap and a sharp softmax pick the highest sample, and the read-out gives its position on an axis:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -45,15 +45,15 @@ class Parameters(NamedTuple):
 
 
 def ricker_start(n: int, width: ArrayLike, *, taps: int = TAPS) -> Parameters:
-    """The paper's start for training, at which ``convolution_softmax`` is a soft form of ``wavelet``.
+    """The paper's initial parameters, with which ``convolution_softmax`` is a differentiable form of ``wavelet``.
 
     Args:
         n: The number of samples in a spectrum (static).
-        width: Of the Ricker wavelet, in samples.
+        width: The Ricker wavelet's width, in samples.
         taps: The length of the kernel (static).
 
     Returns:
-        ``Parameters``: the wavelet less its mean, a scale of 10, and each window's centre, ``j + (taps - 1) / 2``, as
+        ``Parameters``: the wavelet minus its mean, a scale of 10, and each window's centre, ``j + (taps - 1) / 2``, as
         the read-out.
 
     Raises:
@@ -82,15 +82,15 @@ def convolution_softmax(parameters: Parameters, y: ArrayLike, *, where: ArrayLik
 
         position = readout · softmax(scale * (y ⋆ kernel))
 
-    The softmax cannot see an offset of ``y``, which is therefore taken off first, to spare float32.
+    The softmax does not depend on an offset of ``y``, so the offset is subtracted first to preserve float32 precision.
 
     Args:
         parameters: From ``ricker_start``, or those of a trained ``PaperLocalizer``.
-        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are bridged by straight lines.
+        y: Spectra ``[..., n]``. Samples that are not finite are missing, and are interpolated linearly.
         where: False at the samples to leave out.
 
     Returns:
-        The position, ``[...]``, in the units of the read-out: from ``ricker_start``, samples from 0.
+        The position, ``[...]``, in the units of the read-out. With ``ricker_start``, those are samples from 0.
 
     Raises:
         ValueError: If ``y`` does not have the length that the read-out was made for.
@@ -121,16 +121,16 @@ def _position(parameters: Parameters, y: Array) -> Array:
 
 
 class PaperLocalizer(Localizer):
-    """The network of Schmidt et al. for one peak: ``convolution_softmax`` as a module, from ``ricker_start``.
+    """The single-peak network of Schmidt et al.: ``convolution_softmax`` as a module, initialised by ``ricker_start``.
 
     ``train(..., architecture="paper")`` minimises its absolute error. Its ``spread`` is the standard deviation of the
     read-out under the softmax, and is not calibrated.
 
     Args:
         n: The number of samples in a spectrum.
-        width: Of the Ricker wavelet to start from, in samples.
+        width: The width of the initial Ricker wavelet, in samples.
         taps: The length of the kernel.
-        rngs: Not used, as the start is not random.
+        rngs: Not used, as the initial weights are not random.
 
     Examples:
         Untrained, it already finds a clear peak about 1 high:
@@ -150,10 +150,11 @@ class PaperLocalizer(Localizer):
     kind = "paper_localizer"
 
     def __init__(self, *, n: int, width: float = 3.0, taps: int = TAPS, rngs: nnx.Rngs | None = None) -> None:
-        super().__init__(n=n, taps=taps)  # the width only sets the start
+        super().__init__(n=n, taps=taps)  # the width only sets the initial weights
         start = ricker_start(n, width, taps=taps)
         self.kernel, self.scale, self.readout = map(nnx.Param, start)
-        self.unit = Constant(jnp.ones_like(start.scale))  # of y, in which a peak is about 1 high, as in the paper
+        # The unit of y in which a peak is about 1 high, as in the paper.
+        self.unit = Constant(jnp.ones_like(start.scale))
 
     @property
     def parameters(self) -> Parameters:

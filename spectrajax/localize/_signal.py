@@ -1,4 +1,4 @@
-"""From users' arrays to the whole, levelled spectra that localizers see, and the convolution that all begin with."""
+"""Turn users' arrays into the gap-free, zero-mean spectra that localizers take, and convolve them."""
 
 from collections.abc import Callable
 
@@ -13,14 +13,14 @@ from spectrajax._core.signal import Inputs, collect
 from spectrajax._core.spectrum import values_of
 from spectrajax._runtime.dispatch import map_spectra
 
-_CHUNK = 256  # spectra side by side
+_CHUNK = 256  # spectra that are processed together
 _BLOCK = 128  # outputs of one product with the banded matrix of the taps
 
 
 def each_spectrum(
     function: Callable[..., PyTree], shared: PyTree, y: ArrayLike, where: ArrayLike | None = None, least: int = 5
 ) -> tuple:
-    """``function(shared, spectrum)`` for each, and whether the spectrum had too few samples to mean anything."""
+    """``function(shared, spectrum)`` for each spectrum, and whether that spectrum had too few usable samples."""
     inputs, batch = collect(values_of(y), where=where, least=least)
     return map_spectra(_one, (function,), shared, inputs, batch, _CHUNK)
 
@@ -41,7 +41,7 @@ def slide(y: Float[Array, " n"], kernels: Float[Array, "taps channels"]) -> Floa
     blocks = max(outputs // _BLOCK, 1)
     size = -(-outputs // blocks)
     reach = size + taps - 1
-    # Rows one longer than the matrix's, laid end to end, each start one place later.
+    # Rows that are one element longer than the matrix's, once flattened and reshaped, each start one place later.
     rows = jnp.broadcast_to(jnp.pad(kernels, ((0, size), (0, 0))), (size, reach + 1, channels))
     banded = rows.reshape(-1, channels)[: size * reach].reshape(size, reach, channels).swapaxes(0, 1)
     y = jnp.pad(y, (0, blocks * size - outputs))
@@ -59,7 +59,7 @@ def apex(values: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def ricker(width: Array | float, taps: int) -> Float[Array, " taps"]:
-    """The Ricker wavelet of Schmidt's Eq. 2, less its mean: cut to so many taps, it does not sum to zero."""
+    """The Ricker wavelet of Schmidt's Eq. 2. Its mean is subtracted, since the truncated wavelet does not sum to 0."""
     squared = ((jnp.arange(taps) - (taps - 1) / 2) / width) ** 2
     kernel = 2 / (jnp.sqrt(3 * width) * np.pi**0.25) * (1 - squared) * jnp.exp(-squared / 2)
     return kernel - kernel.mean()

@@ -13,30 +13,32 @@ from spectrajax.localize._bank import Bank
 from spectrajax.localize._localizer import Constant, Localizer, Locations, one_peak
 
 _PHASES = 3  # positions tried within each sample
-_UNSEEN = 1e-6  # the prior's share for positions beyond those of the training set
+_UNSEEN = 1e-6  # the prior probability of positions outside the range of the training set
 
 
 class SoftmaxLocalizer(Localizer):
-    """One peak, by a softmax over several kernels and over positions a third of a sample apart.
+    """Locate one peak by a softmax over several kernels, and over positions a third of a sample apart.
 
     Under Gaussian noise and baseline, the log-likelihood of a peak of known shape is a convolution. So a softmax over
     one kernel for each shape is the posterior, and cross-entropy trains it::
 
         p(position) ∝ prior(position) * sum(exp((y ⋆ kernel[k])(position) + bias[k]) for all k)
 
-    The position is its median, which has the least absolute error, and the spread its standard deviation.
+    The reported position is the posterior's median, which minimises the absolute error. The spread is its standard
+    deviation.
 
     Args:
-        n: Spectra of this many samples get the training set's prior over positions, and all others a flat one.
+        n: The length of the training spectra. Spectra of this length get the training set's prior over positions, and
+            others get a flat prior.
         kernels: The number of kernels.
-        taps: Their length: odd, and at least 9.
-        rngs: Not used, as the start is not random.
+        taps: The kernels' length, which must be odd and at least 9.
+        rngs: Not used, as the initial weights are not random.
 
     Raises:
         ValueError: If an argument is out of range.
 
     Examples:
-        ``train`` makes and trains one. Before that, its posterior is flat, with a spread of ``n / sqrt(12)``:
+        ``train`` builds and trains one. An untrained one has a flat posterior, with a spread of ``n / sqrt(12)``:
 
         >>> import numpy as np
         >>> import spectrajax as sj
@@ -69,7 +71,8 @@ class SoftmaxLocalizer(Localizer):
         from scipy.ndimage import gaussian_filter1d
 
         self.bank.adapt(y, np.geomspace(1.5, self.bank.taps / 20, 2 * len(self.bias) + 1)[1::2])
-        # A smoothed histogram, which ends where the labels do, give or take the gap that is usual between them.
+        # The prior is a smoothed histogram of the labels. It extends past the outermost ones by about their usual
+        # spacing.
         cells, size = np.round(position * _PHASES).astype(int), len(self.prior)
         margin = 1 + int(2 * size / len(cells))
         first, last = max(cells.min() - margin, 0), min(cells.max() + margin, size - 1)

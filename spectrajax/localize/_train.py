@@ -44,26 +44,26 @@ def train(
     progress: bool = False,
     **options: PyTree,
 ) -> Localizer:
-    """Learn from labelled spectra where the peaks of others like them are.
+    """Train a localizer on labelled spectra, so that it can find the peaks in similar ones.
 
     The paper's network minimises ``mean(|module(y) - position|)``. The other two minimise the negative log-likelihood
-    of the labels, and so also learn how sure to be.
+    of the labels, and so also learn to estimate their own uncertainty.
 
     Args:
         key: A JAX random key.
         y: Spectra ``[..., n]``. Those without data are left out.
-        position: In samples from 0. One for each spectrum, or ``[..., peaks]`` with NaN where there is none.
-        architecture: ``"softmax"`` for one peak, ``"attention"`` for any number, or ``"auto"`` for the one of these
-            that suits the labels. ``"paper"`` is the network of Schmidt et al., trained as published: by L-BFGS on the
-            absolute error, from the best Ricker wavelet. Where peaks are not about 1 high, ``y`` is first scaled so
-            that they are. A localizer given here is trained further.
-        steps: By default 100 of L-BFGS for the paper's, and 1,000 of Adam for the others.
-        validation: ``(y, position)``, to keep the best round and to choose the wavelet's width, for which the
-            training data serve otherwise.
-        loss: ``loss(module, (y, position))``, in place of the architecture's own.
-        optimizer: Any of Optax. For L-BFGS on all spectra, which only the paper's has by default, add
-            ``batch_size=None``.
-        progress: Report on the training as it goes.
+        position: The labels, in samples from 0: one for each spectrum, or ``[..., peaks]`` with NaN for no peak.
+        architecture: ``"softmax"`` for one peak, ``"attention"`` for any number, or ``"auto"`` to choose between those
+            two from the labels. ``"paper"`` is the network of Schmidt et al., trained as published: by L-BFGS on the
+            absolute error, starting from the best Ricker wavelet. For that network, ``y`` is first scaled so that the
+            peaks are about 1 high. Pass an existing localizer to train it further.
+        steps: The number of steps. By default 100 of L-BFGS for ``"paper"``, and 1,000 of Adam for the others.
+        validation: ``(y, position)``, which is used to keep the best round and to choose the wavelet's width. Without
+            it, the width is chosen on the training data.
+        loss: ``loss(module, (y, position))``, to use instead of the architecture's own.
+        optimizer: Any Optax optimizer. For L-BFGS on all spectra at once, also pass ``batch_size=None``, which is the
+            default only for ``"paper"``.
+        progress: Whether to show a progress bar.
         **options: The keywords of the architecture's class, such as ``kernels``, ``taps`` and ``max_peaks``, and of
             ``training.train``: ``batch_size``, ``every``, ``plateau``, ``keep_best``, ``seconds``, ``devices`` and
             ``checkpoint``.
