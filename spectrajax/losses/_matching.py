@@ -25,22 +25,26 @@ def matching(
     fields: str | Sequence[str] = ("position", "height", "fwhm"),
     unmatched: ArrayLike = 5.0,
 ) -> Float[Array, "..."]:
-    """The least total cost of pairing the peaks one to one. Their order, and what absent slots hold, do not matter.
+    """The least total cost of pairing two sets of peaks one to one.
+
+    Neither the order of the peaks nor the contents of absent slots affect it.
 
     The Hungarian method finds the pairs that minimise::
 
         Σ_pairs Σ_fields log(1 + error²) + unmatched · (peaks without a partner)
 
-    The error is a share of the true value, or for the position of the true FWHM. The cost is the squared error near
-    the truth, and still pulls from far away. The pairing and the number of peaks have no gradient.
+    Each error is relative to the true value, except the position's, which is in units of the true FWHM. Near the truth
+    the cost is the squared error, and far away it still has a gradient. The pairing and the number of peaks have no
+    gradient.
 
     Args:
-        found, true: ``[..., peaks]``, with any numbers of slots. Their leading axes broadcast.
-        fields: some of position, height, fwhm and area. Static.
-        unmatched: the cost of a peak without a partner. Two peaks are left apart if they cost more than twice this.
+        found, true: the two sets of peaks, ``[..., peaks]``, with any numbers of slots. Their leading axes broadcast.
+        fields: the fields to compare: any of position, height, fwhm and area. Static.
+        unmatched: the cost of a peak without a partner. Two peaks are not paired if that would cost more than twice
+            this.
 
     Returns:
-        One value a spectrum: 0 for equal sets, and NaN if a present peak's field is.
+        One value per spectrum. It is 0 for equal sets, and NaN if a field of a present peak is NaN.
 
     Raises:
         ValueError: if a field is unknown, or the leading axes do not broadcast.
@@ -92,4 +96,4 @@ def _assign(cost: Array, true: Array, found: Array, unmatched: Array) -> Array:
     rows, columns = hungarian_algorithm(jax.lax.stop_gradient(saving))
     paired = saving[rows, columns] < 0
     total = jnp.sum(cost[rows, columns], where=paired) + unmatched * (true.sum() + found.sum() - 2 * paired.sum())
-    return jnp.where(jnp.isnan(cost).any(), jnp.nan, total)  # a present peak that is NaN must not pass for a miss
+    return jnp.where(jnp.isnan(cost).any(), jnp.nan, total)  # a NaN in a present peak must not count as a miss

@@ -40,23 +40,25 @@ def distance(
     metric: str = "wasserstein",
     where: ArrayLike | None = None,
 ) -> Float[Array, "..."]:
-    """How far two signals on one axis are apart, over the samples that both have.
+    """The distance between two signals on the same axis, over the samples that are valid in both.
 
-    - ``"wasserstein"`` is ``∫ |F(x) - G(x)| dx``, where ``F`` and ``G`` are the running integrals of the signals'
-      positive parts, each at unit area. That is how far, in units of ``x``, one must move on average to become the
-      other. It pulls peaks together that do not overlap. Take the baselines off first.
-    - ``"angle"`` is the spectral angle ``arccos(y · other / (|y| |other|))`` in radians, which ignores a factor.
+    - ``"wasserstein"`` is ``∫ |F(x) - G(x)| dx``, where ``F`` and ``G`` are the cumulative integrals of the signals'
+      positive parts, each normalised to unit area. It is the mean distance, in units of ``x``, that one signal's area
+      must move to become the other. Its gradient pulls peaks together even if they do not overlap. Subtract the
+      baselines first.
+    - ``"angle"`` is the spectral angle ``arccos(y · other / (|y| |other|))`` in radians, which ignores the signals'
+      scale.
     - ``"rmse"`` is ``√mean((y - other)²)``, in units of ``y``.
 
     Args:
-        y, other: ``[..., n]``. Their leading axes broadcast. NaN counts as missing.
+        y, other: the two signals, ``[..., n]``. Their leading axes broadcast. NaN counts as missing.
         x: the axis. By default, the samples' indices.
         metric: one of the three above. Static.
         where: False for samples to leave out.
 
     Returns:
-        One value a spectrum. Without samples it is 0. So are the first two metrics where both signals are zero; where
-        one is, they are the length of the axis and a right angle.
+        One value per spectrum, which is 0 if no sample is valid. The first two metrics are also 0 if both signals are
+        zero. If only one signal is zero, they are the length of the axis and a right angle.
 
     Raises:
         ValueError: if the metric is unknown, or the signals do not broadcast.
@@ -122,7 +124,8 @@ def _angle(pair: Array, x: Array, valid: Array) -> Array:
     pair = pair / _size(pair)
     a, b = divide(pair, root(jnp.sum(pair**2, -1, keepdims=True)))
     apart, together = root(jnp.sum((a - b) ** 2)), root(jnp.sum((a + b) ** 2))
-    return 2 * jnp.arctan2(apart, jnp.where(apart > 0, together, 1))  # arccos has no digits or slope near 0
+    # Near 0, arccos is imprecise and has no finite slope.
+    return 2 * jnp.arctan2(apart, jnp.where(apart > 0, together, 1))
 
 
 def _rmse(pair: Array, x: Array, valid: Array) -> Array:
@@ -137,7 +140,7 @@ _METRICS = {"wasserstein": _wasserstein, "angle": _angle, "rmse": _rmse}
 def negative_log_likelihood(
     peaks: Peaks, y: SignalLike, x: ArrayLike | None = None, *, noise: ArrayLike, **options: Unpack[LikelihoodOptions]
 ) -> Float[Array, "..."]:
-    """Minus ``log_likelihood``. It trains a network that predicts peaks without labels.
+    """The negative of ``log_likelihood``: a loss that trains a network to predict peaks without labels.
 
     With ``baseline=None``, and ``f`` the sum of the peaks' curves, it is::
 
@@ -146,14 +149,14 @@ def negative_log_likelihood(
     By default, a smooth baseline is integrated out, so the network need not predict one.
 
     Args:
-        peaks: ``[..., peaks]``. Their leading axes broadcast with those of ``y``.
+        peaks: the predicted peaks, ``[..., peaks]``. Their leading axes broadcast with those of ``y``.
         y: the signal, ``[..., n]``.
         x: the axis. By default, the samples' indices.
-        noise: the standard deviation, for all samples, each spectrum or each sample.
+        noise: the noise's standard deviation: one value for all samples, for each spectrum, or for each sample.
         **options: ``shape``, ``baseline``, ``lam`` and ``where``, as for ``log_likelihood``.
 
     Returns:
-        One value a spectrum: 0 without data, and inf where a traced argument is out of range.
+        One value per spectrum: 0 without data, and inf where a traced argument is out of range.
 
     Examples:
         The loss is least for the true position. There, the residual is zero, and 200 · log √(2π) remains:
