@@ -1,4 +1,4 @@
-"""One identity for each band across the spectra of a map or a series."""
+"""Identify the same band across the spectra of a map or a series."""
 
 from spectrajax.maps._bands import bands, label_bands
 from spectrajax.maps._image import image

@@ -1,4 +1,4 @@
-"""Bands that stay in place: the peaks of many spectra that gather at one position."""
+"""Find bands that do not move, as the positions at which the peaks of many spectra cluster."""
 
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
@@ -35,15 +35,17 @@ def label_bands(
 ) -> "pandas.DataFrame":
     """Tell which peaks of many spectra are the same band.
 
-    Bands are where the peaks gather: the modes of the density of all positions, smoothed by a Gaussian whose standard
-    deviation is half the tolerance. Each peak goes to the nearest mode, and a spectrum gives each band at most one
-    peak, the tallest.
+    The bands are the modes of the density of all peak positions, smoothed by a Gaussian whose standard deviation is
+    half the tolerance. Each peak is assigned to the nearest mode. If a spectrum has several peaks in one band, only the
+    tallest is assigned.
 
     Args:
-        table: a row a peak, as from ``Analysis.table``, with ``spectrum``, ``position``, ``height`` and ``fwhm``.
+        table: a table with one row per peak, as from ``Analysis.table``, with the columns ``spectrum``, ``position``,
+            ``height`` and ``fwhm``.
         tolerance: how far a peak may lie from its band. By default it is half the band's FWHM. A band that shifts by
-            more is taken for several.
-        min_share: of the spectra with any peak, that a band must be found in. One of several is never enough.
+            more is split into several.
+        min_share: the fraction of the spectra in which a band must be found, counting only spectra that have peaks. A
+            band must also be in at least two spectra, unless there is only one.
 
     Returns:
         A copy of the table with one more column, ``band``: the median position of the band that each peak belongs to,
@@ -65,7 +67,7 @@ def label_bands(
     position = peaks["position"].to_numpy(float)
     centres = _centres(position, tolerance or peaks["fwhm"].median() / 2)
     nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, position)
-    if tolerance is None:  # the positions of a broad band scatter widely, and make several modes
+    if tolerance is None:  # a broad band's positions scatter widely and make several modes, so merge those
         own = peaks.groupby(nearest).agg(fwhm=("fwhm", "median"), count=("fwhm", "size"))
         kept: list[int] = []
         for k in own.sort_values("count", ascending=False, kind="stable").index:
@@ -85,11 +87,11 @@ def label_bands(
 def bands(result: Analysis, **options: Unpack[BandOptions]) -> Analysis:
     """Give each band the same slot in every spectrum, so that ``peaks.area[..., k]`` is the image of band ``k``.
 
-    The number of bands depends on the data, so this cannot be traced; once their positions are known,
-    ``Analysis.match`` can.
+    The number of bands depends on the data, so this function cannot be traced. Once the bands' positions are known, use
+    ``Analysis.match``, which can.
 
     Args:
-        result: of a map or a series.
+        result: the analysis of a map or a series.
         **options: ``tolerance`` and ``min_share``, as for ``label_bands``.
 
     Returns:

@@ -15,9 +15,10 @@ if TYPE_CHECKING:
 
 
 def has_identities(result: Analysis) -> bool:
-    """Whether a slot is the same band in every spectrum, as after ``fit``, ``bands``, ``track`` or ``match``.
+    """Whether each slot holds the same band in every spectrum, as after ``fit``, ``bands``, ``track`` or ``match``.
 
-    ``analyze`` only lists peaks: its absent slots come last, at the start of the axis, unless there are none to spare.
+    ``analyze`` only lists each spectrum's peaks. Its results are recognised by their absent slots, which come last and
+    are positioned at the start of the axis, or by ``TOO_MANY_PEAKS`` if every slot is filled.
     """
     if result.names:
         return True
@@ -30,9 +31,9 @@ def has_identities(result: Analysis) -> bool:
 
 
 def labelled(result: "Analysis | pandas.DataFrame") -> "pandas.DataFrame":
-    """The table with the column ``band``, which holds a number that is each band's own.
+    """The peak table with a column ``band``, which holds a different number for each band.
 
-    A slot that is an identity is a band, and so is a name. Other peaks are gathered by ``label_bands``.
+    If slots identify bands, each slot is a band. So is each peak name. Other peaks are grouped by ``label_bands``.
     """
     table = result.table() if isinstance(result, Analysis) else result
     if isinstance(result, Analysis) and has_identities(result):
@@ -47,7 +48,7 @@ def labelled(result: "Analysis | pandas.DataFrame") -> "pandas.DataFrame":
 
 
 def _names(table: "pandas.DataFrame") -> "pandas.Series":
-    """Of the peaks. A ``name`` among the last columns is a coordinate: it names the spectrum."""
+    """The peaks' names. A ``name`` column after ``status`` is a coordinate that names the spectrum, and is ignored."""
     of_peaks = "name" in table and "status" not in table.columns[: table.columns.get_loc("name")]
     return (table["name"].fillna("") if of_peaks else table.assign(name="")["name"]).astype(str)
 
@@ -55,8 +56,8 @@ def _names(table: "pandas.DataFrame") -> "pandas.Series":
 def describe_bands(table: "pandas.DataFrame") -> "pandas.DataFrame":
     """A row for each band of a labelled table, in the order of their positions.
 
-    The columns are its ``name``, its median ``position`` where it is detected, and its ``strength``: the sum of those
-    heights.
+    The columns are the band's ``name``, its median ``position`` in the spectra where it is detected, and its
+    ``strength``, which is the sum of its heights in those spectra.
     """
     table = table.assign(name=_names(table), position=table["position"].astype(float), height=table["height"].abs())
     bands = table.groupby("band").agg(name=("name", "first"), position=("position", "median"))
@@ -66,7 +67,10 @@ def describe_bands(table: "pandas.DataFrame") -> "pandas.DataFrame":
 
 
 def find_band(table: "pandas.DataFrame", argument: str, key: float | str, within_fwhm: bool = True) -> float:
-    """The label of the band of this name, or of the nearest of those that come ``within_fwhm`` of this position."""
+    """The label of the band that ``key`` names, or of the band nearest to the position ``key``.
+
+    With ``within_fwhm``, only a band that has a peak within one FWHM of that position qualifies.
+    """
     bands = describe_bands(table)
     if isinstance(key, str):
         near = bands[(bands["name"] == key) & bool(key)]
@@ -105,18 +109,18 @@ def image(result: Analysis, band: float | str, *, field: str = "area", over: flo
     """One band's area, position or width in every spectrum, or its ratio to another band's.
 
     Args:
-        result: of a map or a series. The slots of ``fit``, ``bands`` and ``track`` are taken as the bands; the peaks of
-            ``analyze`` are first gathered by ``label_bands``.
-        band: a peak's name, or a position, which means the nearest band.
+        result: the analysis of a map or a series. For a result of ``fit``, ``bands`` or ``track``, each slot is a band.
+            The peaks of ``analyze`` are first grouped by ``label_bands``.
+        band: a peak's name, or a position, which selects the nearest band.
         field: a column of the peak table.
-        over: the name or position of a second band, by whose ``field`` to divide.
+        over: the name or position of a second band. The result is divided by that band's ``field``.
 
     Returns:
         An array with the leading axes of the signal. It is NaN where a band is absent or flagged ``NOT_DETECTED``.
 
     Raises:
-        ValueError: if no band has a name or comes within its FWHM of a position, or the table has no column
-            ``field``.
+        ValueError: if no band has the given name or comes within its FWHM of the given position, or if the table has no
+            column ``field``.
 
     Examples:
         >>> import numpy as np

@@ -13,25 +13,30 @@ from spectrajax._core.pairing import STRAY, Distortions, Observed, pair
 from spectrajax._results.analysis import Analysis, select
 from spectrajax._results.fields import detected_slots, fields
 
-# What is expected between two similar spectra.
-_DRIFTS = (0.001, 0.01, 0.05)  # shift and stretch, as shares of the range: alternatives, weighed against each other
+# The priors on what changes between two similar spectra.
+_DRIFTS = (0.001, 0.01, 0.05)  # alternative sizes of the shift and stretch, as fractions of the range
 _BOWING = np.array([1, 1, 0.3])  # the relative size of each Legendre term of a drift
-_FARTHEST_ORIGIN = 10.0  # ranges from the peaks. Times stretch from zero, but a zero farther off is arbitrary
-_OWN_MOTION = (0.05, 0.5)  # tolerances, that a peak moves beyond the drift: as noise does it, or as chemistry does
-_LEAST_RANGE = 100.0  # FWHM, over which a new peak may turn up, however close together the known ones lie
-_KNOWN = 10.0  # to one, that a peak has been seen before
+# Retention times stretch about zero. If zero is more than this many ranges from the peaks it is arbitrary, and the
+# origin is put at this distance.
+_FARTHEST_ORIGIN = 10.0
+_OWN_MOTION = (0.05, 0.5)  # how far a peak moves beyond the drift, in tolerances: from noise, or from chemistry
+_LEAST_RANGE = 100.0  # the least range, in FWHM, over which a new peak may appear, however close the known ones are
+_KNOWN = 10.0  # the prior odds that a peak has been seen before
 _LIKENESS = np.array([0.3, 0.15])  # the usual change of a peak's log height and log FWHM
-_UNLIKENESS = np.array([2.0, 0.5])  # the same between two different peaks
-_TAILS = 3  # degrees of freedom of those changes: a peak may grow a hundredfold, if its position vouches for it
-_DILUTED = np.log(0.01)  # the odds that all heights change together, and by just the tallest's factor
-_SWEEPS = 2  # the first spectra are judged against few tracks, so each is judged again against all the others
-_HYPOTHESES = 100  # enough to hold every reading of the first few peaks, after which the drift is known
-_CANDIDATES = 256  # the most often seen tracks, twice the peaks that `analyze` gives; the rest are noise
-_BINS, _BLUR = 256, 4  # of the profiles by which spectra are compared: a drift of a few percent still overlaps
+_UNLIKENESS = np.array([2.0, 0.5])  # the usual difference in the same quantities between two different peaks
+# Student's t degrees of freedom for those changes. The heavy tails let a peak grow a hundredfold if its position
+# matches.
+_TAILS = 3
+_DILUTED = np.log(0.01)  # the prior log odds that all heights change by the same factor as the tallest peak's
+_SWEEPS = 2  # the first spectra are matched against few tracks, so a second sweep matches each against all
+_HYPOTHESES = 100  # enough for every pairing of the first few peaks, after which the drift is known
+_CANDIDATES = 256  # only the most often seen tracks are candidates: twice as many as `analyze` gives peaks
+# The histograms by which spectra are compared; blurred, so that a drift of a few percent still overlaps.
+_BINS, _BLUR = 256, 4
 
 
 class _Spectrum(NamedTuple):
-    """Its detected peaks, from the tallest."""
+    """One spectrum's detected peaks, tallest first."""
 
     slot: np.ndarray
     position: np.ndarray
@@ -40,7 +45,7 @@ class _Spectrum(NamedTuple):
 
 
 class _Tracks(NamedTuple):
-    """Every peak met so far, as it is or would be in the spectrum at hand."""
+    """Every peak seen so far, with the position and size that it has, or would have, in the current spectrum."""
 
     position: np.ndarray
     size: np.ndarray
@@ -49,7 +54,7 @@ class _Tracks(NamedTuple):
 
 
 class Courses(NamedTuple):
-    """Every track through every spectrum."""
+    """The position and height of every track in every spectrum."""
 
     position: np.ndarray  # [spectra, tracks]: where a spectrum has the peak, or would have it
     height: np.ndarray  # [spectra, tracks]: zero where it is absent
@@ -57,17 +62,20 @@ class Courses(NamedTuple):
 
 
 def _spectrum(position: np.ndarray, height: np.ndarray, fwhm: np.ndarray) -> _Spectrum:
-    """Of the slots whose height is not zero."""
+    """The ``_Spectrum`` of the slots whose height is not zero."""
     slot = np.argsort(-np.abs(height), kind="stable")[: np.count_nonzero(height)]
     return _Spectrum(slot, position[slot], np.log([np.abs(height[slot]), fwhm[slot]]).T, np.sign(height[slot]))
 
 
 def _tour(spectra: list[_Spectrum], window: tuple[float, float]) -> Iterator[tuple[int, int]]:
-    """Each spectrum, and the most similar of those before it: Prim's spanning tree, grown from the fullest."""
+    """Yield each spectrum's index with that of the most similar earlier one.
+
+    The order is that of Prim's spanning tree, starting from the spectrum with the most peaks.
+    """
     counts = np.array([np.histogram(one.position, _BINS, window)[0] for one in spectra], float)
     profiles = gaussian_filter1d(counts, _BLUR)
     squares, waiting = np.sum(profiles**2, -1), np.ones(len(spectra), bool)
-    k = int(np.lexsort((squares - 2 * profiles @ profiles.mean(0), -counts.sum(-1)))[0])  # of equals, the most typical
+    k = int(np.lexsort((squares - 2 * profiles @ profiles.mean(0), -counts.sum(-1)))[0])  # ties go to the most typical
     distance, nearest = np.full(len(spectra), np.inf), np.full(len(spectra), k)
     for _ in spectra:
         yield k, nearest[k]
@@ -77,7 +85,10 @@ def _tour(spectra: list[_Spectrum], window: tuple[float, float]) -> Iterator[tup
 
 
 def _moved(tracks: _Tracks, spectrum: _Spectrum, labels: np.ndarray) -> _Tracks:
-    """The tracks in a spectrum whose peaks have these labels. Those that it lacks move and grow with the others."""
+    """Update the tracks to a spectrum whose peaks have these labels.
+
+    Tracks that the spectrum lacks shift and scale with the others.
+    """
     known = labels != STRAY
     if not known.any():
         return tracks
@@ -86,7 +97,8 @@ def _moved(tracks: _Tracks, spectrum: _Spectrum, labels: np.ndarray) -> _Tracks:
     size[:, 0] += np.median(spectrum.size[known, 0] - size[labels, 0])
     size[labels] = spectrum.size[known]
     lever, order = origin - origin.mean(), np.argsort(origin)
-    stretch = lever @ shift / (lever @ lever + np.exp(2 * size[labels, 1]).mean())  # peaks within a FWHM show none
+    # Peaks within a FWHM of each other show no stretch.
+    stretch = lever @ shift / (lever @ lever + np.exp(2 * size[labels, 1]).mean())
     rest = np.interp(tracks.position, origin[order], (shift - stretch * lever)[order])
     position = tracks.position + stretch * (tracks.position - origin.mean()) + rest
     position[labels] = spectrum.position[known]
@@ -133,7 +145,7 @@ def _recognise(
 
 
 def _follow(spectra: list[_Spectrum], tolerance: float | None) -> tuple[dict[int, np.ndarray], _Tracks]:
-    """The track of each peak of each spectrum, and the tracks as they are in the fullest one."""
+    """The track of each peak of each spectrum, and the tracks as they are in the spectrum with the most peaks."""
     position, size = (np.concatenate([getattr(one, name) for one in spectra]) for name in ("position", "size"))
     fwhm = np.exp(np.median(size[:, 1]))
     margin = max((_LEAST_RANGE * fwhm - np.ptp(position)) / 2, _DRIFTS[-1] * np.ptp(position))
@@ -155,7 +167,10 @@ def _follow(spectra: list[_Spectrum], tolerance: float | None) -> tuple[dict[int
 
 
 def courses(peaks: list[np.ndarray]) -> Courses:
-    """As ``track``, for spectra that share no axis. Each is a row of positions, one of heights and one of FWHM."""
+    """As ``track``, for spectra that share no axis.
+
+    Each entry of ``peaks`` has three rows: positions, heights and FWHMs.
+    """
     spectra = {k: _spectrum(*one) for k, one in enumerate(peaks) if one[1].any()}
     labels, tracks = _follow(list(spectra.values()), None)
     position, height = np.tile(tracks.position, (len(peaks), 1)), np.zeros((len(peaks), len(tracks.seen)))
@@ -167,17 +182,18 @@ def courses(peaks: list[np.ndarray]) -> Courses:
 def track(result: Analysis, *, tolerance: float | None = None, min_share: float = 0.02) -> Analysis:
     """Give each peak the same slot in every spectrum of a series whose peaks shift or stretch.
 
-    Each spectrum is compared with the most similar one that is done, so their order does not matter. Its peaks are
-    paired with the known ones all together, under a shift, a stretch and a slight bend of the axis of up to about a
-    tenth. Height and width decide where position leaves a doubt, and all heights may change by one factor.
-    Two like peaks that cross may swap. The number of slots depends on the data, so this cannot be traced.
+    Each spectrum is compared with the most similar one that has already been processed, so their order does not matter.
+    Its peaks are paired with the known ones jointly, allowing the axis to shift, stretch and bend slightly, by up to
+    about a tenth. Height and width settle the cases that position leaves open, and all heights may change by a common
+    factor. Two similar peaks that cross may be swapped. The number of slots depends on the data, so this function
+    cannot be traced.
 
     Args:
-        result: of a series, with any leading axes.
+        result: the analysis of a series, with any leading axes.
         tolerance: about how far a peak may move on its own, beyond the drift of the others, between a spectrum and the
             most similar one. By default it is the peak's FWHM.
-        min_share: of the spectra with any peak, that a peak must be found in. By default, one run in fifty is
-            enough, so that an impurity of a single run has a slot.
+        min_share: the fraction of the spectra in which a peak must be found, counting only spectra that have peaks. By
+            default one run in fifty is enough, so that an impurity in a single run gets a slot.
 
     Returns:
         ``result`` with a slot for each peak, in the order of their positions. Where a spectrum lacks a peak, or has it
