@@ -1,4 +1,4 @@
-"""From a peak table to amounts, limits of detection and a system's suitability."""
+"""Amounts, limits of detection and system suitability figures, computed from a peak table."""
 
 from spectrajax.quantify._calibration import Calibration, ExtrapolationWarning, Prediction, calibrate
 from spectrajax.quantify._suitability import suitability

@@ -1,4 +1,7 @@
-"""A calibration curve from standards, and the amounts that it gives. NumPy computes it, or JAX where it is traced."""
+"""A calibration curve from standards, and the amounts that it gives.
+
+It is computed in NumPy, or in JAX for traced arguments.
+"""
 
 import dataclasses
 import warnings
@@ -16,13 +19,13 @@ from spectrajax._results.status import Status
 
 Values: TypeAlias = np.ndarray | Array
 
-_POWERS = {"1/x": 1, "1/x2": 2}  # of the amount, to which a signal's variance is proportional
+_POWERS = {"1/x": 1, "1/x2": 2}  # a signal's variance is proportional to this power of the amount
 _DETECTION, _QUANTITATION = 3.3, 10.0  # standard deviations of a signal, as ICH Q2 sets the two limits
-_GRID = 33  # amounts at which the curve must run one way; a low polynomial hides no turn between so many
-_NEWTON_STEPS = 16  # each doubles the digits, but only halves the distance from a turn or from far outside
-_SOLVED = 1e-4  # of the range: a last step above this is no rounding, so the curve never reaches the signal
-_FLAT = 1e-6  # of the signals' size: float32 cannot tell a smaller rise from none
-_EDGE = 1e-6  # of the range, by which rounding may put a standard's own signal outside
+_GRID = 33  # points at which the curve is checked to be monotonic; a low-degree polynomial cannot turn between them
+_NEWTON_STEPS = 16  # each step doubles the digits, but only halves the error near a turning point or far outside
+_SOLVED = 1e-4  # a fraction of the range; a larger last step means that the curve never reaches the signal
+_FLAT = 1e-6  # a fraction of the signals' size; float32 cannot tell a smaller rise from none
+_EDGE = 1e-6  # the fraction of the range by which rounding may put a standard's own signal outside it
 
 
 class ExtrapolationWarning(UserWarning):
@@ -50,13 +53,13 @@ class Calibration:
     """Signal as a polynomial of amount, as ``calibrate`` fits it.
 
     Attributes:
-        amount: of each standard.
-        signal: of each standard.
-        weights: of each standard, on the scale that they were given in. A missing standard has 0.
+        amount: the amount of each standard.
+        signal: the signal of each standard.
+        weights: the weight of each standard, on the scale that they were given in. A missing standard has 0.
         residual_std: the standard deviation of a signal of weight 1.
-        degrees_of_freedom: of that estimate, and of Student's t for an interval.
-        r_squared: the share of the signals' weighted variance that the curve explains.
-        status: ``INVALID_ARGUMENT`` where traced standards give no curve, and else 0.
+        degrees_of_freedom: the degrees of freedom of ``residual_std``, and so of Student's t for an interval.
+        r_squared: the fraction of the signals' weighted variance that the curve explains.
+        status: ``INVALID_ARGUMENT`` if traced standards give no valid curve, and 0 otherwise.
     """
 
     amount: Values
@@ -71,11 +74,11 @@ class Calibration:
     _scale: Values = dataclasses.field(repr=False)
     _terms: Values = dataclasses.field(repr=False)
     _factor: Values = dataclasses.field(repr=False)  # the terms' covariance is residual_std² · factor @ factor.T
-    _power: int | None = dataclasses.field(repr=False, metadata={"static": True})  # None if weights are no law
+    _power: int | None = dataclasses.field(repr=False, metadata={"static": True})  # None if weights are an array
 
     @property
     def range(self) -> tuple[Values, Values]:
-        """The least and the greatest amount among the standards that count."""
+        """The least and the greatest amount among the standards that have weight."""
         xp, used = _library(self), self.weights > 0
         return xp.where(used, self.amount, self.amount.max()).min(), xp.where(
             used, self.amount, self.amount.min()
@@ -88,7 +91,7 @@ class Calibration:
 
     @property
     def slope(self) -> Values:
-        """Signal per amount. For a higher degree, it is that at the lowest standard."""
+        """The signal per unit amount. For a curve of higher degree, it is the slope at the lowest standard."""
         return self._slope(self.range[0])
 
     @property
@@ -103,7 +106,7 @@ class Calibration:
 
     @property
     def residuals(self) -> Values:
-        """Each standard's signal less the curve's."""
+        """Each standard's signal minus the curve's."""
         return self.signal - self._value(self.amount)
 
     def curve(self, amount: ArrayLike) -> tuple[Values, Values]:
@@ -112,7 +115,10 @@ class Calibration:
         return self._value(at), self.residual_std * self._leverage(at) ** 0.5
 
     def scatter(self, amount: ArrayLike) -> Values:
-        """The standard deviation of one measured signal at ``amount``. Under the lowest standard, it is as there."""
+        """The standard deviation of one measured signal at ``amount``.
+
+        It is held constant below the lowest standard.
+        """
         return self.residual_std * self._variance(arguments.numbers("amount", amount)) ** 0.5
 
     def covers(self, signal: ArrayLike) -> Values:
@@ -124,18 +130,18 @@ class Calibration:
     def predict(self, signal: ArrayLike, *, replicates: ArrayLike = 1, weights: ArrayLike | None = None) -> Prediction:
         """The amount that gives each signal, and its standard error.
 
-        The error holds the scatter of the new signal and the uncertainty of the curve, both over the slope. For an
-        interval, multiply it by Student's t for ``degrees_of_freedom``.
+        The error combines the scatter of the new signal and the uncertainty of the curve, both divided by the slope.
+        For a confidence interval, multiply it by Student's t for ``degrees_of_freedom``.
 
         Args:
-            signal: of any shape.
+            signal: the measured signals, of any shape.
             replicates: how many measurements each signal is the mean of.
-            weights: of one such measurement, on the scale of the standards'. By default they follow the same law, or
-                are interpolated between the standards'.
+            weights: the weight of one such measurement, on the scale of the standards' weights. By default it follows
+                the same law as theirs, or is interpolated between them if they were given as an array.
 
         Returns:
-            ``(amount, stderr)``. Both are NaN for a missing signal, for one that a bent curve never reaches, and under
-            a ``status`` other than 0.
+            ``(amount, stderr)``. Both are NaN for a missing signal, for a signal that a nonlinear curve never reaches,
+            and if ``status`` is not 0.
 
         Warns:
             ExtrapolationWarning: if a signal lies outside the calibrated range. ``covers`` says which do.
@@ -185,7 +191,7 @@ class Calibration:
         xp, used = _library(self, amount), self.weights > 0
         if self._power is not None:
             return xp.maximum(amount, self.range[0]) ** self._power
-        # Each standard stands for the nearest level that counts, with the mean weight of its replicates.
+        # Replace each standard by the nearest level that has weight, with the mean weight of its replicates.
         apart = xp.where(used, abs(self.amount[:, None] - self.amount), np.inf)
         level = apart == apart.min(-1, keepdims=True)
         levels, weights = ((level * values).sum(-1) / level.sum(-1) for values in (self.amount, self.weights))
@@ -193,7 +199,7 @@ class Calibration:
         return xp.interp(amount, levels[order], weights[order] ** -0.5) ** 2
 
     def _inverse(self, signal: Values) -> tuple[Values, Values]:
-        """By Newton's method from inside the range, and whether it got there on the calibrated branch."""
+        """Invert the curve by Newton's method. Also return whether it converged on the calibrated branch."""
         xp, (low, high), sign = _library(self, signal), self.range, _library(self).sign(self.slope)
         grid = xp.linspace(low, high, _GRID)
         amount = xp.interp(sign * signal, sign * self._value(grid), grid)
@@ -204,7 +210,7 @@ class Calibration:
 
 
 def _weights(weights: ArrayLike | str | None, amount: Values) -> tuple[Values, int | None]:
-    """Each standard's, and the power of the amount whose inverse they are."""
+    """Each standard's weight, and the power ``p`` such that the weights are ``amount**-p``, or None for an array."""
     if weights is None:
         return np.ones(amount.shape), 0
     if isinstance(weights, str):
@@ -225,7 +231,7 @@ def _holds(condition: Values, otherwise: str) -> Values:
 
 
 def _suffice(amount: Values, used: Values, degree: int) -> Values:
-    """Whether the standards that count fix the curve, and leave something to judge it by."""
+    """Whether the standards with weight determine the curve, and leave a residual to estimate its errors from."""
     xp = _library(amount, used)
     levels = (used & ~(xp.tril(amount[:, None] == amount, -1) & used).any(-1)).sum()
     has = "fewer" if xp is jnp else "a single level" if levels == 1 else f"{levels} levels"
@@ -250,15 +256,15 @@ def calibrate(
 ) -> Calibration:
     """Fit the signal of standards as a polynomial of their amounts, by weighted least squares.
 
-    Only the ratios of the weights matter: the size of the scatter comes from the residuals. Concrete arguments are
-    worked in NumPy's float64. Traced ones work too, so ``vmap`` calibrates many peaks at once.
+    Only the ratios of the weights matter, because the size of the scatter is estimated from the residuals. Concrete
+    arguments are computed with NumPy in float64. Traced ones work too, so ``vmap`` can calibrate many peaks at once.
 
     Args:
-        amount: of each standard, ``[standards]``. Replicates repeat an amount.
-        signal: of each standard, such as a peak's area. One that is NaN or infinite is left out.
-        weights: the inverse variance of each signal, up to a factor. ``"1/x"`` and ``"1/x2"`` (static) take them from
-            the amounts; the latter suits a constant relative error. By default all are equal.
-        degree: of the polynomial. Static.
+        amount: the amount of each standard, ``[standards]``. Replicates repeat an amount.
+        signal: the signal of each standard, such as a peak's area. A NaN or infinite signal is left out.
+        weights: the inverse variance of each signal, up to a factor. ``"1/x"`` and ``"1/x2"`` (static) compute them
+            from the amounts; the latter suits a constant relative error. By default all are equal.
+        degree: the degree of the polynomial. Static.
 
     Returns:
         The ``Calibration``, whose ``predict`` turns signals into amounts.

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     import pandas
 
 _PLATES, _RESOLUTION = 5.54, 1.18  # 8 ln 2 and √(2 ln 2), as the pharmacopoeias round them
-_FOOT = 0.05  # of the height, where the tailing factor is measured
-_NOISE_WINDOW, _LEAST_WINDOW = 20, 5  # widths at half height over which noise is read: where there is room, at least
-_SMOOTHING = 0.5  # FWHM: a parabola over this much follows any misfit of the shape, but not the noise
+_FOOT = 0.05  # the fraction of the height at which the tailing factor is measured
+# The preferred and the least range over which noise is read, in widths at half height.
+_NOISE_WINDOW, _LEAST_WINDOW = 20, 5
+_SMOOTHING = 0.5  # in FWHM: a parabola over this window follows any misfit of the shape, but not the noise
 _UNLISTED = 6.0  # standard deviations, which noise does not reach in a billion samples
-_SD_PER_MEDIAN = 1.4826  # of a normal variable's absolute values
+_SD_PER_MEDIAN = 1.4826  # the σ of a normal variable, divided by its median absolute value
 _MEASURED = ("position", "height", "fwhm", "tailing", "signal_to_noise")
 
 
@@ -37,7 +38,10 @@ class _Run(NamedTuple):
 
 
 def _profile(run: _Run, position: float, height: float, fwhm: float) -> CubicSpline:
-    """The signal above the baseline, with the peak upright. Only the residual is smoothed, so the peak is no wider."""
+    """The signal above the baseline, with the peak made positive.
+
+    Only the residual is smoothed, so the peak is not broadened.
+    """
     window = min(int(_SMOOTHING * np.sum(np.abs(run.x - position) <= fwhm / 2)), len(run.x) - 1) | 1
     residual = savgol_filter(run.residual, window, 2, mode="nearest") if window > 3 else run.residual
     return CubicSpline(run.x, np.sign(height) * (run.model + residual), extrapolate=False)
@@ -59,7 +63,7 @@ def _edges(profile: CubicSpline, apex: float, level: float, others: "pandas.Data
 def _under_peaks(
     x: np.ndarray, model: np.ndarray, residual: np.ndarray, noise: np.ndarray, peaks: "pandas.DataFrame"
 ) -> np.ndarray:
-    """Where a fitted peak stands above the noise, and on from there for as long as a foot that the fit missed does."""
+    """The samples under peaks: where a fitted peak exceeds the noise, and any adjoining tail that the fit missed."""
     extents = ((x >= peaks[["start"]].to_numpy()) & (x <= peaks[["end"]].to_numpy())).any(0)
     return binary_propagation(extents & (np.abs(model) > noise), mask=np.abs(residual) > noise)
 
@@ -88,7 +92,7 @@ def _used(result: Analysis, times: np.ndarray) -> np.ndarray:
 
 
 def _noise_range(run: _Run, position: float, fwhm: float) -> float:
-    """From the lowest to the highest noise, over the stretches nearest to the peak that are free to show it."""
+    """The peak-to-peak noise, over the peak-free samples nearest to ``position``."""
     free = np.flatnonzero(run.quiet if run.blank is None else np.isfinite(run.blank))
     free = free[np.argsort(np.abs(run.x[free] - position))]
     widths = np.cumsum(np.gradient(run.x)[free]) / fwhm
@@ -102,13 +106,13 @@ def _noise_range(run: _Run, position: float, fwhm: float) -> float:
 
 
 def _measure(run: _Run, position: float, height: float, fwhm: float, others: "pandas.DataFrame") -> tuple[float, ...]:
-    """The values of ``_MEASURED`` for the peak that was fitted so."""
+    """Measure the values of ``_MEASURED`` for the peak with this fitted position, height and FWHM."""
     profile = _profile(run, position, height, fwhm)
     reach = (np.clip(position + np.array([-fwhm, fwhm]) / 2, run.x[0], run.x[-1]) - position) / fwhm
     summit = minimize_scalar(lambda by: -profile(position + by * fwhm), bounds=reach)
     apex, top = position + summit.x * fwhm, -float(summit.fun)
     front, back = _edges(profile, apex, top / 2, others) if top > 0 else (np.nan, np.nan)
-    if np.isnan(front):  # it is no peak of its own in the signal, so only the fit knows where and how tall it is
+    if np.isnan(front):  # the signal does not resolve this peak, so use the fitted position and height
         return position, height, np.nan, np.nan, np.divide(2 * abs(height), _noise_range(run, position, fwhm))
     first, last = _edges(profile, apex, _FOOT * top, others)
     ratio = np.divide(2 * top, _noise_range(run, apex, back - front))
@@ -125,25 +129,26 @@ def _rows(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLike | None = None) -> "pandas.DataFrame":
     """The figures by which the pharmacopoeias judge a chromatographic system, for each peak.
 
-    They are read off the signal above the fitted baseline, as an integrator reads them, so they do not depend on the
-    fitted shape. With retention time ``t``, height ``H`` and width at half height ``w``:
+    They are measured on the signal above the fitted baseline, as a chromatography integrator does, so they do not
+    depend on the fitted shape. With retention time ``t``, height ``H`` and width at half height ``w``:
 
     - ``plates`` is ``5.54 (t / w)²``.
-    - ``resolution`` is ``1.18 (t - t') / (w + w')``, where the primes mark the peak before.
-    - ``tailing`` is the width at 5% of the height, over twice the part of it that lies before the apex.
+    - ``resolution`` is ``1.18 (t - t') / (w + w')``, where the primes mark the previous peak.
+    - ``tailing`` is the width at 5% of the height, divided by twice the part of it that lies before the apex.
     - ``signal_to_noise`` is ``2 H / h``, where ``h`` is the range of the noise over ``20 w``, or at least ``5 w``.
 
     Args:
-        result: of one chromatogram or many.
+        result: the analysis of one chromatogram or many.
         y: the signal that was analysed, ``[..., n]``.
         x: the axis that was analysed, which is the time since the injection, ``[n]`` or like ``y``.
-        blank: a blank run on the same axis, whose noise is read around each peak's time, less a straight drift. By
-            default the noise is that of ``y``, in the nearest stretches that hold no peak.
+        blank: a blank run on the same axis. Its noise is measured around each peak's time, after subtracting a linear
+            drift. By default the noise is measured on ``y``, in the nearest stretches without peaks.
 
     Returns:
         A row for each detected peak, in the order of elution: ``spectrum``, the measured ``position``, ``height`` and
-        ``fwhm``, the four figures, and the peak's ``flags``. A figure that cannot be measured is NaN: the first peak's
-        resolution, and what needs a width at a level that the signal does not fall to before a neighbour.
+        ``fwhm``, the four figures, and the peak's ``flags``. A figure that cannot be measured is NaN. That applies to
+        the first peak's resolution, and to any figure that needs a width at a level which the signal does not reach
+        before the next peak rises.
 
     Raises:
         ValueError: if ``y``, ``x`` or ``blank`` does not match the result, or a time is repeated.
