@@ -1,4 +1,4 @@
-"""From what an instrument measures to what is analysed. NumPy input stays NumPy's, in float64."""
+"""Convert what an instrument measures to what is analysed. NumPy input gives NumPy output, in float64."""
 
 from spectrajax.convert._axis import AxisCalibration, calibrate_axis
 from spectrajax.convert._units import absorbance, raman_shift

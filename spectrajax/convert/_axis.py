@@ -17,20 +17,23 @@ from spectrajax._results.fields import detected
 from spectrajax._results.peaks import Peaks
 from spectrajax.convert._standards import STANDARDS
 
-# What the search expects of an axis. Where there are several values, it weighs them against each other.
-_SCATTER = 2.0 ** np.arange(-7, -2)  # FWHM, of a peak about its line; over 1/8, one substance passes for another
-_MISCALIBRATION = (0.005, 0.05)  # shift and stretch of an axis in the standard's unit, as shares of half its range
+# The search's priors on the axis. Where there are several values, they are alternatives that the data choose between.
+# A peak's scatter about its line, in FWHM. Above 1/8, one substance could be mistaken for another.
+_SCATTER = 2.0 ** np.arange(-7, -2)
+_MISCALIBRATION = (0.005, 0.05)  # shift and stretch of an axis in the standard's unit, as fractions of half its range
 _BOWING = np.array([1, 1, 0.2, 0.05])  # the relative size of each Legendre term: a grating's dispersion is smooth
-_ZOOM = 1.5  # between the ranges that an axis in another unit is tried at; a prior reaches to the next
-_CELL = 0.2  # that reach, as a share of half the range
-_NARROWEST = 1 / 8  # of the standard's range, that such an axis may show; fewer lines would prove nothing
-_BEYOND = 2.0  # half ranges from the centre, where the bowing stops growing: lines out there are not seen anyway
-_BANDWIDTH = 0.1  # of the range: peaks that merely crowd where the lines do are no evidence
-_WIDTH = 0.01  # of the range, a typical FWHM, for positions that come without one
-_HYPOTHESES = 1000, 10_000  # that the search keeps, for an axis in the standard's unit and in any
-_TALLEST = 20  # peaks, among which enough are lines to fix an axis in any unit
-_CONVINCING = np.log(1000)  # so unrelated peaks pass less than once in a thousand times, in each of the two searches
-_DECISIVE = np.log(100)  # over another reading of the same peaks
+_ZOOM = 1.5  # the ratio between successive ranges that are tried for an axis in another unit
+_CELL = 0.2  # the width of each of those priors, as a fraction of half the range; it reaches the next one
+_NARROWEST = 1 / 8  # the least fraction of the standard's range that such an axis may cover; fewer lines prove nothing
+_BEYOND = 2.0  # in half ranges from the centre; the bowing is capped there, since such lines are not seen anyway
+# The bandwidth of the strays' density, as a fraction of the range. Peaks that merely cluster where the lines do are no
+# evidence.
+_BANDWIDTH = 0.1
+_WIDTH = 0.01  # a typical FWHM as a fraction of the range, for positions that are given without one
+_HYPOTHESES = 1000, 10_000  # how many the search keeps, for an axis in the standard's unit and in any other
+_TALLEST = 20  # among this many tallest peaks, enough are lines to determine an axis in any unit
+_CONVINCING = np.log(1000)  # unrelated peaks reach this evidence less than once in a thousand times per search
+_DECISIVE = np.log(100)  # the margin by which the best pairing must beat a different one
 
 
 @jax.tree_util.register_dataclass
@@ -42,14 +45,14 @@ class AxisCalibration:
 
     Attributes:
         measured: the positions of the peaks that were matched, ascending.
-        reference: the true position of each.
-        residuals: each one's calibrated position less its true one.
+        reference: the true position of each matched peak.
+        residuals: each matched peak's calibrated position minus its true one.
     """
 
     measured: np.ndarray
     reference: np.ndarray
     residuals: np.ndarray
-    _terms: np.ndarray = dataclasses.field(repr=False)  # of the powers of `measured`, with its range mapped to ±1
+    _terms: np.ndarray = dataclasses.field(repr=False)  # the coefficients, with the range of `measured` mapped to ±1
 
     @property
     def rms(self) -> float:
@@ -76,7 +79,7 @@ def _lines(reference: str | ArrayLike) -> np.ndarray:
 
 
 def _positions(peaks: Analysis | Peaks | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    """The positions and widths of one spectrum's peaks, from the tallest."""
+    """The positions and widths of one spectrum's peaks, tallest first."""
     if arguments.is_traced(peaks):
         raise ValueError("peaks must not be traced, since the number of matches depends on them: calibrate outside jit")
     whole = peaks.peaks if isinstance(peaks, Analysis) else peaks
@@ -95,7 +98,7 @@ def _positions(peaks: Analysis | Peaks | ArrayLike) -> tuple[np.ndarray, np.ndar
 
 
 def _observed(position: np.ndarray, fwhm: np.ndarray) -> Observed:
-    """Strays fall where the other peaks crowd, or as likely anywhere."""
+    """The peaks for the search. The density of strays is an equal mix of the peaks' own density and a uniform one."""
     margin = max(np.ptp(position) / len(position), fwhm.max())
     low, high = position.min() - margin, position.max() + margin
     sd = _BANDWIDTH * (high - low)
@@ -105,7 +108,10 @@ def _observed(position: np.ndarray, fwhm: np.ndarray) -> Observed:
 
 
 def _distortions(lines: np.ndarray, window: tuple[float, float], views: np.ndarray) -> Distortions:
-    """Each view is the true centre and half range that the window may show, and their uncertainty as a share."""
+    """The priors for a list of views.
+
+    A view is a true centre and half range for the window, and their relative uncertainty.
+    """
     centre, half, share = np.repeat(views, len(_SCATTER), 0).T[..., None]
     at, reach = (lines - centre) / half, (window[1] - window[0]) / 2
     modes = legendre.legvander(np.clip(at, -_BEYOND, _BEYOND), len(_BOWING) - 1) * _BOWING * (reach * share)[..., None]
@@ -113,7 +119,7 @@ def _distortions(lines: np.ndarray, window: tuple[float, float], views: np.ndarr
 
 
 def _any_unit(lines: np.ndarray) -> np.ndarray:
-    """Views of every part of the standard, forwards and backwards."""
+    """Views that cover every part of the standard at every zoom, in both directions of the axis."""
     halves = np.ptp(lines) / 2 * _ZOOM ** np.arange(2, np.log(_NARROWEST) / np.log(_ZOOM), -1)
     return np.array(
         [
@@ -126,17 +132,17 @@ def _any_unit(lines: np.ndarray) -> np.ndarray:
 
 
 def _is_ambiguous(found: Hypotheses) -> bool:
-    """Whether a reading that shares under half of the best one's pairs is about as likely."""
+    """Whether a pairing that shares under half of the best one's pairs is about as likely."""
     paired = found.lines[0] != STRAY
     shared = np.mean(found.lines[:, paired] == found.lines[0, paired], -1)
     return bool(np.any((shared < 0.5) & (found.evidence > found.evidence[0] - _DECISIVE)))
 
 
 def _identify(position: np.ndarray, fwhm: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """The line of each peak. The axis is taken to be in the standard's unit, and only failing that in any other."""
+    """The line of each peak. The search first assumes the standard's unit, and tries any other only if that fails."""
     window = _observed(position, fwhm).window
     same_unit = np.array([(np.mean(window), np.ptp(window) / 2, share) for share in _MISCALIBRATION])
-    # Where the scale is unknown, only neighbours predict each other, so the search grows outwards from the tallest.
+    # With an unknown scale, a pair predicts only its neighbours, so the search works outwards from the tallest peak.
     by_height = np.arange(len(position))
     outwards = np.r_[np.argsort(np.abs(position[:_TALLEST] - position[0])), by_height[_TALLEST:]]
     for views, order, most in zip((same_unit, _any_unit(lines)), (by_height, outwards), _HYPOTHESES, strict=True):
@@ -159,32 +165,35 @@ def _identify(position: np.ndarray, fwhm: np.ndarray, lines: np.ndarray) -> np.n
 def calibrate_axis(
     peaks: Analysis | Peaks | ArrayLike, reference: str | ArrayLike, *, degree: int = 1
 ) -> AxisCalibration:
-    """Find which peak of a standard is which of its lines, and fit the true axis as a polynomial of the measured one.
+    """Calibrate an axis: match a standard's peaks to its known lines, and fit a polynomial to the pairs.
 
-    Lines may be missing, and peaks extra. The search weighs shifts, stretches and gentle bends of the axis, and accepts
-    a pairing only if it is a thousand times as likely as chance. An axis that is within a few percent needs three to
-    five lines for that. One in another unit, such as pixels, needs eight or more and takes seconds. A peak that lies
-    several times as far from its line as the others do, as a blend may, counts as extra. The rest count alike in the
-    fit. The search cannot be traced, but its result can.
+    The polynomial gives the true axis from the measured one. Some lines may be missing, and there may be extra peaks.
+    The search considers shifts, stretches and gentle bends of the axis, and accepts a pairing only if it is a thousand
+    times as likely as chance. An axis that is accurate to a few percent needs three to five lines for that. An axis in
+    another unit, such as pixels, needs eight or more, and takes seconds.
+
+    A peak that lies several times as far from its line as the others do, as a blend may, is treated as an extra peak.
+    The matched peaks have equal weight in the fit. The search cannot be traced, but its result can.
 
     Args:
-        peaks: of one spectrum of the standard: an ``Analysis``, ``Peaks``, or bare positions.
+        peaks: the peaks of one spectrum of the standard: an ``Analysis``, ``Peaks``, or an array of positions.
         reference: the true positions, or a name. In nm, in air: ``"neon"``, ``"argon"``, ``"mercury"`` and
             ``"mercury_argon"``. In 1/cm, from ASTM E1840: ``"polystyrene"``, ``"acetaminophen"``, ``"benzonitrile"``,
             ``"cyclohexane"``, ``"naphthalene"``, ``"sulfur"`` and ``"toluene_acetonitrile"``.
-        degree: of the polynomial. It takes ``degree + 2`` matched lines, so that there is a residual.
+        degree: the degree of the polynomial. It needs ``degree + 2`` matched lines, so that there is a residual.
 
     Returns:
         A function from the measured axis to the true one, with the matched lines and their ``residuals``.
 
     Raises:
-        ValueError: if too few lines match, if the match could be chance, or if there is more than one.
+        ValueError: if too few lines match, if the match could be chance, or if the peaks match in more than one way.
 
     Warns:
-        UserWarning: if a peak stays over half its FWHM from its line, so that the degree is too low.
+        UserWarning: if a calibrated peak is over half its FWHM from its line, which means that the degree is too low.
 
     Examples:
-        The axis reads 0.3% high and 8 too low. The peak at 1300 is no line of polystyrene, and six lines are missing:
+        The axis reads 0.3% high and 8 too low. The peak at 1300 is not a line of polystyrene, and six lines are
+        missing:
 
         >>> import spectrajax as sj
         >>> axis = sj.convert.calibrate_axis([614.8, 996.4, 1026.9, 1150.8, 1300.0, 1599.1], "polystyrene")

@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
 
-_AIR_ABSORBS = 185.0  # nm. Below this nothing is measured in air, and the formula for its index has a pole
+_AIR_ABSORBS = 185.0  # in nm; nothing is measured in air below this, and the formula for the index has a pole there
 
 
 def absorbance(transmittance: ArrayLike, *, percent: bool = False) -> np.ndarray | Array:
     """Absorbance from transmittance: ``A = -log10(T)``.
 
-    By the Beer–Lambert law it is absorbance that grows in proportion to concentration, so bands add up, and keep their
-    shape, only after this conversion.
+    By the Beer–Lambert law, absorbance is proportional to concentration and transmittance is not. So bands add up, and
+    keep their shape, only after this conversion.
 
     Args:
-        transmittance: the share of the light that passes, of any shape.
-        percent: whether full transmission is 100, and not 1.
+        transmittance: the fraction of the light that is transmitted, of any shape.
+        percent: whether full transmission is 100 instead of 1.
 
     Returns:
         The absorbance, of the same shape. Where no light passes it is NaN, which counts as missing.
@@ -36,21 +36,22 @@ def absorbance(transmittance: ArrayLike, *, percent: bool = False) -> np.ndarray
 
 
 def _in_vacuum(air: np.ndarray | Array) -> np.ndarray | Array:
-    """By the refractive index of standard air, in Piskunov's form for the VALD database, which starts from air."""
+    """Convert air wavelengths to vacuum, by Piskunov's formula for standard air from the VALD database."""
     xp: Any = jnp if arguments.is_traced(air) else np
-    square = (1e3 / xp.maximum(air, _AIR_ABSORBS)) ** 2  # of the wavenumber, in 1/µm
+    square = (1e3 / xp.maximum(air, _AIR_ABSORBS)) ** 2  # the squared wavenumber, in 1/µm²
     refractivity = 8.336624e-5 + 2.408927e-2 / (130.10659 - square) + 1.599741e-4 / (38.925688 - square)
     return air + air * refractivity
 
 
 def raman_shift(wavelength: ArrayLike, laser: ArrayLike, *, vacuum: bool = False) -> np.ndarray | Array:
-    """The Raman shift of scattered light: ``1e7 / laser - 1e7 / wavelength``, with both as they are in a vacuum.
+    """The Raman shift of scattered light: ``1e7 / laser - 1e7 / wavelength``, with both as vacuum wavelengths.
 
-    Spectrometers and lasers state their wavelengths in air, and tables of bands hold vacuum wavenumbers.
-    An axis that is even in wavelength is uneven in shift, so pass the result on as ``x``.
+    Spectrometers and lasers state their wavelengths in air, while tables of bands use vacuum wavenumbers, so the
+    wavelengths are converted first. An axis that is evenly spaced in wavelength is uneven in shift, so pass the result
+    to other functions as ``x``.
 
     Args:
-        wavelength: of the scattered light, in nm.
+        wavelength: the wavelength of the scattered light, in nm.
         laser: the wavelength of the excitation, in nm. It broadcasts against ``wavelength``.
         vacuum: whether both are vacuum wavelengths already. Static.
 
