@@ -42,7 +42,10 @@ def stream(
     options: dict[str, Any] | None = None,
     named: Callable[[PyTree], PyTree] | None = None,
 ) -> Iterator[tuple[int, PyTree]]:
-    """Each chunk's first spectrum and its result, in order. With ``out`` or ``named``, results are named arrays."""
+    """Yield the index of each chunk's first spectrum and the chunk's result, in order.
+
+    With ``out`` or ``named``, the results are named arrays.
+    """
     from tqdm.auto import tqdm
 
     y, count = spectrum.y, math.prod(spectrum.y.shape[:-1])
@@ -95,24 +98,27 @@ def map(
 ) -> PyTree:
     """Apply ``function`` to all spectra, in chunks of one size, so that it compiles once.
 
-    Each chunk is split over all of JAX's devices. After ``jax.distributed.initialize``, those of every host: each host
-    makes the same call, and gets the whole result.
+    Each chunk is split over all of JAX's devices. After ``jax.distributed.initialize``, that includes the devices of
+    every host. Each host must then make the same call, and gets the whole result.
 
     Args:
-        function: from ``[spectra, n]`` to a pytree with the same first axis, as ``lambda y: sj.analyze(y, x)``. Each
-            spectrum's result must not depend on the others.
-        y: ``[..., n]``: an array, a memory map, a Zarr or Dask array, an xarray ``DataArray`` or a ``Spectrum``.
-        progress: whether to show a bar on standard error.
-        chunk: spectra in one call; by default about a million samples for each device.
-        jit: False to call ``function`` on NumPy arrays, on one device. They then keep their float64.
-        out: a Zarr store to write to, in place of memory. If the run is interrupted, the same call goes on from there.
-        scheduler: a Dask ``Client``, or its scheduler's address. Workers get chunks and send back results, so they
+        function: maps ``[spectra, n]`` to a pytree with the same first axis, such as ``lambda y: sj.analyze(y, x)``.
+            Each spectrum's result must not depend on the others.
+        y: the spectra, ``[..., n]``: an array, a memory map, a Zarr or Dask array, an xarray ``DataArray`` or a
+            ``Spectrum``.
+        progress: whether to show a progress bar on standard error.
+        chunk: the number of spectra in one call; by default about a million samples for each device.
+        jit: if False, ``function`` is called on NumPy arrays, which keep their float64, and on one device.
+        out: a Zarr store to write the results to, instead of keeping them in memory. If the run is interrupted,
+            repeating the same call resumes it.
+        scheduler: a Dask ``Client``, or its scheduler's address. Workers receive chunks and send back results, so they
             need spectrajax but no shared disk.
-        options: what to note in ``out`` of how the result was made. A run goes on only from one with the same.
+        options: notes on how the result was made, which are stored in ``out``. A run resumes only from one with the
+            same options.
 
     Returns:
-        The pytree, of NumPy arrays with the leading axes of ``y``; or with ``out``, the store as ``io.read_dataset``
-        opens it (None on all hosts but the first).
+        The pytree of results, as NumPy arrays with the leading axes of ``y``. With ``out``, the store instead, as
+        ``io.read_dataset`` opens it (None on all hosts but the first).
 
     Raises:
         ValueError: if ``function`` does not keep the first axis.

@@ -1,4 +1,4 @@
-"""Runs of spectra from arrays that may lie on disk, with any leading axes."""
+"""Read consecutive spectra from arrays that may be on disk, and may have any leading axes."""
 
 import math
 import mmap
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 
 def as_spectrum(y: ArrayLike | StoredArray | Spectrum) -> Spectrum:
-    """The spectra, untouched, with whatever is known of their axis and coordinates."""
+    """Wrap ``y`` as a ``Spectrum`` without loading it, with whatever is known of its axis and coordinates."""
     if isinstance(y, Spectrum):
         return y
-    if hasattr(y, "dims") and hasattr(y, "coords"):  # xarray's
+    if hasattr(y, "dims") and hasattr(y, "coords"):  # an xarray object
         if not hasattr(y, "shape"):
             raise ValueError("y must be one variable of the dataset, as dataset['name'] gives")
         return _from_xarray(cast("xarray.DataArray", y))
@@ -52,7 +52,10 @@ def _pieces(y: StoredArray, index: tuple[int, ...], start: int, stop: int) -> li
 
 
 def rows(y: StoredArray, start: int, stop: int) -> np.ndarray:
-    """``[spectra, n]``, counted along the flattened leading axes. A Dask array stays lazy."""
+    """The spectra from ``start`` to ``stop`` along the flattened leading axes, as ``[spectra, n]``.
+
+    A Dask array stays lazy.
+    """
     pieces = _pieces(y, (), start, stop)
     if is_lazy(y):
         return np.concatenate(pieces)

@@ -14,7 +14,7 @@ from spectrajax._runtime.compiling import cpu_options
 
 
 class Runner:
-    """Any thread may call it. It compiles once, and gives NumPy arrays."""
+    """Runs a function on chunks, from any thread. It compiles once, and returns NumPy arrays."""
 
     def __init__(self, function: Callable, size: int, jit: bool, x64: bool) -> None:
         self._function, self._jit, self._x64 = function, jit, x64
@@ -29,7 +29,7 @@ class Runner:
         mesh, split = jax.make_mesh((jax.device_count(),), ("spectra",), (AxisType.Auto,)), PartitionSpec("spectra")
         shards = jax.shard_map(self._checked, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         sharding = NamedSharding(mesh, split)
-        whole = NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else sharding  # every host gets all
+        whole = NamedSharding(mesh, PartitionSpec()) if jax.process_count() > 1 else sharding  # every host gets it all
         jitted = jax.jit(shards, in_shardings=sharding, out_shardings=whole, compiler_options=cpu_options())
         program = jitted.lower(block).compile()
         return lambda y: program(jax.make_array_from_callback(shape, sharding, y.__getitem__))

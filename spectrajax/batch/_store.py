@@ -1,7 +1,7 @@
-"""A Zarr store that is filled a chunk at a time, and that a later run can go on with.
+"""A Zarr store that is filled a chunk at a time, and that a later run can resume.
 
-It grows in NAME.partial, and gets its own name when it is complete. A chunk is done once the checksum of its input is
-in the folder "done", which is written after its results. The caller holds the store's lock.
+The store is built as NAME.partial, and is renamed when it is complete. A chunk counts as done once the checksum of its
+input is in the folder "done". That checksum is written after the chunk's results. The caller holds the store's lock.
 """
 
 import json
@@ -30,13 +30,13 @@ class Store:
         self._path, self._draft = path, target.with_name(f"{target.name}.partial")
         self._done = self._draft / "done"
         self._spectrum, self._size, self._options = spectrum, size, options
-        self._names: np.ndarray | None = None  # of the peaks, which are a coordinate
+        self._names: np.ndarray | None = None  # the peaks' names, which are a coordinate
         self._arrays: dict[str, Any] = {}
         check_replaceable(path)
         check_replaceable(self._draft)
 
     def begin(self, first: Fields) -> None:
-        """Keep an earlier run's chunks only if it had the same options, and gave the same first chunk."""
+        """Resume an earlier run if it had the same options and gave the same first chunk. Otherwise start afresh."""
         empty = frame(self._spectrum, self._options, first)
         self._names, first = split_names(first)
         layout = {name: [values.dtype.str, values.shape] for name, values in first.items()}
@@ -47,7 +47,7 @@ class Store:
                 self._mark("run", identity)
 
     def _create(self, empty: "xarray.Dataset", first: Fields) -> None:
-        """Out of sight, so that a killed run leaves no folder that the next cannot tell for its own."""
+        """Create the store under a hidden name first, so that a killed run leaves no unrecognisable folder."""
         with drafting(self._path) as fresh:
             empty.to_zarr(fresh, consolidated=False)
             (fresh / self._done.name).mkdir()
@@ -102,6 +102,6 @@ class Store:
         with drafting(self._path) as whole:
             self._draft.rename(whole)
             shutil.rmtree(whole / self._done.name)
-            for stray in whole.rglob("*.partial"):  # what a killed run was writing
+            for stray in whole.rglob("*.partial"):  # files that a killed run was writing
                 stray.unlink()
             replace_store(whole, self._path)

@@ -1,4 +1,4 @@
-"""Who works on the chunks: this process's threads, or the workers of a Dask cluster."""
+"""The workers that process the chunks: this process's threads, or a Dask cluster."""
 
 import contextlib
 import functools
@@ -28,13 +28,17 @@ class DaskClient(Protocol):
 
 
 class Workers(NamedTuple):
-    submit: Callable[[np.ndarray], object]  # a chunk, for a future
-    backlog: int  # chunks to keep under way
+    submit: Callable[[np.ndarray], object]  # takes a chunk, and returns a future
+    backlog: int  # the number of chunks to keep in flight
 
 
 @functools.lru_cache(4)
 def _runner(job: bytes) -> Runner:
-    """A worker gets the function anew with every chunk, and must not compile it anew. Dask itself sends it so."""
+    """Unpickle a job once.
+
+    A worker receives it again with every chunk, and must not recompile it. It is pickled by cloudpickle, as Dask itself
+    would do.
+    """
     return Runner(*optional("cloudpickle", "dask").loads(job))
 
 
@@ -48,7 +52,7 @@ def _work(job: bytes, block: np.ndarray) -> PyTree:
 def workers(function: Callable, size: int, jit: bool, scheduler: DaskClient | str | None) -> Iterator[Workers]:
     job = (function, size, jit, has_x64())
     if scheduler is None:
-        # Called directly, the library's functions use all cores by themselves.
+        # Without jit, the library's functions use all cores by themselves.
         threads = 1 if jax.device_count() > 1 else cores() if jit and jax.default_backend() == "cpu" else 1
         pool = ThreadPoolExecutor(threads)
         runner = Runner(*job)
