@@ -18,18 +18,19 @@ _MOST_PEAKS = 20
 def chromatogram(
     key: Array, batch: Batch = (), *, n: int = 2000, negative: float = 0.2, ruptures: int = 2
 ) -> Simulation:
-    """Runs of 30 minutes with drift, overlap, negative peaks and ruptures, and unit Gaussian noise.
+    """Simulate 30-minute chromatograms with drift, overlap, negative peaks, baseline steps and unit Gaussian noise.
 
-    There are 8 to 20 EMG peaks anywhere from minute 1.5 to 28.5, with heights log-uniform from 10 to 300 and a FWHM
-    that doubles along the run from about 0.13. The baseline has a slope, a gradient's rise or fall of up to 80, a slow
-    wave, and steps of up to 20. These are the faults that Herrnberger and Groß list.
+    There are 8 to 20 EMG peaks, anywhere from minute 1.5 to 28.5. Their heights are log-uniform from 10 to 300, and
+    their FWHM starts at about 0.13 and doubles along the run. The baseline has a slope, a rise or fall of up to 80 from
+    a solvent gradient, a slow wave, and steps ("ruptures") of up to 20. These are the faults that Herrnberger and Groß
+    list.
 
     Args:
         key: A JAX random key.
         batch: The leading axes: a number of spectra, or a shape (static).
         n: The number of samples (static).
         negative: The chance that a peak points down (static).
-        ruptures: The most steps in a baseline (static).
+        ruptures: The maximum number of steps in a baseline (static).
 
     Returns:
         A ``Simulation``: ``x``, ``y``, and the true ``peaks``, ``baseline`` and ``noise``.

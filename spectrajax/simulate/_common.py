@@ -13,7 +13,7 @@ Batch = int | tuple[int, ...]
 
 
 class Simulation(NamedTuple):
-    """A simulated signal, and what it was made of.
+    """A simulated signal and its true components.
 
     Apart from any spikes, ``y = baseline + evaluate(peaks, x).sum(-2) + noise * ε``, where ε is standard normal.
 
@@ -25,7 +25,7 @@ class Simulation(NamedTuple):
         noise: The standard deviation of each sample, ``[..., n]``.
 
     Examples:
-        What the truth leaves of the signal is the noise:
+        Subtracting the true baseline and peaks from the signal leaves the noise:
 
         >>> import jax
         >>> import numpy as np

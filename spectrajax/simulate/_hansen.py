@@ -22,7 +22,7 @@ def hansen(key: Array, batch: Batch = (), *, count: int | None = None) -> Simula
     """Spectra over 0…499 with no baseline, noise of 0.01, and 0 to 4 peaks of the shape ``hansen_voigt``.
 
     Positions are uniform and at least 50 apart, heights 0.2 to 0.8, γ 5 to 15 and η 0 to 1. The paper also keeps the
-    heights 0.2 apart, which four of them cannot be; that rule is dropped.
+    heights 0.2 apart. That rule is dropped here, because four random heights in this range cannot meet it.
 
     Args:
         key: A JAX random key.

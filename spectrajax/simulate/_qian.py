@@ -21,16 +21,16 @@ SPIKES = {400: 9.0, 800: 15.0, 1200: 10.0, 2000: 12.0, 2400: 15.0}  # the height
 def qian(key: Array, batch: Batch = (), *, snr: ArrayLike = 13.0, spikes: bool = True) -> Simulation:
     """Three single and three overlapping Gaussians: the spectrum on which Qian, Wu and Hao compare detectors.
 
-    The paper gives the peaks and the spikes. It leaves open the axis, here 0 to 2999 in steps of 1, and the baseline,
-    here a slope and a broad hump that together span about the height of the tallest peak. Nor does it define its ratio,
-    which here is ::
+    The paper gives the peaks and the spikes, but not the axis, the baseline or the definition of its signal-to-noise
+    ratio. Here the axis is 0 to 2999 in steps of 1. The baseline is a slope and a broad hump, which together span about
+    the height of the tallest peak. The ratio is ::
 
         snr = 10 * log10(mean square of the peaks / variance of the noise)
 
     Args:
         key: A JAX random key.
         batch: The leading axes: a number of spectra, or a shape (static).
-        snr: In dB, a number or one for each spectrum.
+        snr: The signal-to-noise ratio in dB, a number or one for each spectrum.
         spikes: Add spikes of one sample at 400, 800, 1200, 2000 and 2400 (static).
 
     Returns:

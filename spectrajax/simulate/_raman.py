@@ -14,17 +14,18 @@ from spectrajax._runtime.sharding import per_shard
 from spectrajax.simulate._common import Batch, Draws, Simulation, leading_axes
 
 _SLOTS = 48
-_KNOTS = 16  # the most that a spline has
+_KNOTS = 16  # the most knots that a spline has
 _DEGREE = 5
 
 
 def raman(key: Array, batch: Batch = (), *, n: int = 1000) -> Simulation:
     """Raman spectra of many kinds, to train on. The axis runs from 0 to 1, and the noise has a mean variance near 1.
 
-    The baseline is a fluorescence hump or two, a polynomial of degree up to 5, a cubic spline of up to 16 knots, or a
-    sum of those; it may have a scattering tail and a filter's edge at one end. It is a tenth to 30 times as high as
-    the peaks. Of these there are up to 48, pseudo-Voigt, spread out or in groups. The tallest is up to 5 to 5,000
-    high, and their typical FWHM is 0.2% to 3% of the axis. The noise is white or shot noise, and sometimes smoothed.
+    The baseline is one or two fluorescence humps, a polynomial of degree up to 5, a cubic spline of up to 16 knots, or
+    a sum of those. It may have a scattering tail and a filter's edge at one end, and is 0.1 to 30 times as high as the
+    peaks. There are up to 48 pseudo-Voigt peaks, spread out or in groups. Their greatest height is drawn from 5 to
+    5,000, and their typical FWHM from 0.2% to 3% of the axis. The noise is white or shot noise, and is sometimes
+    smoothed.
 
     Args:
         key: A JAX random key.
@@ -64,7 +65,7 @@ def _raman(key: Array, batch: tuple[int, ...], n: int) -> Simulation:
 
 def _peaks(draw: Draws, tallest: Array) -> Peaks:
     present = jnp.arange(_SLOTS) + 0.7 < 0.5 + _SLOTS * draw.uniform(0, 1) ** 1.7
-    # An even spread, bent so that peaks gather in some stretches and leave others empty.
+    # Uniform positions are warped, so that peaks cluster in some stretches and leave others empty.
     even = jnp.sort(jnp.where(present, draw.uniform(0, 1, _SLOTS), 1))
     turns, phase = draw.uniform(4, 20), draw.uniform(0, 2 * np.pi)
     bent = even + jnp.maximum(draw.uniform(-1, 1), 0) * (jnp.sin(turns * even + phase) - jnp.sin(phase)) / turns

@@ -13,9 +13,9 @@ from spectrajax._core.windows import running_minimum, three_point_mean
 from spectrajax._runtime.sharding import per_shard
 from spectrajax.simulate._common import Batch, Draws, leading_axes
 
-_DONORS = 3  # spectra that lend peaks to each new one
+_DONORS = 3  # the number of measured spectra whose peaks go into each new one
 _CLEAR = 3.0  # standard deviations that a peak's smoothed top must reach
-_FOOT = 8  # samples kept on either side of those that do
+_FOOT = 8  # samples kept on either side of those that reach it
 
 
 def recombined(
@@ -23,14 +23,15 @@ def recombined(
 ) -> tuple[Float[Array, "... n"], Float[Array, "... n"]]:
     """New spectra from the peaks and the baselines of measured ones, to train on.
 
-    Each run of samples clearly above its baseline is a peak of the library. A new spectrum has a blend of two
-    baselines, scaled by 0.5 to 2; about half the peaks of three spectra, moved along the axis and scaled by 0.3 to 1.5;
-    and white noise at 0.7 to 2 times a spectrum's own. Its baseline is exact, however rough the library's are.
+    Each run of samples that is clearly above its baseline counts as a peak. A new spectrum is the sum of three parts.
+    Its baseline is a blend of two measured baselines, scaled by 0.5 to 2. Its peaks are about half of those of three
+    measured spectra, shifted along the axis and scaled by 0.3 to 1.5. Its noise is white, at 0.7 to 2 times that of a
+    measured spectrum. The new spectrum's baseline is known exactly, even if the measured ones are only rough estimates.
 
     Args:
         key: A JAX random key.
         y: The library of measured spectra, ``[..., n]``.
-        baseline: Their rough baselines, in the same shape.
+        baseline: Estimates of their baselines, in the same shape.
         batch: The leading axes: a number of spectra, or a shape (static).
 
     Returns:
@@ -59,7 +60,7 @@ def recombined(
 
 
 def _noise(residual: Array) -> Array:
-    return jnp.median(jnp.abs(jnp.diff(residual)), -1) / 0.954  # its value for white noise of unit variance
+    return jnp.median(jnp.abs(jnp.diff(residual)), -1) / 0.954  # 0.954 is that median for white noise of unit variance
 
 
 def _some_peaks(residual: Array, chance: Array, shift: Array) -> Array:

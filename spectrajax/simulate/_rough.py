@@ -13,10 +13,10 @@ from spectrajax._results.peaks import Peaks, evaluate
 from spectrajax._runtime.sharding import per_shard
 from spectrajax.simulate._common import Batch, Draws, Simulation, leading_axes
 
-_FLAWLESS = 0.2  # the share of signals that have none of the faults
+_FLAWLESS = 0.2  # the fraction of signals that have none of the faults
 _TAPS = 6  # samples to either side, over which noise may be correlated
 
-_Fault = Callable[[float], Array]  # which of the flawed signals have a fault of this chance
+_Fault = Callable[[float], Array]  # takes a probability, and picks which of the flawed signals have that fault
 
 
 def rough(
@@ -28,13 +28,13 @@ def rough(
     shape: str = "pseudo_voigt",
     faults: bool = True,
 ) -> Simulation:
-    """Signals as rough as instruments make them, in noise of standard deviation 1 or more.
+    """Simulate signals with the faults of real instruments, in noise of standard deviation 1 or more.
 
-    The axis is uneven, with a mean step of 1. The peaks are 2 to 60 wide and up to 100,000 high, and some are cut by an
-    end of the axis or too faint to see. One signal in five has exact shapes, a FWHM apart or more, on a sloping hump
-    in white noise. Each of the others has some of these faults:
+    The axis is uneven, with a mean step of 1. The peaks are 2 to 60 wide and up to 100,000 high. Some are cut off by an
+    end of the axis, or are too faint to see. One signal in five has no faults: its peaks have exact line shapes and are
+    at least a FWHM apart, on a sloping hump in white noise. Each of the others has some of these faults:
 
-    - peaks that lean and tail, overlap to 0.6 FWHM, or differ widely in width;
+    - peaks that are asymmetric, have extra wings, are as close as 0.6 FWHM, or differ widely in width;
     - shot noise, smoothed noise, resampled noise, and spikes;
     - fluorescence, ripples, the edge of a filter, and a step.
 
@@ -42,9 +42,9 @@ def rough(
         key: A JAX random key.
         batch: The leading axes: a number of spectra, or a shape (static).
         n: The number of samples (static).
-        most_peaks: Each count from 0 to this is equally likely (static).
+        most_peaks: The maximum number of peaks. Each count from 0 to this is equally likely (static).
         shape: ``"pseudo_voigt"`` for spectra, or ``"emg"`` for chromatograms (static).
-        faults: False for signals that have none (static).
+        faults: If False, no signal has faults (static).
 
     Returns:
         A ``Simulation``: ``x``, ``y``, and the true ``peaks``, ``baseline`` and ``noise``.
@@ -61,7 +61,7 @@ def rough(
 
 
 def _positions(draw: Draws, fault: _Fault, n: int, fwhm: Array, present: Array) -> Array:
-    """The room beyond the least gaps is shared at random, and in some signals little of it lies between the peaks."""
+    """Place the peaks with minimum gaps, and divide the spare room at random. In some signals the peaks bunch up."""
     most, least = present.shape[-1], jnp.where(fault(0.4), draw.uniform(0.6, 1.2), draw.uniform(1, 2))
     gaps = least * (fwhm + jnp.roll(fwhm, 1, -1)) / 2 * (present & (jnp.arange(most) > 0))
     gaps *= jnp.minimum((n - 1) / (gaps.sum(-1, keepdims=True) + 1), 1)
@@ -69,7 +69,7 @@ def _positions(draw: Draws, fault: _Fault, n: int, fwhm: Array, present: Array) 
     shares = used * jnp.sort(jnp.where(present, draw.uniform(0, 1, most), 1)) + (1 - used) * draw.uniform(0, 1)
     position = jnp.cumsum(gaps, -1) + (n - 1 - gaps.sum(-1, keepdims=True)) * shares
 
-    # A peak that an end of the axis cuts is the hardest, so a third of the signals have one.
+    # A peak that is cut off by an end of the axis is the hardest case, so a third of the signals have one.
     first, last = position[..., :1], jnp.max(position, -1, where=present, initial=0, keepdims=True)
     side, margin = draw.uniform(0, 6), draw.uniform(0, 1) * fwhm[..., :1]
     position += jnp.where(side < 1, jnp.minimum(margin - first, 0), 0)
@@ -112,7 +112,7 @@ def _baseline(draw: Draws, fault: _Fault, along: Array, tallest: Array) -> Array
 
 
 def _unit_noise(draw: Draws, fault: _Fault, n: int) -> Array:
-    """Each sample is a weighted sum of white ones nearby: a blur, about a place that resampling moves between them."""
+    """Correlated noise of unit variance: white noise that is blurred, and interpolated as resampling would do."""
     taps, white = jnp.arange(-_TAPS, _TAPS + 1), draw.normal(n + 2 * _TAPS)
     place = fault(0.2) * ((jnp.arange(n) * draw.log_uniform(0.01, 0.3)) % 1)
     blur = jnp.where(fault(0.3), draw.log_uniform(0.4, 1.8), 0.1)

@@ -44,7 +44,7 @@ def schmidt(
         batch: The leading axes: a number of spectra, or a shape (static).
         psnr: The peak's signal-to-noise ratio in dB, a number or one for each spectrum.
         peaks: The number of peaks, or its range (static).
-        fwhm: In samples, or its range. The default is that of the paper's Voigt, with σ = γ = 1 (static).
+        fwhm: The FWHM in samples, or its range. The default is that of the paper's Voigt, with σ = γ = 1 (static).
 
     Returns:
         A ``Simulation``: ``x``, ``y``, and the true ``peaks``, ``baseline`` and ``noise``.
@@ -86,7 +86,7 @@ def _range(name: str, value: object) -> tuple:
 
 @functools.cache
 def walk_responses() -> np.ndarray:
-    """Row ``i`` is the baseline that the walk's step ``i`` makes: both the walk and its filter are linear."""
+    """Row ``i`` is the baseline's response to the walk's step ``i``. The walk and its filter are both linear."""
     from scipy import signal
 
     return signal.filtfilt(*signal.butter(2, 0.01), np.cumsum(np.eye(_SAMPLES), axis=1))
