@@ -48,7 +48,7 @@ def from_arrays(arrays: Arrays, template: PyTree, source: str | os.PathLike) -> 
             raise ValueError(f"{source} belongs to another model: {_name(path)!r} has shape {array.shape}, not {shape}")
         return jax.random.wrap_key_data(jnp.asarray(array)) if _is_key(leaf) else jnp.asarray(array.astype(leaf.dtype))
 
-    with jax.ensure_compile_time_eval():  # shipped weights may first be needed under jit, and are then kept
+    with jax.ensure_compile_time_eval():  # shipped weights may first load under jit, and are cached afterwards
         return jax.tree.map_with_path(fill, template)
 
 
@@ -69,7 +69,7 @@ def write(path: str | os.PathLike, kind: str, arrays: Arrays, **description: obj
 
 def read(path: str | os.PathLike, kind: str, **fields: type) -> tuple[Arrays, dict[str, Any]]:
     """The arrays and the description, which must hold ``fields`` of the given types."""
-    open(path, "rb").close()  # the system's own error for a file that is absent or a folder
+    open(path, "rb").close()  # raises the usual OSError for a missing file or a folder
     try:
         with safetensors.safe_open(os.fspath(path), "numpy") as file:
             metadata = file.metadata() or {}

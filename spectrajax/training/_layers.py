@@ -1,4 +1,4 @@
-"""Flax's layers in full float32 precision, of which accelerators keep ten bits or fewer by default."""
+"""Flax's layers at full float32 precision. By default, accelerators keep only ten bits or fewer."""
 
 import functools
 

@@ -25,19 +25,19 @@ from spectrajax.training._step import stepper_for, take_apart
 
 
 class ForeignCheckpointError(ValueError):
-    """The checkpoint is whole, but another run's."""
+    """The checkpoint is intact, but belongs to a different run."""
 
 
 class History(NamedTuple):
-    """The course of a training, with one entry for each round of ``every`` steps.
+    """The record of a training run, with one entry for each round of ``every`` steps.
 
     Attributes:
-        step: the steps done at the round's end.
-        loss: the mean over its steps.
-        validation: the metric at its end; NaN without validation data.
-        rate: the plateau's factor on its steps.
-        skipped: how many of its steps were not finite, and so not taken.
-        seconds: the time spent up to its end, over all resumed runs.
+        step: the number of steps done at the end of the round.
+        loss: the mean loss over the round's steps.
+        validation: the metric at the end of the round; NaN without validation data.
+        rate: the factor by which ``plateau`` scaled the round's updates.
+        skipped: the number of steps that were skipped because they were not finite.
+        seconds: the time spent up to the end of the round, over all resumed runs.
 
     Examples:
         Each step of this descent halves ``w``, and so quarters the loss:
@@ -100,32 +100,38 @@ def train(
     recipe: dict[str, Any] | None = None,
     progress: bool = True,
 ) -> Trained:
-    """Minimise ``loss(model, batch)``. The model that is passed in stays as it is.
+    """Minimise ``loss(model, batch)``. The model that is passed in is not modified.
 
-    Each step draws a batch, and adds the optimizer's update for the gradient, times the plateau's factor. Its
-    randomness depends only on ``key`` and the step's number, so a run can be resumed exactly. A step whose loss or
-    gradient is not finite is skipped and counted.
+    Each step draws a batch, and applies the optimizer's update, scaled by the factor from ``plateau``. A step's
+    randomness depends only on ``key`` and its number, so a run can be resumed exactly. A step whose loss or gradient is
+    not finite is skipped and counted.
 
     Args:
         key: A random key, for the batches and the loss.
         model: A Flax NNX module, whose ``nnx.Param`` are trained, or any pytree of arrays.
-        loss: Returns a scalar. If it has an argument named ``key`` it gets a fresh key, and if one named ``step``,
-            the number of steps done. One under ``jax.jit`` lets later calls with the same optimizer skip compiling.
-        data: A traceable function from a key to a batch, or a pytree of arrays with one example a row.
-        steps: The total, including those of a checkpoint.
-        optimizer: Any of Optax, also one with a line search such as ``optax.lbfgs()``. Adam at 1e-3 by default.
-        batch_size: Rows of ``data`` to draw for each step, with replacement. By default a step sees them all.
-        validation: One batch, on which ``metric`` is taken after each round, with a module in evaluation mode.
-        metric: Like ``loss``, which is its default; lower is better. Its ``key`` is the same each time.
-        every: Steps in a round. Each round ends with the validation and the checkpoint.
-        plateau: Lowers the rate and stops, by the validation.
-        keep_best: With validation data, return the model of the best round and not of the last.
-        seconds: Stop after the round in which this call has run so long.
-        devices: Split each batch over these, such as ``jax.devices()``, along the first axis of its arrays.
-        checkpoint: A file to write after each round. If it exists, training resumes from it, and gives exactly what
-            an unbroken run would. One made with another key, starting model or array of data is refused.
-        recipe: Notes to keep in a ``Network``'s recipe, beside this call's settings and results.
-        progress: Show a bar on standard error.
+        loss: A function that returns a scalar. If it has an argument named ``key``, it gets a fresh key. If it has one
+            named ``step``, it gets the number of steps done. Wrap it in ``jax.jit`` to let later calls with the same
+            optimizer skip compiling.
+        data: A traceable function from a key to a batch, or a pytree of arrays with one example per row.
+        steps: The total number of steps, including those of a checkpoint.
+        optimizer: Any Optax optimizer, including one with a line search such as ``optax.lbfgs()``. By default Adam at
+            1e-3.
+        batch_size: The number of rows of ``data`` to draw for each step, with replacement. By default every step uses
+            all rows.
+        validation: One batch on which ``metric`` is evaluated after each round. A module is put in evaluation mode for
+            that.
+        metric: A function like ``loss``, for which lower is better; by default ``loss`` itself. It gets the same
+            ``key`` each time.
+        every: The number of steps in a round. Each round ends with the validation and the checkpoint.
+        plateau: A rule that lowers the learning rate, and finally stops, when the validation does not improve.
+        keep_best: With validation data, return the model of the best round instead of the last.
+        seconds: A time limit for this call. Training stops at the end of the round that reaches it.
+        devices: The devices to split each batch over, along the first axis of its arrays, such as ``jax.devices()``.
+        checkpoint: A file to write after each round. If it exists, training resumes from it, and gives exactly the
+            result of an uninterrupted run. A checkpoint made with a different key, starting model or array of data is
+            refused.
+        recipe: Notes to store in a ``Network``'s recipe, along with this call's settings and results.
+        progress: Whether to show a progress bar on standard error.
 
     Returns:
         The trained model, its history, and what ended the training.
@@ -133,7 +139,8 @@ def train(
     Raises:
         FloatingPointError: If no step of a whole round is finite.
         OSError: If the checkpoint cannot be written, or another run is writing it.
-        ValueError: If the checkpoint is damaged or another run's, or ``plateau`` comes without ``validation``.
+        ValueError: If the checkpoint is damaged or belongs to another run, or ``plateau`` is given without
+            ``validation``.
 
     Examples:
         A calibration line:

@@ -29,10 +29,11 @@ def _text(name: str, value: dict[str, Any]) -> str:
 
 
 class Network(nnx.Module):
-    """The base of the library's networks, and of a user's own that is to be saved.
+    """The base class of the library's networks, and of any network of your own that you want to save.
 
-    A subclass sets ``kind``, the name under which files know it. Its constructor takes keywords and ``rngs``, and
-    passes all but ``rngs`` on to this one. A file then holds all that it takes to build the network again.
+    A subclass sets ``kind``, the name that identifies it in files. Its constructor takes keywords and ``rngs``, and
+    passes everything except ``rngs`` on to this constructor. A saved file then holds all that is needed to rebuild the
+    network.
 
     Args:
         **architecture: the subclass's keywords: numbers, text, lists and dictionaries.
@@ -70,7 +71,7 @@ class Network(nnx.Module):
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """How the network was trained. ``train`` fills it in, and it is empty before."""
+        """How the network was trained. It is empty until ``train`` fills it in."""
         return json.loads(self._recipe)
 
     def with_recipe(self, recipe: dict[str, Any]) -> Self:
@@ -87,13 +88,13 @@ class Network(nnx.Module):
         return copy
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write the weights, the architecture and the recipe to a safetensors file, whole or not at all.
+        """Write the weights, the architecture and the recipe to a safetensors file, atomically.
 
         Args:
             path: the file.
 
         Raises:
-            OSError: if it cannot be written. An older one stays as it was.
+            OSError: if the file cannot be written. An existing file is then left unchanged.
         """
         arrays = _format.to_arrays(nnx.state(self))
         _format.write(path, "weights", arrays, network=self.kind, architecture=self.architecture, recipe=self.recipe)
@@ -109,7 +110,8 @@ class Network(nnx.Module):
             The network, with its weights and its recipe.
 
         Raises:
-            ValueError: if the file is truncated, damaged, foreign or newer. The message says which.
+            ValueError: if the file is truncated or damaged, was not written by spectrajax, or is from a newer version.
+                The message says which.
         """
         arrays, found = _format.read(path, "weights", network=str, architecture=dict, recipe=dict)
         known = {vars(member)["kind"]: member for member in _family(cls) if "kind" in vars(member)}
@@ -127,7 +129,7 @@ class Network(nnx.Module):
 
 
 def flattened(network: _Kind) -> tuple[Outline[_Kind], list[jax.Array]]:
-    """A static outline, which is the same for every recipe, and plain arrays. ``rebuilt`` joins them."""
+    """Split a network into a static outline, which omits the recipe, and plain arrays. ``rebuilt`` joins them."""
     graph, state = nnx.split(network.with_recipe({}))
     leaves, structure = jax.tree.flatten(state)
     return (graph, structure), leaves

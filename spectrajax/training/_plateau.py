@@ -9,12 +9,12 @@ from spectrajax._core.arguments import static_number, whole_number
 
 @dataclasses.dataclass(frozen=True)
 class Plateau:
-    """A rule for ``train`` that shortens the optimizer's steps whenever the validation stops improving.
+    """A rule for ``train`` that scales down the optimizer's updates whenever the validation stops improving.
 
-    After ``k`` plateaus, the steps are multiplied by ``factor**k``.
+    After ``k`` plateaus, the updates are multiplied by ``factor**k``.
 
     Attributes:
-        factor: by which each plateau multiplies the steps, from 0 to 1.
+        factor: the factor by which each plateau multiplies the updates, from 0 to 1.
         patience: how many validations in a row without a new best make a plateau.
         stop: training ends once the product of the factors has fallen to this.
 
@@ -35,7 +35,7 @@ class Plateau:
         static_number("stop", self.stop, 0, 1)
 
     def rate(self, scores: Iterable[float]) -> float:
-        """The factor on the optimizer's steps after some validations.
+        """The factor on the optimizer's updates after a series of validations.
 
         Args:
             scores: the metric of each validation so far, in order. Lower is better.

@@ -41,7 +41,7 @@ def take_apart(model: PyTree) -> tuple[Parts, Weights]:
 
 
 def _strong(leaf: ArrayLike) -> Array:
-    """Without a weak type, which would change in the first step and have it compiled twice."""
+    """Remove a weak type, which would change in the first step and cause a second compilation."""
     leaf = jnp.asarray(leaf)
     return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
 
@@ -58,7 +58,10 @@ def _call(function: Callable, model: PyTree, batch: PyTree, **extras: Array) -> 
 
 
 class Stepper:
-    """``data`` is a function of a key, or None where each call brings the examples."""
+    """The compiled training and validation steps.
+
+    ``data`` is a function of a key, or None if each call passes the examples.
+    """
 
     def __init__(
         self,
@@ -76,11 +79,11 @@ class Stepper:
         self.step, self.validate = jax.jit(self._step), jax.jit(self._validate)
 
     def start(self, weights: Weights) -> optax.OptState:
-        """The optimizer's state."""
+        """The optimizer's initial state."""
         return jax.tree.map(_strong, self._optimizer.init(weights.trained))
 
     def place(self, tree: PyTree) -> PyTree:
-        """A copy on every device."""
+        """Replicate ``tree`` on every device."""
         return jax.device_put(tree, None if self._mesh is None else NamedSharding(self._mesh, PartitionSpec()))
 
     def _share(self, batch: PyTree) -> PyTree:
@@ -113,7 +116,8 @@ class Stepper:
 
         same_objective = self._data is None and self._batch_size is None and not _extras(self._loss)
         if same_objective and _has_line_search(state) and not jax.tree.leaves(weights.other):
-            # The last line search ended on this very point, unless its step was scaled.
+            # The last line search ended at this point, so its value and gradient are reused, unless its step was
+            # scaled.
             known = optax.tree.set(state, value=jnp.where(rate == 1, optax.tree.get(state, "value"), jnp.inf))
             value, gradient = optax.value_and_grad_from_state(value_only)(weights.trained, state=known)
             other = weights.other
@@ -145,7 +149,10 @@ def stepper_for(
     batch_size: int | None,
     devices: tuple[jax.Device, ...] | None,
 ) -> Stepper:
-    """An earlier call's where all functions are compiled already. A plain one may read a global that has changed."""
+    """A ``Stepper``, which is reused from an earlier call if all its functions are jitted.
+
+    A plain function is traced again, because it may read a global that has changed.
+    """
     reusable = all(isinstance(one, jax.stages.Wrapped) for one in (loss, metric, data or loss))
     return (_remembered if reusable else Stepper)(parts, loss, metric, optimizer, data, batch_size, devices)
 
@@ -154,5 +161,5 @@ def _has_line_search(state: optax.OptState) -> bool:
     def is_search(node: object) -> bool:
         return isinstance(node, optax.ScaleByZoomLinesearchState)
 
-    # Only as the last link of a chain does it end where the parameters do.
+    # A line search ends at the new parameters only if it is the last link of the chain.
     return isinstance(state, tuple) and len(state) > 0 and is_search(state[-1])
