@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 _FLAGGED = "darkmagenta"  # no curve has this colour
 _FLAG_ROW = 0.13  # inches, for a line of small text
-_VISIBLE = 0.005  # of its height: beyond this, a peak's area is not shaded
+_VISIBLE = 0.005  # a peak is shaded only where it exceeds this fraction of its height
 
 
 def analysis(
@@ -43,30 +43,30 @@ def analysis(
 ) -> "Figure | SubFigure":
     """Draw the signal, the baseline and each peak with its name or position, and below them the residual.
 
-    A good fit leaves about 95% of the residual in the shaded band of twice the noise. Each line of a multiplet is
-    drawn, in its peak's colour. A strip under the signal has a row for each flag, with a mark at each peak that has
-    it. The label of a peak that is not detected is grey. Where there is no room for all positions, the lowest peaks
-    get no label.
+    In a good fit, about 95% of the residual lies in the shaded band of twice the noise. Each line of a multiplet is
+    drawn in its peak's colour. A strip under the signal has a row for each flag, with a mark at each peak that has the
+    flag. The label of a peak that is not detected is grey. If there is no room for all labels, the smallest peaks get
+    none.
 
     Args:
         result: from ``analyze``, ``fit`` or ``amortized.infer``.
         y, x: the signal and the axis that gave ``result``.
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
-        shape: needed only for a user's own function.
+        shape: the line shape, which is needed only if it is a user's own function.
         where: False for samples not to draw.
-        title: of the figure. The names of any status flags follow it.
+        title: the figure's title. The names of any status flags are appended to it.
         x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
             ``Spectrum``, they default to its ``labels``.
         log: whether the signal has a logarithmic scale, which suits counts. The residual is then in units of the
             noise.
         flags: False to leave off the strip of flags, and the status in the title.
-        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
+        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure is made.
 
     Returns:
         The figure.
 
     Raises:
-        ValueError: if ``y`` does not go with ``result``, or ``index`` picks no spectrum of a batch.
+        ValueError: if ``y`` does not match ``result``, or ``index`` picks no spectrum of a batch.
 
     Examples:
         >>> import numpy as np
@@ -99,7 +99,8 @@ def analysis(
     ax.plot(x, baseline, color="C0", linewidth=1.2, label="baseline")
     if left_out.any():
         ax.plot(x[left_out], y[left_out], "x", color="C1", markersize=4, label="spike or clipped")
-    sound = np.where(one.spikes[shown], np.nan, y)  # a spike, or a clipped peak's fit, may stand far above the rest
+    # Limits ignore spikes and the fit, as a clipped peak's may be far too tall.
+    sound = np.where(one.spikes[shown], np.nan, y)
     frame_signal(ax, x, sound if log else np.r_[sound, baseline], named["descending"], log)
     caption(ax, one.status if flags else 0, title, named["y_label"])
 
@@ -132,7 +133,7 @@ def _draw_flags(ax: "Axes", positions: dict[PeakFlag, np.ndarray]) -> None:
 
 
 def _labels(one: Analysis, position: np.ndarray, flags: np.ndarray, tops: np.ndarray) -> list[Label]:
-    """The named peaks first, and then the tallest."""
+    """The peaks' labels in order of priority: the named peaks first, and then the tallest."""
     height, slots = np.asarray(one.peaks.height), np.flatnonzero(one.peaks.present)
     names = one.names or ("",) * len(height)
     decimals = max(int(np.ceil(1 - np.log10(np.median(one.peaks.fwhm[slots])))), 0) if len(slots) else 0

@@ -1,4 +1,4 @@
-"""Each band of a map as an image, and of a series as a time course."""
+"""Draw each band of a map as an image, and each band of a series as a trace."""
 
 import math
 from typing import TYPE_CHECKING
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 _FENCE = 1.5  # interquartile ranges beyond a quartile: Tukey's rule for an outlier
-_RARE = 0.01  # the share of the pixels at each end that count as outliers in any case
-_BLOCK = 9  # pixels: one and its neighbours
+_RARE = 0.01  # the fraction of the pixels at each end that may always be treated as outliers
+_BLOCK = 9  # the size of a patch: a pixel and its eight neighbours
 
 
 def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct values of a coordinate, but for a stage's jitter, and which one each spectrum has."""
+    """The distinct values of a coordinate, ignoring a stage's jitter, and the index of each spectrum's value."""
     distinct = np.unique(values)
     gaps = np.diff(distinct)
     levels = distinct[np.append(True, gaps > 0.05 * np.quantile(gaps, 0.99, method="higher"))]
@@ -46,7 +46,7 @@ def _places(spectrum: Spectrum) -> dict[str, np.ndarray]:
 
 
 def _strays(values: np.ndarray) -> np.ndarray:
-    """The spectra that alone have their value of a coordinate, in a map whose lines are long."""
+    """The spectra that share their value of a coordinate with no other, in a map whose rows are long."""
     level = np.unique(values, return_inverse=True)[1]
     company = np.bincount(level)[level]
     return (company == 1) & (np.median(company) >= 8)
@@ -60,10 +60,10 @@ def _with_unit(field: str, spectrum: Spectrum) -> str:
 
 
 def _colour_limits(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-    """The range of the values, without wild ones.
+    """The range of the values, excluding isolated outliers.
 
-    A wild value is an outlier that no patch of the map reaches. A small bright particle is an outlier too, but its
-    pixels agree with their neighbours.
+    An outlier is excluded only if no patch of the map has a median that extreme. So a small bright particle is kept,
+    because its pixels agree with their neighbours.
     """
     found = np.isfinite(values)
     if not found.any():
@@ -82,7 +82,7 @@ def _colour_limits(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> tuple[fl
 def _image(
     ax: "Axes", places: dict[str, np.ndarray], values: np.ndarray, label: str, limits: np.ndarray | None
 ) -> None:
-    """Spectra on a grid are pixels, and the others dots."""
+    """Draw an image, with pixels for the spectra that lie on a grid and dots for the others."""
     x, y = places.values()
     low, high = _colour_limits(x, y, values) if limits is None else limits
     dots = _strays(x) | _strays(y)
@@ -113,23 +113,23 @@ def bands(
     title: str = "",
     ax: "Axes | None" = None,
 ) -> "Figure | SubFigure":
-    """Draw each of the strongest bands over the spectra's coordinates: as an image for a map, or else as a course.
+    """Draw the strongest bands over the spectra's coordinates: as images for a map, or as traces for a series.
 
     A band's title is its name or its position. Where it is absent or flagged ``NOT_DETECTED``, an image is grey and a
-    course has a gap. A few wild pixels do not set an image's colours: an arrow on the colour bar shows that some lie
-    beyond it. A course has bars of one standard error, unless it is of a ratio.
+    trace has a gap. Isolated outliers do not set an image's colour scale, and an arrow on the colour bar shows that
+    some values lie beyond it. A trace has bars of one standard error, unless it shows a ratio.
 
     Args:
-        result: an ``Analysis`` or its table, with or without the column of ``maps.label_bands``. The slots of
-            ``fit``, ``maps.bands`` and ``maps.track`` are taken as the bands, and so are the names in a table.
-        spectrum: what was analysed. It gives the coordinates and the unit of the axis.
+        result: an ``Analysis`` or its table, with or without the column that ``maps.label_bands`` adds. For a result of
+            ``fit``, ``maps.bands`` or ``maps.track``, each slot is a band. In a table, so is each name.
+        spectrum: the ``Spectrum`` that was analysed. It supplies the coordinates and the unit of the axis.
         field: the column of the table to show.
         band: a name or a position, to draw only that band or the nearest one.
-        over: the name or position of a band, to draw the others' ratios to it.
-        most: how many bands to draw: those whose heights have the greatest sum over all spectra.
-        limits: ``(low, high)`` of an image's colours, or of a course's values.
-        title: of a new figure.
-        ax: Matplotlib axes to draw into, which hold one band only. By default, a new figure has a panel for each.
+        over: the name or position of a band. The other bands are drawn as ratios to it.
+        most: how many bands to draw. Those with the greatest sum of heights over all spectra are chosen.
+        limits: ``(low, high)`` of an image's colour scale, or of a trace's vertical axis.
+        title: the title of a new figure.
+        ax: Matplotlib axes to draw a single band into. By default, a new figure is made with a panel for each band.
 
     Returns:
         The figure.

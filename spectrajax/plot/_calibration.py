@@ -1,4 +1,4 @@
-"""A calibration of amounts, and one of an axis."""
+"""The figures of a calibration curve and of an axis calibration."""
 
 from typing import TYPE_CHECKING
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 _LEVEL = 0.95
-_POINTS = 200  # of a curve, which then looks smooth
+_POINTS = 200  # enough points for a curve to look smooth
 
 
 def calibration(
@@ -29,12 +29,12 @@ def calibration(
 ) -> "Figure | SubFigure":
     """Draw a calibration curve with its standards and its 95% bands, above the residuals.
 
-    The inner band holds the curve, and the outer one a new measurement. The residuals are in standard deviations of a
-    signal, so they scatter evenly where the weights are right.
+    The inner band is the confidence band of the curve, and the outer one is the prediction band of a new measurement.
+    The residuals are in standard deviations of a signal, so they scatter evenly if the weights are right.
 
     Args:
         result: from ``quantify.calibrate``.
-        signal: of samples, to mark at their predicted amounts with bars of one standard error.
+        signal: the signals of unknown samples, to mark at their predicted amounts with bars of one standard error.
         x_label, y_label, title: plain text.
         ax: Matplotlib axes to draw into. By default, those of a new figure.
 
@@ -73,13 +73,13 @@ def calibration(
 
 
 def axis(result: AxisCalibration, *, unit: str = "", title: str = "", ax: "Axes | None" = None) -> "Figure | SubFigure":
-    """Draw the correction of an axis with the lines that it rests on, above their residuals.
+    """Draw the correction of an axis and the lines that it was fitted to, above their residuals.
 
-    A bow or a wave in the residuals calls for a higher degree.
+    A bow or a wave in the residuals means that a higher degree is needed.
 
     Args:
         result: from ``convert.calibrate_axis``.
-        unit: of the true axis, as plain text.
+        unit: the unit of the true axis, as plain text.
         title: plain text.
         ax: Matplotlib axes to draw into. By default, those of a new figure.
 

@@ -36,7 +36,7 @@ def one_spectrum(
 
 
 def position_text(position: float, x: np.ndarray) -> str:
-    """To five digits, and as many more as the offset of the axis ``x`` takes up."""
+    """Format a position to five significant digits, plus as many as the offset of the axis ``x`` takes up."""
     span = np.ptp(x) or np.inf
     return f"{position:.{5 + int(np.log10(max(abs(position) / span, 1)))}g}"
 
@@ -54,7 +54,10 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def signal_labels(y: SignalLike, x: ArrayLike | None, x_label: str, y_label: str, descending: bool | None) -> Labels:
-    """What the caller states, and else what a ``Spectrum`` says. It says nothing of an axis that is not its own."""
+    """The labels that the caller gave, with defaults from ``y`` if it is a ``Spectrum``.
+
+    Its x label and direction apply only to its own axis.
+    """
     known: Labels = labels(y) if isinstance(y, Spectrum) else {"x_label": "", "y_label": "", "descending": False}
     if isinstance(y, Spectrum) and x is not None and not np.array_equal(x, y.x):
         known |= {"x_label": "", "descending": False}
@@ -94,7 +97,7 @@ def panel_below(ax: "Axes", x_label: str, y_label: str, size: str = "25%") -> "A
 
 
 def panels_below(ax: "Axes", x_label: str, y_label: str, size: str, strip: float = 0) -> "tuple[Axes, Axes | None]":
-    """The lowest panel and, if ``strip`` gives it a height in inches, a narrow one between that and ``ax``."""
+    """Add a panel below ``ax`` and, if ``strip`` is a height in inches, a narrow one between them. Return both."""
     from mpl_toolkits.axes_grid1 import make_axes_locatable
 
     ax.tick_params(labelbottom=False)

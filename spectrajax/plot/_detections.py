@@ -34,24 +34,24 @@ def detections(
 ) -> "Figure | SubFigure":
     """Draw the signal with its peaks, its spikes and any baseline and feature points, and the peaks' scores below.
 
-    The peaks are labelled with their positions, the tallest first, as far as there is room.
+    The peaks are labelled with their positions. If there is no room for all labels, the tallest peaks have priority.
 
     Args:
         result: from a detector of ``spectrajax.detect``.
         y, x: the signal and the axis that gave ``result``.
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
         where: False for samples not to draw.
-        title: of the figure. The names of any status flags follow it.
+        title: the figure's title. The names of any status flags are appended to it.
         x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
             ``Spectrum``, they default to its ``labels``.
         log: whether the signal has a logarithmic scale, which suits counts.
-        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
+        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure is made.
 
     Returns:
         The figure.
 
     Raises:
-        ValueError: if ``y`` does not go with ``result``, or ``index`` picks no spectrum of a batch.
+        ValueError: if ``y`` does not match ``result``, or ``index`` picks no spectrum of a batch.
 
     Examples:
         >>> import numpy as np

@@ -8,7 +8,10 @@ from matplotlib.figure import Figure
 
 
 def text_as_text() -> AbstractContextManager:
-    """By default Matplotlib writes outlines into SVG, and Type 3 fonts, which journals refuse, into PDF and EPS."""
+    """Keep text as text.
+
+    By default, Matplotlib writes outlines into SVG, and Type 3 fonts, which journals refuse, into PDF and EPS.
+    """
     return matplotlib.rc_context({"svg.fonttype": "none", "pdf.fonttype": 42, "ps.fonttype": 42})
 
 

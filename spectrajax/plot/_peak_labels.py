@@ -1,4 +1,4 @@
-"""Labels above peaks that cover neither each other nor the signal, and the room that they need."""
+"""Place peak labels so that they cover neither each other nor the signal, and make room for them."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,8 +11,8 @@ if TYPE_CHECKING:
 _SIZE = 8
 _LINE = 1.2 * _SIZE  # the height of a line of text
 _GAP = 4  # between a label and the curve, the frame or a label beside it
-_SHIFTS = 2  # lines to either side, by which a label that is not needed may move to find room
-_MOST_ROOM = 0.45  # of the axes' height, for labels: the signal must stay the subject
+_SHIFTS = 2  # how many lines sideways an optional label may move to find room
+_MOST_ROOM = 0.45  # the largest fraction of the axes' height for labels, so that the signal stays dominant
 
 
 class Label(NamedTuple):
@@ -25,12 +25,12 @@ class Label(NamedTuple):
 
 
 def draw(ax: "Axes", labels: list[Label], x: np.ndarray, curves: np.ndarray) -> None:
-    """Draw the labels, the first ones first, and widen the limits of y to hold them.
+    """Draw the labels in order of priority, and widen the limits of y to hold them.
 
     Args:
-        ax: with its final scale and limits of x, and with limits of y that hold the signal.
-        labels: in the order of their importance.
-        x: ascending.
+        ax: the axes, with their final scale and limits of x, and with limits of y that hold the signal.
+        labels: the labels, most important first.
+        x: the axis, ascending.
         curves: ``[curves, n]``, which no label may cover.
     """
     from matplotlib.font_manager import FontProperties
@@ -60,7 +60,7 @@ def draw(ax: "Axes", labels: list[Label], x: np.ndarray, curves: np.ndarray) -> 
 
 
 def _size(ax: "Axes") -> tuple[float, float]:
-    """In points, once the panels below have taken their part."""
+    """The axes' width and height in points, after the panels below have been split off."""
     locator: Any = ax.get_axes_locator()
     box = locator(ax, None) if locator else ax.get_position()
     whole = ax.figure.bbox
@@ -74,7 +74,7 @@ def _fit_side_by_side(centres: np.ndarray, lengths: np.ndarray, width: float) ->
 
 
 def _spread(wanted: np.ndarray, labels: list[Label], width: float) -> np.ndarray:
-    """The free place nearest to each upright label's peak, or NaN. Labels keep the order of their peaks if they can."""
+    """The free position nearest to each vertical label's peak, or NaN. Labels keep their peaks' order if they can."""
     places = np.full(len(labels), np.nan)
     for k, label in enumerate(labels):
         rivals = np.isfinite(places) & np.array([other.up == label.up for other in labels])
@@ -91,17 +91,20 @@ def _spread(wanted: np.ndarray, labels: list[Label], width: float) -> np.ndarray
 
 
 def _share(ax: "Axes", y: float) -> float:
-    """Of the axes' height, on either scale."""
+    """The value ``y`` as a fraction of the axes' height, on a linear or a logarithmic scale."""
     low, high, value = ax.yaxis.get_transform().transform(np.array([*ax.get_ylim(), y]))
     return float((value - low) / (high - low))
 
 
 def _make_room(ax: "Axes", needs: list[tuple[float, bool, float]]) -> None:
-    """Each need is a label's foot, whether it points up, and its length as a share of the axes' height."""
+    """Widen the limits of y.
+
+    Each need is a label's foot, whether it points up, and its length as a fraction of the axes' height.
+    """
     feet, up, lengths = (np.array(column) for column in zip(*needs, strict=True))
     scale, lengths = ax.yaxis.get_transform(), np.minimum(lengths, _MOST_ROOM)
     (low, high), feet = scale.transform(np.array(ax.get_ylim())), scale.transform(feet)
-    for _ in range(8):  # each end moves the other a little, and by under half as much in each round
+    for _ in range(8):  # each limit moves the other a little, by under half as much in each round
         high = np.max((low + (feet - low) / (1 - lengths))[up], initial=high)
         low = np.min((high - (high - feet) / (1 - lengths))[~up], initial=low)
     ax.set_ylim(*scale.inverted().transform(np.array([low, high])))

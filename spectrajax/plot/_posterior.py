@@ -33,25 +33,25 @@ def posterior(
 ) -> "Figure | SubFigure":
     """Draw the signal with 95% credible bands of the fit and the baseline.
 
-    Below is the residual, within the band that should hold 95% of a repeated measurement. The bands are quantiles at
-    each sample, over 400 of the posterior's draws.
+    The lower panel shows the residual, with the band that should hold 95% of a repeated measurement. The bands are
+    quantiles at each sample, over 400 of the posterior's draws.
 
     Args:
         result: from a method of ``spectrajax.bayes``.
         y, x: the signal and the axis that gave ``result``.
         index: which spectrum of a batch to draw, counted along the flattened leading axes from 0.
         where: False for samples not to draw.
-        title: of the figure. The names of any status flags follow it.
+        title: the figure's title. The names of any status flags are appended to it.
         x_label, y_label, descending: the axes' labels, and whether x runs from high to low. If ``y`` is a
             ``Spectrum``, they default to its ``labels``.
         log: whether the signal has a logarithmic scale, which suits counts.
-        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure's.
+        ax: Matplotlib axes to draw into, from which the lower panel is split off. By default, a new figure is made.
 
     Returns:
         The figure.
 
     Raises:
-        ValueError: if ``y`` does not go with ``result``, or ``index`` picks no spectrum of a batch.
+        ValueError: if ``y`` does not match ``result``, or ``index`` picks no spectrum of a batch.
 
     Examples:
         >>> import jax, numpy as np

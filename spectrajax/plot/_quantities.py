@@ -1,4 +1,4 @@
-"""What the axes of a spectrum measure, and which way its field draws them, from the units and notes of its file."""
+"""Infer the quantities on a spectrum's axes, and the conventional direction of x, from its units and metadata."""
 
 import re
 from typing import TypedDict
@@ -39,7 +39,7 @@ _STATED = {
 _COUNTS = r"(ccd )?(counts?|cnts?|cts)"
 _Y_QUANTITIES = "absorbance|transmittance|reflectance"
 _INFRARED = rf"{_Y_QUANTITIES}|kubelka|log\(1/r\)|single beam|infrared|\b(ft-?|n)?ir\b"
-_LARGEST_SHIFT = 6000  # 1/cm. No Raman band lies beyond, and emitted light that is counted lies far beyond.
+_LARGEST_SHIFT = 6000  # in 1/cm; no Raman band lies beyond, while absolute wavenumbers of emission lie far beyond
 
 
 class Labels(TypedDict):
@@ -51,13 +51,13 @@ class Labels(TypedDict):
 
 
 def labels(spectrum: Spectrum) -> Labels:
-    """The labels of a spectrum's axes, and the direction in which its field draws it.
+    """The labels of a spectrum's axes, and the direction in which that kind of spectrum is usually drawn.
 
     They follow from the units and the metadata. Infrared spectra, binding energies and NMR spectra run from high to
     low. The functions of this module use them wherever ``y`` is a ``Spectrum``.
 
     Args:
-        spectrum: as from ``read``. Where a file states no unit, its axis gets no label.
+        spectrum: a ``Spectrum``, as from ``read``. An axis whose unit the file does not state gets no label.
 
     Returns:
         ``x_label``, ``y_label`` and ``descending``, which ``analysis`` and the like take as keywords.
@@ -76,7 +76,7 @@ def labels(spectrum: Spectrum) -> Labels:
 
 
 def _fact(spectrum: Spectrum, keys: tuple[str, ...]) -> str:
-    """The first of these that the file states, without a unit in brackets."""
+    """The value of the first of ``keys`` that is in the metadata, without any unit in brackets."""
     stated = (str(value) for key, value in spectrum.metadata.items() if key.lower() in keys and value)
     return re.sub(r" [(\[][^()\[\]]*[)\]]$", "", next(stated, "").strip())
 
@@ -92,14 +92,14 @@ def x_symbol(spectrum: Spectrum) -> str:
 
 
 def _x_quantity(spectrum: Spectrum) -> tuple[str, bool]:
-    """Its name, and whether it is drawn from high to low."""
+    """The name of the quantity on x, and whether it is drawn from high to low."""
     (unit, usual), stated = _x_unit(spectrum), _fact(spectrum, _AXIS_KEYS)
     others = (_fact(spectrum, keys) for keys in (_SIGNAL_KEYS, _TECHNIQUE_KEYS))
     said = " ".join([spectrum.x_unit, spectrum.y_unit, stated, *others]).lower()
     if unit == _WAVENUMBER:
         if re.search(r"raman|shift|\brel\.", said):
             return "Raman shift", False
-        if re.search(_INFRARED, said):  # before the laser is asked for, since an interferometer has one too
+        if re.search(_INFRARED, said):  # tested before the laser, since an interferometer has a laser too
             return usual, True
         scattered = re.search(_COUNTS, said) or "laser" in " ".join(spectrum.metadata).lower() or np.any(spectrum.x < 0)
         return "Raman shift" if scattered and np.all(spectrum.x < _LARGEST_SHIFT) else usual, False
@@ -116,7 +116,8 @@ def _y_label(unit: str, stated: str) -> str:
         return stated.capitalize() + f" ({unit})" * bool(unit)
     if found := re.fullmatch(rf"%? ?({_Y_QUANTITIES})", unit, re.I):
         return found[1].capitalize() + " (%)" * ("%" in unit)
-    if re.search(f"{_Y_QUANTITIES}|intensity|abundance|kubelka|log", unit, re.I):  # no unit, but a quantity
+    # The unit field holds a quantity's name.
+    if re.search(f"{_Y_QUANTITIES}|intensity|abundance|kubelka|log", unit, re.I):
         return unit[0].upper() + unit[1:]
     if unit in ("AU", "mAU"):
         return f"Absorbance ({unit})"

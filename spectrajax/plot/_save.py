@@ -14,11 +14,11 @@ if TYPE_CHECKING:
 def save(figure: "Figure | SubFigure", path: str | os.PathLike | BinaryIO, **options: Any) -> None:  # noqa: ANN401
     """Write any Matplotlib figure so that its text can be searched and edited in SVG, PDF and EPS.
 
-    The figures that this module makes do so with their own ``savefig`` too.
+    The figures that this module makes also do this in their own ``savefig``.
 
     Args:
-        figure: to write. For a part of a figure, the whole is written.
-        path: a file, whose suffix gives the format. It is replaced whole or not at all. Or a binary stream.
+        figure: the figure to write. For a subfigure, the whole figure is written.
+        path: a file, whose suffix gives the format, or a binary stream. An existing file is replaced atomically.
         **options: for Matplotlib's ``savefig``, such as ``dpi`` or ``format``.
 
     Examples:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure, SubFigure
 
-_DOTS = 8, 120  # square points, of a peak of no height and of the tallest
+_DOTS = 8, 120  # the marker areas in square points, for a peak of zero height and for the tallest
 
 
 def tracks(
@@ -30,10 +30,10 @@ def tracks(
 ) -> "Figure | SubFigure":
     """Draw each peak's position through a series, as a line with the peak's name or the number of its slot.
 
-    A dot grows with the peak's height. Where a peak is not detected, its line has a gap.
+    Each dot's size shows the peak's height. Where a peak is not detected, its line has a gap.
 
     Args:
-        result: from ``maps.track``. One from ``analyze`` is tracked first.
+        result: a result of ``maps.track``. A result of ``analyze`` is tracked first.
         along: a value for each spectrum, such as its time or temperature. By default, its number.
         x_label, y_label, title: plain text.
         ax: Matplotlib axes to draw into. By default, those of a new figure.
