@@ -73,7 +73,7 @@ def _baseline(context: click.Context, option: click.Parameter, value: str) -> st
 
 
 def _settle_conversion(options: Converting) -> None:
-    """Whoever states the peaks' polarity has the signal in mind as the file has it."""
+    """Decide whether to convert transmittance. A user who gives --polarity means the signal as it is in the file."""
     if options["absorbance"] and options["transmittance"]:
         raise click.UsageError("give --absorbance or --transmittance, not both")
     source = click.get_current_context().get_parameter_source("polarity")
@@ -153,8 +153,8 @@ def main() -> None:
 def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
     """Print the peaks of each FILE, with standard errors, or the bands of a map.
 
-    A file that cannot be read gets one line on standard error, and the exit status is then 1. The first run compiles
-    for some seconds, once for each power of two that the lengths round up to; later runs use a cache.
+    If a file cannot be read, one line goes to standard error and the exit status is 1. The first run takes some seconds
+    to compile, and does so again for each power of two that the signals' lengths round up to. Later runs use a cache.
     """
     check_outputs(files, options, (options["guide"],))
     _settle_conversion(options)
@@ -185,8 +185,8 @@ def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
 def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
     """Fit known peaks to each FILE. The outputs are those of analyze, with the same rows for every spectrum.
 
-    A file that fails gets one line on standard error, and the exit status is then 1. Give --absorbance and --laser
-    again if the model was made with them.
+    If a file fails, one line goes to standard error and the exit status is 1. If the model was made with --absorbance
+    or --laser, give those options again.
     """
     if (options["model"] is None) != bool(options["peak"]):
         raise click.UsageError("give either --model, or --peak for each peak")
@@ -216,8 +216,9 @@ def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
 def _quantify(samples: Path, **options: Unpack[QuantifyOptions]) -> None:
     """Turn standards into a calibration curve, and read each unknown's amount off it.
 
-    SAMPLES is a sheet, as CSV or .xlsx. It has a column "file", and one for each named peak of the model, which holds a
-    standard's amount and is empty for an unknown. A column "spectrum" picks one of a file's several, from 0.
+    SAMPLES is a sheet in CSV or .xlsx format. It has a column "file", and a column for each named peak of the model.
+    That column holds the amount of a standard, and is empty for an unknown. An optional column "spectrum" picks one
+    spectrum of a file that has several, counting from 0.
     """
     if options["output"] and options["output"].suffix.lower() in DATASETS:
         raise click.BadParameter("amounts go to .csv, .json or .parquet", param_hint="--output")
@@ -254,7 +255,8 @@ def _check_amortized(options: Mapping[str, object]) -> None:
 def _train(files: tuple[str, ...], output: Path, force: bool, **options: Unpack[TrainOptions]) -> None:
     """Adapt a guide for analyze --method amortized to the spectra of your instrument. They need no labels.
 
-    It takes 32 spectra or more, and some minutes. If it is stopped, the same command resumes from OUTPUT.checkpoint.
+    It needs at least 32 spectra, and takes some minutes. If it is stopped, the same command resumes from
+    OUTPUT.checkpoint.
     """
     if options["baseline"] in ("shirley", "tougaard"):
         raise click.UsageError(f"a guide cannot take --baseline {options['baseline']}")
@@ -286,7 +288,7 @@ def _stiffness(context: click.Context, option: click.Parameter, value: str | Non
 @click.option("--max-iter", type=click.IntRange(1), help="Of an iterative method.")
 @click.option("--tol", type=click.FloatRange(0), callback=finite, help="Of an iterative method.")
 def _take_baseline(files: tuple[str, ...], **options: Unpack[BaselineOptions]) -> None:
-    """Take the baseline off each FILE. A table has a row a sample: x, y, baseline and corrected."""
+    """Subtract the baseline from each FILE. The table has one row per sample: x, y, baseline and corrected."""
     check_outputs(files, options)
     _settle_conversion(options)
     if not (options["output"] or options["plot"]):

@@ -1,4 +1,4 @@
-"""From one peak's signal in each run to its amounts, with the reasons to doubt them."""
+"""Convert one peak's signal in each run to amounts, and flag those that are doubtful."""
 
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 import spectrajax as sj
 from spectrajax._results.status import PeakFlag, Status
 
-if TYPE_CHECKING:  # all commands import this module, and only one need wait for SciPy's signal processing
+if TYPE_CHECKING:  # every command imports this module, and only one should wait for scipy.signal
     from spectrajax.quantify import Calibration
 
 _MEANINGS = {
@@ -38,7 +38,7 @@ class Curve(NamedTuple):
 
     @property
     def terms(self) -> np.ndarray:
-        """Of the polynomial in the amount, from the constant."""
+        """The coefficients of the polynomial in the amount, starting with the constant."""
         line = self.calibration
         return np.polynomial.Polynomial(line._terms, line._centre + line._scale * np.array([-1, 1])).convert().coef
 
@@ -60,7 +60,7 @@ def _measured(peak: pandas.DataFrame, field: str) -> tuple[np.ndarray, np.ndarra
 
 
 def with_signal(peak: pandas.DataFrame, field: str, internal: pandas.DataFrame | None) -> pandas.DataFrame:
-    """A peak's rows, one a run, with what is calibrated: its ``field``, or that over the internal standard's.
+    """Add the signal to calibrate to a peak's rows, one per run: its ``field``, divided by any internal standard's.
 
     Where the sheet gives the internal standard's amount, the ratio is multiplied by that.
     """
@@ -78,7 +78,7 @@ def with_signal(peak: pandas.DataFrame, field: str, internal: pandas.DataFrame |
 
 
 def _joined(flags: pandas.Series, **conditions: np.ndarray) -> list[str]:
-    """The flags of each row, after those of ``conditions`` that hold there."""
+    """The flags of each row, preceded by the names of the ``conditions`` that hold for it."""
     return [
         "|".join(filter(None, [*(name for name, holds in conditions.items() if holds[k]), words]))
         for k, words in enumerate(flags)
@@ -86,7 +86,7 @@ def _joined(flags: pandas.Series, **conditions: np.ndarray) -> list[str]:
 
 
 def _counts(peak: pandas.DataFrame, weights: str | None) -> np.ndarray:
-    """The standards that the curve rests on. A blank needs no peak, but has no weight of 1/x."""
+    """Which runs are standards of the curve. A blank needs no detected peak, but cannot be weighted by 1/x."""
     nominal = peak["nominal"].to_numpy(float)
     return np.isfinite(peak["signal"].to_numpy()) & np.where(
         nominal == 0, weights is None, (nominal > 0) & ~_is_absent(peak)
@@ -94,7 +94,7 @@ def _counts(peak: pandas.DataFrame, weights: str | None) -> np.ndarray:
 
 
 def curve_of(peak: pandas.DataFrame, weights: Any, degree: int) -> "Calibration":  # noqa: ANN401
-    """Raises a ``ValueError`` if the standards give none."""
+    """The calibration curve of a peak. Raises a ``ValueError`` if the standards do not give one."""
     standards = peak[_counts(peak, weights)]
     if len(standards) < degree + 2:
         stated = int(peak["nominal"].notna().sum())
@@ -125,7 +125,8 @@ def amounts(peak: pandas.DataFrame, curve: "Calibration | None", weights: str | 
     used, is_standard = _counts(peak, weights), np.isfinite(nominal)
     with warnings.catch_warnings(action="ignore", category=sj.quantify.ExtrapolationWarning):  # a flag says so
         amount, stderr = map(np.asarray, curve.predict(signal))
-    # The standards' scatter holds their own noise. A run that is noisier than they are has that much more error.
+    # The curve's scatter already includes the standards' noise. A run that is noisier than they are gets the excess
+    # added to its error.
     order = np.argsort(signal[used])
     excess = np.maximum(error**2 - np.interp(signal, signal[used][order], error[used][order]) ** 2, 0)
     stderr = np.hypot(stderr, np.sqrt(excess) / curve._slope(amount))

@@ -83,7 +83,10 @@ def run_model(files: tuple[str, ...], save_model: Path | None, **options: Any) -
 
 
 class _Work:
-    """``options`` are those of the function that finds the peaks. ``over`` is the slot that divides the others."""
+    """The work on all files.
+
+    ``options`` go to the function that finds the peaks, and ``over`` is the slot to divide the others by.
+    """
 
     def __init__(self, job: Job, options: dict[str, Any], sampler: "Sampler | None", over: int | None = None) -> None:
         self._job, self._drawing, self._options, self._sampler, self._over = job, job.drawing, options, sampler, over
@@ -92,7 +95,7 @@ class _Work:
         self._drawn: list[Fitted] = []
         self._maps: list[tuple[Input, pandas.DataFrame]] = []
         self._curves: list[pandas.DataFrame] = []
-        self._counts: list[int] = []  # the spectra of each file that is done
+        self._counts: list[int] = []  # the number of spectra in each finished file
 
     def run(self, files: tuple[str, ...], save_model: Path | None, source: str | None) -> int:
         """``source`` is the file of the model or the guide."""
@@ -147,7 +150,10 @@ class _Work:
         return named
 
     def _show(self, one: Input, table: pandas.DataFrame, status: np.ndarray) -> None:
-        """The outputs that need a spectrum's curves. They are fitted again, as a map's would not fit in memory."""
+        """Make the outputs that need a spectrum's curves.
+
+        The fit is repeated, since a map's curves would not fit in memory.
+        """
         job, x, is_map = self._job, one.spectrum.x, one.count > PANELS
         if job.curves and sum(map(len, self._curves)) + one.count * one.where.sum() > _MOST_CURVES:
             raise ValueError(f"--curves holds at most {_MOST_CURVES:,} samples; for more, give -o with a .zarr store")
@@ -183,5 +189,5 @@ class _Work:
 
 
 def _with_slots(table: pandas.DataFrame, count: int) -> pandas.DataFrame:
-    """Under a model, the band is the row's place among its spectrum's."""
+    """Label the bands of a model's fit, in which a peak's band is its index among its spectrum's rows."""
     return table.assign(band=np.arange(len(table)) % count)

@@ -1,4 +1,4 @@
-"""What the commands work out from a fit: net counts, ratios and each peak's curve."""
+"""Quantities that the commands derive from a fit: net counts, ratios and each peak's curve."""
 
 import dataclasses
 import functools
@@ -31,7 +31,7 @@ def has_channels(one: Input, loss: str | None) -> bool:
 
 
 def net_counts(arrays: Fields, x: np.ndarray) -> Fields:
-    """Each peak's area, over the width of a channel there."""
+    """Each peak's area divided by the channel width at its position."""
     axis = np.unique(x)
     width = np.interp(arrays["position"], axis, np.gradient(axis))
     parts = [part for part in ("", "_stderr", "_lower", "_upper") if f"area{part}" in arrays]
@@ -47,12 +47,15 @@ def _ratios(result: Analysis, slot: int) -> tuple[jax.Array, jax.Array]:
 
 
 def ratios(result: Analysis, arrays: Fields, slot: int) -> Fields:
-    """Each peak's area and height over those of one, with errors from the full covariance. NaN if that is absent."""
-    # Without what depends on the signal's length or the names, one program serves all files.
+    """Each peak's area and height divided by those of the peak in ``slot``, with errors from the full covariance.
+
+    They are NaN if that peak is not detected.
+    """
+    # Drop the fields that depend on the signal's length or the names, so that one compiled program serves all files.
     curves: dict[str, Any] = dict.fromkeys(("baseline", "fitted", "noise", "spikes", "saturated", "names", "_recipe"))
     known = np.where(detected_slots(arrays)[..., slot, None, None], 1, np.nan)
     values, errors = (known * np.asarray(part) for part in _ratios(dataclasses.replace(result, **curves), slot))
-    errors[..., slot] *= 0  # of a peak over itself, there is only rounding
+    errors[..., slot] *= 0  # a peak divided by itself has only rounding error
     return {
         name + suffix: part[..., k, :]
         for k, name in enumerate(_RATIOS)
@@ -61,7 +64,7 @@ def ratios(result: Analysis, arrays: Fields, slot: int) -> Fields:
 
 
 def curves(fitted: Fitted) -> pandas.DataFrame:
-    """A row a sample. Each peak's curve is above the baseline, under its name or its number in the table."""
+    """A table with one row per sample. Each peak's column is its curve above the baseline, under its name or number."""
     one, result, arrays = fitted.one, fitted.result, fields(fitted.result)
     x, y = one.spectrum.x[one.where], fitted.y[one.where]
     baseline, fit = (np.asarray(part)[one.where] for part in (result.baseline, result.fitted))

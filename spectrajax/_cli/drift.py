@@ -10,13 +10,15 @@ from spectrajax._results.fields import detected
 from spectrajax._results.model import Model, from_record
 from spectrajax.maps._track import Courses, courses
 
-_STRETCH = 0.05  # the most by which the runs as a whole may differ from the model, as a share of a position
-_SLACK = 0.2  # of that common shift, by which one peak may differ beyond its FWHM: no drift is a pure stretch
-_RISING = 0.9  # the correlation of height with amount from which a peak follows the standards
+_STRETCH = 0.05  # the largest overall shift between the runs and the model, as a fraction of a position
+# A peak may deviate from the common shift by its FWHM plus this fraction of the shift, since no drift is a pure
+# stretch.
+_SLACK = 0.2
+_RISING = 0.9  # the correlation of height with amount above which a peak follows the standards
 
 
 def _merits(found: Courses, amounts: np.ndarray) -> np.ndarray:
-    """What speaks for each track being the peak of these amounts, but for its position. Minus infinity rules it out."""
+    """Score each track as the peak with these amounts, ignoring position. Minus infinity rules a track out."""
     known = np.isfinite(amounts)
     expected = amounts > 0 if np.any(amounts > 0) else np.ones(len(amounts), bool)
     merits = np.where(np.mean(found.height[expected] != 0, 0) >= 0.5, 1.0, -np.inf)
@@ -27,13 +29,13 @@ def _merits(found: Courses, amounts: np.ndarray) -> np.ndarray:
 
 
 def _pairs(position: np.ndarray, found: Courses, merits: np.ndarray, span: float) -> dict[int, int]:
-    """The track of each peak that has one, under the common stretch that explains the most."""
+    """Match the model's peaks to tracks, under the common stretch that explains the most."""
     usual = np.median(found.position, 0)
     apart = usual - position[:, None]
     reach = np.maximum(_STRETCH * np.minimum(np.abs(position), 2 * span)[:, None], 2 * found.fwhm)
     best: tuple[float, dict[int, int]] = (0.0, {})
     for peak, track in np.argwhere((np.abs(apart) <= reach) & np.isfinite(merits)):
-        is_stretch = position.min() > 0  # which counts from zero, as time does from the injection
+        is_stretch = position.min() > 0  # a stretch is about zero, as time is counted from the injection
         shift = apart[peak, track] * (position / position[peak] if is_stretch else np.ones(len(position)))[:, None]
         miss = np.abs(apart - shift) / (found.fwhm + _SLACK * np.abs(shift))
         gains = np.where(miss <= 1, np.maximum(merits - miss**2 / 2, 0), 0)
@@ -45,10 +47,11 @@ def _pairs(position: np.ndarray, found: Courses, merits: np.ndarray, span: float
 
 
 def followed(model: Model, tables: list[pandas.DataFrame], amounts: np.ndarray, span: float) -> list[Model]:
-    """The model for each run, from what ``analyze`` finds in it.
+    """The model for each run, with its peaks moved to where ``analyze`` finds them in that run.
 
     ``amounts`` are ``[runs, peaks]``, with NaN for an unknown, and ``span`` is the length of the axis. A peak that
-    ``analyze`` does not see, such as a shoulder, moves with its neighbours. A fixed position stays, and bounds hold.
+    ``analyze`` does not find, such as a shoulder, moves with its neighbours. A fixed position does not move, and bounds
+    are respected.
     """
     tables = [detected(table) for table in tables]
     if all(table.empty for table in tables):

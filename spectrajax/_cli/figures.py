@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
     from spectrajax._cli.amounts import Curve
 
-PANELS = 12  # spectra that are printed and drawn one by one
-_PAGE = 10  # inches across a figure of the report
-_SCREEN_DPI, _PRINT_DPI = 120, 600  # the latter for a figure of a stated size, as journals ask of line art
+PANELS = 12  # the most spectra that are printed and drawn one by one
+_PAGE = 10  # the width of a report's figure, in inches
+_SCREEN_DPI, _PRINT_DPI = 120, 600  # the second is for a figure of a stated size, as journals require for line art
 _MARGIN, _LEAST_MARGIN = 3, 10  # FWHM and samples, shown on each side of a peak
-_NARROW = 0.2  # of a figure's width: a peak and its margins in less are too small to judge
+_NARROW = 0.2  # a peak whose margins span less than this fraction of a figure's width gets a close view
 _CLOSE_VIEWS = 6
 
 
@@ -54,7 +54,7 @@ class Drawing(NamedTuple):
 
 
 def drawing(options: dict[str, Any]) -> Drawing:
-    """Takes its options out of ``options``."""
+    """Remove the figure options from ``options``, and return them."""
     return Drawing(**{name: options.pop(name) for name in Drawing._fields if name in options})
 
 
@@ -106,7 +106,7 @@ def _stretches(x: np.ndarray, peaks: pandas.DataFrame) -> pandas.DataFrame:
 
 
 def zoomed(fitted: Fitted, peaks: pandas.DataFrame, drawing: Drawing) -> "list[Figure]":
-    """The fit from its first peak to its last, and close views of the tallest that are too narrow to judge there."""
+    """The fit from its first peak to its last, and close views of the tallest peaks that look too narrow in it."""
     x, where = fitted.one.spectrum.x, fitted.one.where
     parts = _stretches(x[where], peaks)
 
@@ -137,7 +137,7 @@ def bands(one: Input, table: pandas.DataFrame, drawing: Drawing) -> "Figure | Su
 
 
 def calibrations(curves: "list[Curve]") -> "Figure":
-    """Each curve with its standards, and the unknowns where it puts them."""
+    """Each curve with its standards, and the unknowns at their predicted amounts."""
     figure, axes = _grid(len(curves), 1, _PAGE, 5)
     for ax, curve in zip(axes, curves, strict=True):
         unknown = curve.rows[curve.rows["nominal"].isna() & curve.rows["amount"].notna()]
@@ -154,7 +154,7 @@ def calibrations(curves: "list[Curve]") -> "Figure":
 
 
 def picture(figure: "Figure | SubFigure", suffix: str, dpi: int) -> bytes:
-    """As a file of this kind, marked as ours. The figure is closed."""
+    """Render the figure in the format ``suffix``, with spectrajax recorded as its creator, and close it."""
     from matplotlib import pyplot
 
     sj.plot.save(figure, content := BytesIO(), format=suffix[1:], dpi=dpi, **copy.deepcopy(FIGURES[suffix]))

@@ -23,8 +23,8 @@ class Input(NamedTuple):
     file: str
     spectrum: Spectrum  # with its axis and units converted, but y as the file has it
     where: np.ndarray
-    full_light: float | None  # the transmittance of no absorbance, if y is to be converted
-    notes: tuple[str, ...]  # what the user must know of how it was read
+    full_light: float | None  # the transmittance at zero absorbance (1 or 100), if y is to be converted
+    notes: tuple[str, ...]  # messages for the user about how the file was read
 
     @property
     def name(self) -> str:

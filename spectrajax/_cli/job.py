@@ -28,7 +28,10 @@ _READING = ("signal", "format", "decimal", "layout", "sheet", "span", "laser")
 
 
 class Job:
-    """Takes the shared options out of ``options``. ``failed`` is the exit status, and ``problems`` say why."""
+    """One run of a command.
+
+    It removes the shared options from ``options``. ``failed`` is the exit status, and ``problems`` holds the reasons.
+    """
 
     def __init__(self, options: dict[str, Any]) -> None:
         self.drawing = figures.drawing(options)
@@ -57,7 +60,7 @@ class Job:
         return self.output is not None and self._suffix not in DATASETS
 
     def read(self, file: str, called: str | None = None) -> Input | None:
-        """The input, or None once its failure is reported under the name ``called``."""
+        """Read a file. On failure, report it under the name ``called`` and return None."""
         one = self.attempt(file, functools.partial(load, file, **self._reading), called)
         if one is not None:
             self.inputs.append(one)
@@ -70,17 +73,17 @@ class Job:
         say(self.problems[-1], err=True)
 
     def attempt(self, name: str | Path, action: Callable[[], Any], called: str | None = None) -> Any:  # noqa: ANN401
-        """The action's result, or None once its failure is reported."""
+        """Return the action's result. On failure, report it and return None."""
         try:
             return action()
-        except Exception as error:  # whatever one file meets, the others' results are kept
+        except Exception as error:  # whatever happens to one file, the others' results are kept
             if isinstance(error, OSError) and self.output and error.filename == os.fspath(self.output):
                 called = self.output  # a dataset is written while its input is worked on
             self.fail(f"{called or name}: {_cause(name, error)}")
             return None
 
     def each(self, files: tuple[str, ...], work: Callable[[Input], object]) -> None:
-        """``work`` on each file in turn, for as long as its result goes anywhere."""
+        """Run ``work`` on each file in turn. Stop if standard output has closed and there is no other output."""
         for file in files:
             if self._unread and not (self.output or self.figure or self.report or self.curves):
                 return
@@ -88,7 +91,7 @@ class Job:
                 self.attempt(file, functools.partial(work, one))
 
     def tell(self, text: str) -> None:
-        """Print results. A reader that has gone, as ``head`` does, is no failure; a full disk is."""
+        """Print results. A closed pipe, as ``head`` leaves, is not a failure, but a full disk is."""
         if error := say(text):
             self._unread = True
             if not isinstance(error, BrokenPipeError):
@@ -129,7 +132,7 @@ class Job:
         self._tables.append(table)
 
     def finish(self, draw: "Callable[[], Figure | SubFigure] | None", table: pandas.DataFrame | None = None) -> None:
-        """Write ``table``, or else those that were added, and the figure that ``draw`` gives."""
+        """Write ``table``, or else the tables that were added, and the figure that ``draw`` returns."""
         if self.wants_table and (tables := self._tables if table is None else [table]):
             self.attempt(self.output, lambda: io.write_table(pandas.concat(tables), self.output, options=self.noted))
         if self.figure and draw:

@@ -17,7 +17,7 @@ _SETTINGS = ("shape", "baseline", "loss", "polarity")
 
 
 def loaded(path: str) -> Model | None:
-    """None once the failure is reported."""
+    """Load a model. On failure, report it and return None."""
     try:
         return Model.load(path)
     except (OSError, ValueError) as error:
@@ -33,7 +33,7 @@ def of_options(peaks: tuple[Peak, ...]) -> Model:
 
 
 def with_settings(model: Model, options: dict[str, Any]) -> Model:
-    """Those of the options that are given prevail over the model's. They are left in ``options``, to be noted."""
+    """Override the model's settings with the options that were given. They stay in ``options``, to be recorded."""
     record = copy.deepcopy(model._record)
     given = {name: options[name] for name in _SETTINGS if options[name] is not None}
     if "baseline" in given:
@@ -47,19 +47,19 @@ def with_settings(model: Model, options: dict[str, Any]) -> Model:
 
 
 def polarity(model: Model) -> str:
-    """Of the peaks, as far as the model says."""
+    """The polarity of the peaks, from the model's setting or else from its heights."""
     signs = {np.sign(peak["start"].get("height", 0)) for peak in model._record["peaks"]} - {0}
     return model._record["polarity"] or ("positive" if -1 not in signs else "both" if 1 in signs else "negative")
 
 
 def is_of_dips(model: Model) -> bool:
-    """Whether it is a model of transmittance as the file has it, if of any."""
+    """Whether the model's peaks point down, in which case transmittance must not be converted to absorbance."""
     tallest = max((peak["start"].get("height", 0) for peak in model._record["peaks"]), key=abs, default=0)
     return tallest < 0 or model._record["polarity"] == "negative"
 
 
 def slot(model: Model, peak: str | float, option: str) -> int:
-    """Of the peak that an option names, by its name or position."""
+    """The index of the peak that an option identifies by name or position."""
     names = [name for name in model.names if name == peak or (isinstance(peak, float) and name == f"{peak:g}")]
     try:
         return model_record.find(model._record["peaks"], names[0] if names else peak)

@@ -23,7 +23,7 @@ class Reading(TypedDict):
 
 
 class Peak(NamedTuple):
-    """As ``--peak`` gives it."""
+    """A peak, as ``--peak`` gives it."""
 
     name: str | None
     position: float
@@ -33,7 +33,7 @@ class Peak(NamedTuple):
 
 
 class Converting(Reading):
-    """What ``of_files`` gives a command, beside its files."""
+    """The options that ``of_files`` adds to a command, apart from its files."""
 
     span: tuple[float, float] | None
     absorbance: bool
@@ -54,7 +54,7 @@ class Shared(Converting):
 
 
 class OfFiles(Shared):
-    """What ``shared`` gives."""
+    """The options that ``shared`` adds to a command."""
 
     scheduler: str | None
     title: str | None
@@ -62,7 +62,7 @@ class OfFiles(Shared):
 
 
 class OfPeaks(OfFiles):
-    """With what ``of_peaks`` gives."""
+    """The options that ``shared`` and ``of_peaks`` add to a command."""
 
     report: Path | None
     curves: Path | None

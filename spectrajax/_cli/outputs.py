@@ -36,7 +36,7 @@ _SUFFIXES = {"plot": tuple(FIGURES), "curves": (".csv", ".json", ".parquet"), "r
 
 
 def _is_ours(path: Path, kind: str) -> bool:
-    """Whether nothing is lost with ``path`` that a command could not write again."""
+    """Whether ``path`` is safe to replace: it is absent, empty, or an earlier output of this kind."""
     if path.is_dir():
         return not os.listdir(path) or ((path / "zarr.json").is_file() and _is_ours(path / "zarr.json", kind))
     if not path.is_file() or not path.stat().st_size:  # a pipe or a device is written to, not replaced
@@ -54,7 +54,10 @@ def _overlap(one: Path, other: Path) -> bool:
 
 
 def check_outputs(files: tuple[str, ...], options: Mapping[str, Any], read: tuple[str | None, ...] = ()) -> None:
-    """Those that a command's ``options`` name. ``read`` are further inputs."""
+    """Check the outputs that a command's ``options`` name.
+
+    ``read`` lists further inputs that must not be overwritten.
+    """
     outputs = {name: options[name] for name in _KINDS if options.get(name)}
     table = outputs.get("output")
     if "save_model" in outputs and len(files) > 1:
@@ -76,7 +79,10 @@ def check_outputs(files: tuple[str, ...], options: Mapping[str, Any], read: tupl
 
 
 def check_place(output: Path, read: tuple[str, ...], kind: str | None) -> None:
-    """What is there must be an earlier output of this ``kind``, unless that is None."""
+    """Check that ``output`` can be written.
+
+    Anything there must be an earlier output of this ``kind``, unless that is None.
+    """
     folder = Path(os.path.realpath(output)).parent
     if os.path.isdir(output) and (output.suffix.lower() != ".zarr" or kind not in (None, "table")):
         raise click.UsageError(f"{output} is a folder")

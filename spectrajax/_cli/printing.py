@@ -24,9 +24,9 @@ _PAGE = 125  # characters across a printed page of the report
 class Column(NamedTuple):
     title: str
     cells: list[str]
-    errors: list[str] | None = None  # each as it follows its cell
+    errors: list[str] | None = None  # the text that follows each cell
     is_text: bool = False
-    is_detail: bool = False  # which goes to a table of its own, where all do not fit in one
+    is_detail: bool = False  # moved to a second table if the columns do not fit in one
 
     def lines(self) -> list[str]:
         left, right = max(map(len, [self.title, *self.cells])), max(map(len, self.errors or [""]))
@@ -53,7 +53,7 @@ class Table(NamedTuple):
         return [[column for column in self.columns if not column.is_detail], [self.columns[0], *details]]
 
     def text(self, title: str) -> str:
-        """For the terminal. Into a file or a pipe, a row stays one line."""
+        """Format the table for the terminal. For a file or a pipe, each row stays on one line."""
         width = shutil.get_terminal_size().columns if sys.stdout and sys.stdout.isatty() else math.inf
         rows = [row for block in self.blocks(width) for row in zip(*map(Column.lines, block), strict=True)]
         return "\n".join(
@@ -84,12 +84,12 @@ def _describe_flags(rows: pandas.DataFrame, counted: bool = False) -> list[str]:
 
 
 def _text(rows: pandas.DataFrame, name: str) -> list[Column]:
-    """The column, unless it is empty throughout."""
+    """A list holding the column ``name``, or an empty list if all its cells are empty."""
     return [Column(name, list(rows[name]), is_text=True)] if name in rows and any(rows[name]) else []
 
 
 def _estimates(rows: pandas.DataFrame, field: str, span: float = math.inf, intervals: bool = False) -> Column:
-    """A cell is empty where there is no value, or a peak lacks the parameter."""
+    """A column of values with their errors. A cell is empty if there is no value, or the peak lacks the parameter."""
     cells, errors = [], []
     for row in rows.to_dict("records"):
         value, error = row[field], row[f"{field}_stderr"]
@@ -106,14 +106,14 @@ def _numbers(rows: pandas.Series, title: str, form: Callable[[float], str] = "{:
 
 
 def _fields(table: pandas.DataFrame) -> tuple[list[str], list[str]]:
-    """Those that say how much there is of a peak, and the parameters of its shape."""
+    """The table's fields with errors, in two groups: position and size, and the parameters of the line shape."""
     fields = [name for name in table if f"{name}_stderr" in table and name not in _UNPRINTED]
     sizes = [name for name in fields if name in (*_COLUMNS, "net_counts", "area_ratio", "height_ratio")]
     return sizes, [name for name in fields if name not in sizes]
 
 
 def peaks(spectrum: Spectrum, table: pandas.DataFrame, status: int) -> Table:
-    """Of one spectrum."""
+    """The table of one spectrum's peaks."""
     credible = "position_lower" in table
     legend = "posterior means and 95% credible intervals" if credible else "± is one standard error"
     sizes, shape = (
@@ -141,7 +141,7 @@ def describe(name: str, spectrum: Spectrum, table: pandas.DataFrame, status: np.
 
 
 def bands(spectrum: Spectrum, table: pandas.DataFrame, status: np.ndarray) -> Table:
-    """Of a map, whose table has the column ``band``. A band counts where it is detected."""
+    """The table of a map's bands. ``table`` has the column ``band``, and only detected peaks are counted."""
     from spectrajax.plot._common import position_text
 
     names = table.groupby("band")[["name"] * ("name" in table)].first()
@@ -161,7 +161,7 @@ def bands(spectrum: Spectrum, table: pandas.DataFrame, status: np.ndarray) -> Ta
 
 
 def amounts(curve: Curve) -> Table:
-    """Of one peak in every run."""
+    """The table of one peak's amounts in every run."""
     line, rows, unit = curve.calibration, curve.rows, f" {curve.unit}".rstrip()
     interval = _estimates(rows, "amount", intervals=True).errors or []
     columns = [

@@ -19,7 +19,7 @@ from spectrajax._cli.report import Report
 from spectrajax._cli.sheet import Row, Sheet, read_sheet
 from spectrajax._cli.terminal import shown
 
-_MOST_RUNS = 1000  # spectra of one row: more are a map, and no replicates
+_MOST_RUNS = 1000  # the most spectra for one row; more would be a map, not replicates
 _COLUMNS = (
     *("file", "spectrum", "name", "amount", "amount_stderr", "amount_lower", "amount_upper", "unit", "flags"),
     *("nominal", "recovery", "signal", "signal_stderr", "position", "lod", "loq", "slope", "intercept", "r_squared"),
@@ -56,7 +56,7 @@ def _runs(job: Job, path: Path, sheet: Sheet, model: "sj.Model") -> list[_Run]:
 
 
 def _models(job: Job, runs: list[_Run], model: "sj.Model") -> dict[int, "sj.Model"]:
-    """By the number of each run that can be analysed: the model, moved to where that run has its peaks."""
+    """The model for each run that can be analysed, moved to where that run has its peaks, keyed by the run's number."""
     settings = {name: model._record[name] for name in ("loss", "multiplet", "despike")}
 
     def peaks(run: _Run) -> pandas.DataFrame:
@@ -85,7 +85,10 @@ def _fit(run: _Run, model: "sj.Model", report: Report | None) -> pandas.DataFram
 
 
 def _with_internal_amounts(sheet: Sheet, name: str) -> Sheet:
-    """One amount stands for all rows. Where they differ, each row needs its own."""
+    """Fill in the internal standard's amount.
+
+    A single amount applies to all rows. If amounts differ, each row needs its own.
+    """
     stated = {row.amounts.get(name, np.nan) for row in sheet.rows if row.amounts.get(name, np.nan) >= 0}
     if len(stated) == 1:
         return sheet._replace(rows=[row._replace(amounts=row.amounts | {name: min(stated)}) for row in sheet.rows])
@@ -99,7 +102,10 @@ def _with_internal_amounts(sheet: Sheet, name: str) -> Sheet:
 
 
 def _check_columns(job: Job, path: Path, sheet: Sheet, names: list[str]) -> None:
-    """A named peak needs no column, but beside a column that names no peak, one of the two is likely misspelt."""
+    """Report named peaks that have no column.
+
+    That is an error if a column also matches no peak, since one of the two is probably misspelt.
+    """
     lacking, spare = [name for name in names if name not in sheet.units], list(sheet.rows[0].others)
     for name in lacking:
         if spare:

@@ -41,7 +41,7 @@ class _Section(NamedTuple):
 
 
 def _encoded(figure: "Figure | SubFigure") -> str:
-    """In 256 colours, which is plenty for lines and a third of the size."""
+    """Encode a figure as a PNG of 256 colours, which is plenty for line art and a third of the size."""
     from PIL import Image
 
     picture = Image.open(BytesIO(figures.picture(figure, ".png", _DPI))).convert("RGB")
@@ -50,7 +50,7 @@ def _encoded(figure: "Figure | SubFigure") -> str:
 
 
 def _checksum(path: Path) -> str:
-    """SHA-256. That of a store is over the names and checksums of its files."""
+    """The SHA-256 of a file. For a store, it covers the names and checksums of the files in it."""
     if path.is_dir():
         files = sorted(file for file in path.rglob("*") if file.is_file())
         lines = "".join(f"{_checksum(file)}  {shown(file.relative_to(path).as_posix())}\n" for file in files)
@@ -60,7 +60,7 @@ def _checksum(path: Path) -> str:
 
 
 def _words(context: click.Context) -> Iterator[str]:
-    """The command that was given, from the values that it set."""
+    """Reconstruct the command line from the values that it set."""
     yield from ("spectrajax", str(context.command.name))
     for parameter in sorted(context.command.params, key=lambda one: isinstance(one, click.Option)):
         if context.get_parameter_source(str(parameter.name)) is not ParameterSource.COMMANDLINE:
@@ -76,7 +76,7 @@ def _words(context: click.Context) -> Iterator[str]:
 
 
 class Report:
-    """Each figure is drawn when its section is added, so that no result need be kept."""
+    """An HTML report. Each figure is drawn when its section is added, so that results need not be kept."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._drawing = job, job.drawing
@@ -101,7 +101,10 @@ class Report:
         self._amounts.append(_Section(curve.name, printing.amounts(curve), [_encoded(figures.calibrations([curve]))]))
 
     def write(self, *sources: str | Path | None, model: str | None = None) -> None:
-        """``sources`` are what was read beside the signals. The text of the file ``model`` is shown."""
+        """Write the page.
+
+        ``sources`` are the files read besides the signals. The text of the file ``model`` is shown.
+        """
         import jinja2
 
         files = dict.fromkeys([*map(str, filter(None, sources)), *(one.file for one in self._job.inputs)])

@@ -34,7 +34,7 @@ class Sampler:
 
 
 def summary(result: Posterior, slots: int) -> dict[str, PyTree]:
-    """What is stored of a posterior: not its draws, and the same number of slots whatever the chunk."""
+    """The stored part of a posterior: its summaries without the draws, padded to the same slots in every chunk."""
 
     def padded(values: jax.Array) -> jax.Array:
         return jax.numpy.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, slots - values.shape[-1])])

@@ -18,33 +18,33 @@ _LARGEST = 2**24  # bytes, or cells of a workbook: far more rows than any sequen
 _DELIMITERS = ",;\t|"
 _UNKNOWN = ("", "?", "-", "–", "na", "n/a", "nan", "unknown")
 _NUMBER = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # its mark may part thousands
+_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # the mark may be a thousands separator
 _WITH_UNIT = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
 
 Cell = str | float
 
 
 class Row(NamedTuple):
-    number: int  # as a spreadsheet counts
+    number: int  # the row's number in a spreadsheet
     file: str  # as written
     path: str
     spectrum: int | None  # None for all that the file has
     amounts: dict[str, float]  # by the peak's name; NaN for an unknown
-    others: dict[str, str]  # the cells of the columns that mean nothing to us
+    others: dict[str, str]  # the cells of all other columns
 
 
 class Sheet(NamedTuple):
     rows: list[Row]
     units: dict[str, str]  # of each peak that has a column
-    mistakes: list[str]  # each of which costs only its row or column
+    mistakes: list[str]  # each affects only its own row or column
 
 
 def _of_workbook(path: Path) -> dict[int, list[Cell]]:
     openpyxl, rows, size = optional("openpyxl", "readers"), {}, 0
-    with damage("Excel"), warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
+    with damage("Excel"), warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions it drops
         check_archive(path, LARGEST_XML)
         with contextlib.closing(openpyxl.load_workbook(io.BytesIO(path.read_bytes()), True, data_only=True)) as book:
-            book.worksheets[0].reset_dimensions()  # the stated ones may be anything
+            book.worksheets[0].reset_dimensions()  # the stated dimensions may be wrong
             for number, row in enumerate(book.worksheets[0].iter_rows(values_only=True), 1):
                 if (size := size + len(row) + 1) > _LARGEST:
                     raise ValueError(f"it has more than the limit of {_LARGEST:,} cells")
@@ -90,7 +90,7 @@ def _meaning(title: str, names: Sequence[str]) -> tuple[str | None, str]:
 
 
 def _decimal_marks(cells: list[Cell]) -> set[str]:
-    """Those that some number leaves no doubt of."""
+    """The decimal marks that at least one number uses unambiguously."""
     texts = [cell for cell in cells if isinstance(cell, str) and _NUMBER.fullmatch(cell)]
     return {mark for text in texts if not _GROUPED.fullmatch(text) for mark in ".," if mark in text}
 
@@ -114,7 +114,7 @@ def _index(cell: Cell) -> int | None:
 
 
 def read_sheet(path: Path, names: Sequence[str]) -> Sheet:
-    """``names`` are those of the model's peaks. A file's name counts from the sheet's folder."""
+    """Read a sheet. ``names`` are the model's peak names. File names are relative to the sheet's folder."""
     header, rows, delimiter = _table(path)
     peaks = {k: found for k, title in enumerate(header) if (found := _meaning(title, names))[0] is not None}
     own = {k: t.casefold() for k, t in enumerate(header) if t.casefold() in ("file", "spectrum") and k not in peaks}
@@ -128,7 +128,7 @@ def read_sheet(path: Path, names: Sequence[str]) -> Sheet:
     width = max([*peaks, *own, *rest]) + 1
     rows = {number: row + [""] * (width - len(row)) for number, row in rows.items()}
     marks = _decimal_marks([row[k] for row in rows.values() for k in peaks])
-    marks = marks or ({"."} if delimiter != ";" else set())  # semicolons are for where a point may part thousands
+    marks = marks or ({"."} if delimiter != ";" else set())  # with semicolons, a point may separate thousands
     sheet = Sheet([], {str(name): unit for name, unit in peaks.values()}, [])
 
     def parsed(number: int, row: list[Cell]) -> Row:

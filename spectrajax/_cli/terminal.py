@@ -1,4 +1,4 @@
-"""Messages. Whatever becomes of the streams that they go to, the work goes on and its outputs are written."""
+"""Print messages. If their stream fails, the work continues and its outputs are still written."""
 
 import contextlib
 import os
@@ -9,12 +9,12 @@ import click
 
 
 def shown(name: str | Path) -> str:
-    """A path as text. Bytes that are not UTF-8 become escapes, so that two files keep two names."""
+    """A path as text. Bytes that are not UTF-8 become escapes, so that different files keep different names."""
     return os.fspath(name).encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def say(text: str, *, err: bool = False) -> OSError | None:
-    """Print a line. Returns the error if its stream fails, which then takes all further text and drops it."""
+    """Print a line. If the stream fails, return the error and send all further text to the null device."""
     stream = sys.stderr if err else sys.stdout
     encoding = getattr(stream, "encoding", None) or "utf-8"
     try:

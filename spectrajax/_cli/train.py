@@ -14,13 +14,13 @@ from spectrajax._cli.terminal import is_watched, say
 from spectrajax._core.signal import LEAST_SAMPLES
 from spectrajax.training._loop import ForeignCheckpointError
 
-_FEWEST = 32  # spectra: a guide would learn fewer by heart
-_MOST_SAMPLES = 2**23  # that are kept in memory. A default run draws each of them only a few times
-_BATCH, _BATCH_SAMPLES = 32, 2**14  # the most spectra and samples in a step, so that it takes alike at any length
+_FEWEST = 32  # the fewest spectra to train on; a guide would memorise a smaller set
+_MOST_SAMPLES = 2**23  # the most samples kept in memory; a default run draws each only a few times
+_BATCH, _BATCH_SAMPLES = 32, 2**14  # the most spectra and samples per step, so a step takes about as long at any length
 
 
 def _spectra(inputs: list[Input]) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of y and x, evenly from all files. Shorter ones end in missing samples, and empty ones are left out."""
+    """Rows of y and x, sampled evenly from all files. Short rows are padded as missing, and empty ones are left out."""
     n = max(len(one.where) for one in inputs)
     stride, y, x = -(-sum(one.count for one in inputs) * n // _MOST_SAMPLES), [], []
     for one in inputs:
@@ -43,7 +43,7 @@ def run(files: tuple[str, ...], output: Path, checkpoint: Path, guide: str | Non
 
     def train(start: amortized.Guide) -> None:
         y, x = _spectra(job.inputs)
-        # A checkpoint knows its key, and through that the options.
+        # A checkpoint is tied to its key, so folding in the options ties it to them too.
         key = jax.random.fold_in(jax.random.key(seed), zlib.crc32(repr(sorted(options.items())).encode()))
         size = int(np.clip(_BATCH_SAMPLES // y.shape[-1], 2, _BATCH))
         say(f"{'Resuming' if checkpoint.exists() else 'Training'} on {len(y)} spectra, by way of {checkpoint}.")
