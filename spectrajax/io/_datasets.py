@@ -42,7 +42,7 @@ def describe_field(name: str, arrays: Fields, spectrum: Spectrum) -> tuple[tuple
 
 
 def flat_coords(spectrum: Spectrum) -> dict[str, np.ndarray]:
-    """A value for each spectrum. Several leading axes without coordinates get their indices."""
+    """Each coordinate, flattened to one value per spectrum. Several leading axes without coordinates get indices."""
     leading = spectrum.y.shape[:-1]
     indices: Any = np.indices(leading) if len(leading) > 1 else []
     coords = spectrum.coords or {f"axis {k}": index for k, index in enumerate(indices)}
@@ -50,14 +50,18 @@ def flat_coords(spectrum: Spectrum) -> dict[str, np.ndarray]:
 
 
 def frame(spectrum: Spectrum, options: dict[str, Any] | None, arrays: Fields) -> "xarray.Dataset":
-    """The dataset without its fields, but with the peaks' names. A coordinate named like a field gets a prefix."""
+    """The dataset with its coordinates and the peaks' names, but no fields.
+
+    A coordinate that is named like a field gets a prefix.
+    """
     xarray = optional("xarray", "datasets")
     coords: dict[str, Any] = {"x": ("x", spectrum.x, {"units": spectrum.x_unit} if spectrum.x_unit else {})}
     if (names := split_names(arrays)[0]) is not None:
         coords["name"] = ("peak", names.copy())
     for name, values in flat_coords(spectrum).items():
         safe, unit = re.sub(r"\W", "_", name), spectrum.metadata.get(f"{name} unit")
-        clash = safe.lower() in {*arrays, "x", "peak", "spectrum"} or not safe[:1].isalpha()  # folders may ignore case
+        # The file system may ignore case.
+        clash = safe.lower() in {*arrays, "x", "peak", "spectrum"} or not safe[:1].isalpha()
         text = values.dtype.kind in "UST"
         coords[f"coord_{safe}" if clash else safe] = (
             "spectrum",
@@ -69,21 +73,23 @@ def frame(spectrum: Spectrum, options: dict[str, Any] | None, arrays: Fields) ->
 
 
 def to_dataset(result: "PyTree", spectrum: Spectrum, *, options: dict[str, Any] | None = None) -> "xarray.Dataset":
-    """A result of ``spectrum.y``, over the dimensions ``spectrum`` (all leading axes), ``x`` and ``peak``.
+    """Convert a result to an xarray dataset with the dimensions ``spectrum``, ``x`` and ``peak``.
+
+    All leading axes are flattened into ``spectrum``.
 
     Args:
         result: any of the library's results, or a dict of arrays, with the leading axes of ``spectrum.y``.
-        spectrum: gives the axis, the units, the coordinates and the metadata.
-        options: what gave the result, to be stored as JSON.
+        spectrum: the ``Spectrum`` that was analysed. It supplies the axis, the units, the coordinates and the metadata.
+        options: the options that produced the result, which are stored as JSON.
 
     Returns:
-        A variable for each field, with its unit: ``peaks.area`` is named ``area``, and ``stderr.area`` ``area_stderr``.
-        The names of a model's peaks are the coordinate ``name``.
-        The attributes hold the options, the metadata, the library's version and the leading shape.
+        A dataset with a variable for each field, with its unit. ``peaks.area`` is named ``area``, and ``stderr.area``
+        is named ``area_stderr``. The names of a model's peaks are the coordinate ``name``. The attributes hold the
+        options, the metadata, the library's version and the leading shape.
 
     Raises:
         ValueError: if the leading axes differ.
-        ImportError: without the extra ``datasets``.
+        ImportError: if the extra ``datasets`` is not installed.
 
     Examples:
         >>> import numpy as np, spectrajax as sj
@@ -108,7 +114,9 @@ def to_dataset(result: "PyTree", spectrum: Spectrum, *, options: dict[str, Any] 
 
 
 def write_dataset(dataset: "xarray.Dataset", path: str | os.PathLike) -> None:
-    """Write Zarr if the name ends in ``.zarr``, and else netCDF-4. What is there is replaced whole or not at all.
+    """Write a dataset as Zarr if the name ends in ``.zarr``, and as netCDF-4 otherwise.
+
+    An existing file or store is replaced atomically.
 
     Args:
         dataset: as from ``to_dataset``.
@@ -136,7 +144,7 @@ def write_dataset(dataset: "xarray.Dataset", path: str | os.PathLike) -> None:
             dataset.to_zarr(draft, consolidated=False)
             replace_store(draft, path)
     else:
-        content = io.BytesIO()  # HDF5 does not recover from a full disk
+        content = io.BytesIO()  # built in memory, because HDF5 does not recover from a full disk
         with optional("h5netcdf", "datasets").File(content, "w") as file:
             dataset.dump_to_store(optional("xarray", "datasets").backends.H5NetCDFStore(file))
         write_whole(path, content.getvalue())

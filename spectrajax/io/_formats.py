@@ -1,4 +1,4 @@
-"""The formats, and how each is told by its content."""
+"""The file formats, and how each is recognised from its content."""
 
 import re
 import zipfile
@@ -61,8 +61,8 @@ READERS: dict[str, Callable[[Source], Spectrum]] = {
     "zarr": arrays.read_zarr,
     "xlsx": workbook.read_xlsx,
 }
-_HEAD = 2**16  # bytes that tell the format
-_SPC_ZEROS = 512  # bytes of a header that has unused fields, as no text does
+_HEAD = 2**16  # bytes that are read to recognise the format
+_SPC_ZEROS = 512  # an SPC header has runs of zeros within this many bytes, which text never has
 _SIGNATURES = {
     "wdf": rb"WDF1",
     "opus": rb"\n\n\xfe\xfe",
@@ -79,7 +79,7 @@ _MEMBERS = {
     "brml": diffraction.BRUKER_SCAN,
     "npz": re.compile(r".*\.npy"),
 }
-# No pattern may repeat a group that can match in several ways, or a long header would take for ever.
+# No pattern may repeat a group that can match in several ways, or backtracking on a long header would never end.
 _TELLTALES = {
     "emsa": r"(?im)^#FORMAT\W{1,20}EMSA",
     "jcamp": r"(?im)^[ \t]*##[ \t]*(JCAMP.?DX|XY.?DATA|XY.?POINTS|PEAK.?TABLE|NTUPLES)[ \t]*=",

@@ -1,4 +1,4 @@
-"""What every stored result says of itself."""
+"""The options and versions that are recorded with every stored result."""
 
 import json
 import os
@@ -13,7 +13,7 @@ def provenance(version: int, options: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def check_version(path: str | os.PathLike, facts: dict[Any, Any], version: int) -> dict[Any, Any]:
-    """``facts``, with the options as a dictionary."""
+    """Check the format version, and return ``facts`` with the options parsed to a dictionary."""
     if "format_version" not in facts:
         raise ValueError(f"{os.fspath(path)}: not a result of spectrajax, as it has no format_version")
     if facts["format_version"] != version:

@@ -20,17 +20,20 @@ def read(
     sheet: str | int | None = None,
     lazy: bool = False,
 ) -> Spectrum:
-    """Read a spectrum, a chromatogram or a map. docs/files.md lists the formats, which are told by their content.
+    """Read a spectrum, a chromatogram or a map from a file.
+
+    The format is recognised from the file's content. docs/files.md lists the formats.
 
     Args:
         path: the file, or the folder of a Zarr store.
-        signal: the column or channel to take as ``y``: (part of) its name, or its index among those other than ``x``.
-        format: to overrule what the content suggests.
-        decimal: ``"."`` or ``","``, for a file whose numbers could be read either way.
-        layout: ``"rows"`` or ``"columns"``, whichever the spectra of a table are, where that is open; or ``"pairs"``
-            for columns x, y, x, y.
-        sheet: of a workbook with several tables, by name or index.
-        lazy: leave the spectra of a ``.npy`` file or a Zarr store on disk, for ``batch.map``.
+        signal: the column or channel to take as ``y``: its name, a part of its name, or its index among those other
+            than ``x``.
+        format: the format's name, to override the one that is recognised from the content.
+        decimal: the decimal mark, ``"."`` or ``","``, for a file whose numbers could be read either way.
+        layout: ``"rows"`` or ``"columns"``, to say how the spectra lie in a table where that is ambiguous; or
+            ``"pairs"`` for columns x, y, x, y.
+        sheet: the name or index of the sheet, for a workbook with several tables.
+        lazy: whether to leave the spectra of a ``.npy`` file or a Zarr store on disk, for ``batch.map``.
 
     Returns:
         A ``Spectrum`` in the file's order and units: ``x`` is ``[n]``, and ``y`` is ``[n]`` or, for a series or a map,

@@ -1,4 +1,4 @@
-"""What is asked of an array that may still lie on disk."""
+"""The interface of an array that may still be on disk."""
 
 from types import EllipsisType
 from typing import Protocol, TypeAlias
@@ -9,7 +9,7 @@ Index: TypeAlias = EllipsisType | tuple[int | slice, ...]
 
 
 class StoredArray(Protocol):
-    """NumPy's, Zarr's, Dask's and xarray's arrays are such. Only the part that is indexed need be read."""
+    """An array from NumPy, Zarr, Dask or xarray. Only the part that is indexed has to be read."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...

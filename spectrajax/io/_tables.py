@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 _VERSION = 1
 _FACTS = ("options", "spectrajax_version", "format_version")
-# A spreadsheet would run such text as a formula. An apostrophe keeps it text, and is itself escaped, to be undone.
+# A spreadsheet would run such text as a formula, so it gets a leading apostrophe. Text that already starts with one
+# gets another, so that reading can always remove it.
 _ACTIVE = re.compile(r"\s*[=+\-@]|['\t\r\n]")
 
 
@@ -38,18 +39,19 @@ def _on_text(function: Callable[[object], object], table: "pandas.DataFrame") ->
 
 
 def write_table(table: "pandas.DataFrame", path: str | os.PathLike, *, options: dict[str, Any] | None = None) -> None:
-    """Write JSON or Parquet if the name ends so, and else UTF-8 CSV. The file is replaced whole or not at all.
+    """Write a table as JSON or Parquet if the file name has that suffix, and as UTF-8 CSV otherwise.
 
-    It also holds ``options``, the library's version and the format's.
+    The file also records ``options``, the library's version and the format's version. An existing file is replaced
+    atomically.
 
     Args:
         table: any table, such as a result's ``table()``. Its index is not written.
         path: the file.
-        options: what gave the table, to be stored as JSON.
+        options: the options that produced the table, which are stored as JSON.
 
     Raises:
-        OSError: if the file cannot be written. An older one stays as it was.
-        ImportError: for Parquet, without the extra ``datasets``.
+        OSError: if the file cannot be written. An existing file is then left unchanged.
+        ImportError: for Parquet, if the extra ``datasets`` is not installed.
 
     Examples:
         >>> import json, pathlib, tempfile
@@ -82,7 +84,7 @@ def read_table(path: str | os.PathLike) -> "pandas.DataFrame":
     """Read a table that ``write_table`` or the command line wrote.
 
     Args:
-        path: JSON or Parquet if the name ends so, and else CSV.
+        path: the file, which is read as JSON or Parquet if its name has that suffix, and as CSV otherwise.
 
     Returns:
         The table, with the options and versions in its ``attrs``.

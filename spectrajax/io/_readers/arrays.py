@@ -17,14 +17,14 @@ from spectrajax.io._readers.source import Source, check_archive, check_size, dam
 from spectrajax.io._stored import StoredArray
 
 AXES = ("x", "wavenumber", "wavenumbers", "raman_shift", "wavelength", "wavelengths", "energy", "axis", "time")
-_SPECTRAL_UNITS = r"cm\^?-1|1/cm|^k?ev$"  # nanometres may measure a place as well
+_SPECTRAL_UNITS = r"cm\^?-1|1/cm|^k?ev$"  # not nanometres, which may also be a stage position
 
 
 def _signal(y: StoredArray, lazy: bool) -> np.ndarray:
     if y.dtype.kind not in "fiu" or y.ndim == 0:
         raise ValueError(f"the signal must be an array of real numbers, not {y.dtype} of shape {y.shape}")
     if lazy and y.ndim > 1:
-        return cast(np.ndarray, y)  # it stands in for one in a lazy Spectrum
+        return cast(np.ndarray, y)  # a lazy Spectrum holds the stored array in place of an ndarray
     check_size(8 * math.prod(y.shape), "unless it is read with lazy=True, the array")
     with damage("array"):
         return np.array(y[...], float)
@@ -38,7 +38,7 @@ def read_npy(source: Source) -> Spectrum:
 
 
 def from_matrix(y: np.ndarray, source: Source) -> Spectrum:
-    """Spectra along the last axis. In two dimensions, a first row or column that is in order is the axis."""
+    """Read an array whose spectra run along its last axis. In two dimensions, a monotonic first row or column is x."""
     y, x = _signal(y, True), None
     if y.ndim == 2 and min(y.shape) > 1:
         across, down = is_axis(y[0].astype(float)), is_axis(y[:64, 0].astype(float)) and is_axis(y[:, 0].astype(float))
@@ -52,7 +52,7 @@ def from_matrix(y: np.ndarray, source: Source) -> Spectrum:
 
 
 def _spectral(y: StoredArray, others: Mapping[str, StoredArray]) -> tuple[int, str | None]:
-    """The dimension that the spectra run along, and the array named as its axis. By default it is the last."""
+    """The dimension that the spectra run along, by default the last, and the name of the array that is its axis."""
     dimensions = _dimensions(y)
     found: dict[int, str | None] = {k: None for k, name in enumerate(dimensions) if says(name or "", SPECTRAL)}
     for name, array in others.items():
@@ -62,7 +62,7 @@ def _spectral(y: StoredArray, others: Mapping[str, StoredArray]) -> tuple[int, s
             along = [k for k, size in enumerate(y.shape) if array.shape == (size,) and own == dimensions[k : k + 1]]
             found |= {k: name for k in along[-1:] if found.get(k) not in dimensions}
     last = y.ndim - 1
-    # Beside an axis that fits the last dimension, a mere coordinate such as a wavelength says which spectrum is which.
+    # If an axis fits the last dimension, another coordinate such as a wavelength only labels the spectra.
     has_axis = any(name.lower() in AXES and array.shape == y.shape[-1:] for name, array in others.items())
     if has_axis and (last == 1 or not dimensions):
         found = {k: name for k, name in found.items() if dimensions and (k == last or name in (None, dimensions[k]))}
@@ -73,7 +73,11 @@ def _spectral(y: StoredArray, others: Mapping[str, StoredArray]) -> tuple[int, s
 
 
 def from_named(arrays: Mapping[str, StoredArray], source: Source, metadata: dict[str, str]) -> Spectrum:
-    """``y``, or else the largest array, over the array named for its spectral dimension or for an axis."""
+    """Read named arrays.
+
+    The signal is ``y``, or else the largest array. The axis is the array that is named after the spectral dimension, or
+    that has a usual name for an axis.
+    """
     numeric = [name for name, array in arrays.items() if array.ndim and array.dtype.kind in "fiu"]
     names = sorted(numeric, key=lambda name: (name != "y", name.lower() in AXES, -math.prod(arrays[name].shape)))
     names.sort(key=lambda name: _dimensions(arrays[name]) == (name,))  # a map's coordinate may be named y

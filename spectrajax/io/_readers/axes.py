@@ -1,4 +1,4 @@
-"""Which columns of a table are axes, and which axis each of the others lies on."""
+"""Decide which columns of a table are axes, and which axis each of the other columns belongs to."""
 
 import itertools
 
@@ -8,8 +8,8 @@ from spectrajax.io._readers.header import Header
 from spectrajax.io._readers.names import AXES, COUNTERS, OTHER_AXES, RAMPS, SIGNALS, SPECTRAL, says, stem
 from spectrajax.io._readers.order import counts_up, first_jump, is_axis, is_monotonic, period_of
 
-_WIDEST = 4  # columns in a group that is told by its order alone
-_SAME_STEP = 0.1  # the relative difference of the steps of two axes from one instrument
+_WIDEST = 4  # the most columns in a group that is recognised only by which columns are monotonic
+_SAME_STEP = 0.1  # the largest relative difference between the steps of two axes from one instrument
 
 
 def is_counter(values: np.ndarray, name: str) -> bool:
@@ -21,7 +21,7 @@ def _finite(column: np.ndarray) -> np.ndarray:
 
 
 def _advances(column: np.ndarray) -> bool:
-    """It moves one way at most steps, as an axis does even if it is stitched or rounded."""
+    """Whether the column moves in one direction at most steps, as an axis does even if it is stitched or rounded."""
     x = _finite(column)
     return len(x) > 2 and abs(np.sign(np.diff(x)).mean()) > 0.5 and first_jump(x) is None
 
@@ -37,7 +37,10 @@ def _steps_alike(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _axes(values: np.ndarray, header: Header, columns: list[int], layout: str | None) -> set[int]:
-    """The first axis, and each column that is one too: by its name or unit, its length or steps, or its order."""
+    """The columns that are axes.
+
+    After the first, each is recognised by its name or unit, by its length or steps, or by being monotonic.
+    """
     names, units, present = header.names, header.units, np.isfinite(values)
     stems = [stem(name) for name in names]
     ordered = {k for k in columns if _advances(values[:, k])}
@@ -53,7 +56,8 @@ def _axes(values: np.ndarray, header: Header, columns: list[int], layout: str | 
         same_unit = bool(units[k]) and units[k] == units[first] != units[k - 1]
         if k in ordered:
             return same_name or same_unit or says(names[k], *AXES, OTHER_AXES)
-        return (titled and same_name) or (header.row_of_units and same_unit)  # a few marks cannot show an order
+        # A few values are too few to show an order.
+        return (titled and same_name) or (header.row_of_units and same_unit)
 
     def is_shown(k: int) -> bool:
         own_length = np.array_equal(*present[:, [k, k + 1]].T) and not np.array_equal(*present[:, [k, k - 1]].T)
@@ -70,7 +74,8 @@ def _axes(values: np.ndarray, header: Header, columns: list[int], layout: str | 
     for k in unnamed:
         if not {k - 1, k + 1} & axes and is_shown(k):
             axes.add(k)
-    # What is left is order alone. It takes the same place in every group, or it is that of a signal.
+    # The only evidence left is that a column is monotonic. It counts as an axis only if it has the same place in every
+    # group. Otherwise it is a monotonic signal.
     strict = {k for k in unnamed if is_axis(_finite(values[:, k])) and not units[k]}
     even = {k for k in strict if _is_even(values[:, k])}
     possible = axes | even | {k for k in strict if not (titled and names[k])}
@@ -102,7 +107,7 @@ def groups_of(values: np.ndarray, header: Header, layout: str | None) -> list[li
     groups: list[list[int]] = [[]]
     for on_axis, run in itertools.groupby(columns[:: -1 if backwards else 1], axes.__contains__):
         neighbours = list(run)
-        # Axes side by side describe the same samples, as pixel and wavelength do, unless a column parts them.
+        # Adjacent axes describe the same samples, as pixel and wavelength do, unless an empty column separates them.
         for k in neighbours:
             apart = k == neighbours[0] or not np.isfinite(values[:, k + (1 if backwards else -1)]).any()
             if on_axis and apart and axes.intersection(groups[-1]):
@@ -113,7 +118,7 @@ def groups_of(values: np.ndarray, header: Header, layout: str | None) -> list[li
 
 
 def axis_of(values: np.ndarray, names: list[str], columns: list[int]) -> int | None:
-    """That of one group."""
+    """The column that is the axis of one group, or None if the group is a lone signal."""
     if len(columns) == 1:
         if is_monotonic(values[:, columns[0]]):
             raise ValueError("the file holds an axis, but no signal")

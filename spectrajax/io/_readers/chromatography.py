@@ -22,7 +22,7 @@ def _pairs(lines: dict[int, str]) -> dict[str, str]:
 
 
 def _diode_array(rows: list[str], facts: dict[str, str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times, wavelengths and a chromatogram at each, from a row of wavelengths and a row for each time."""
+    """Parse a row of wavelengths and a row for each time into times, wavelengths and a chromatogram per wavelength."""
     delimiter = next((mark for mark in "\t;," if rows and mark in rows[0]), None)
     marks = str.maketrans({",": ".", '"': " ", delimiter or " ": " "})
     table = [row for row in (row.translate(marks) for row in rows) if row.strip()]
@@ -68,7 +68,7 @@ def read_shimadzu(source: Source) -> Spectrum:
 
 
 def read_ezchrom(source: Source) -> Spectrum:
-    """A header with a column a channel, and then the channels' values, one after the other."""
+    """Read an EZChrom export: a header with a column per channel, and then each channel's values in turn."""
     lines = {k: line.strip() for k, line in split_lines(decode(source.content())).items() if line.strip()}
     header = {
         pair[1]: split(pair[2], "\t" if "\t" in line else ",")[1:]
@@ -101,7 +101,7 @@ def read_ezchrom(source: Source) -> Spectrum:
 
 
 def _ion_current(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    """As stated, or else the sum of each scan."""
+    """The total ion current as the file states it, or else the sum of each scan."""
     stated = arrays.get("total_intensity", np.full(arrays["scan_acquisition_time"].shape, np.nan))
     stated = stated if (stated > 0).any() else np.full_like(stated, np.nan)
     if not np.isnan(stated).any() or not {"intensity_values", "scan_index"} <= arrays.keys():

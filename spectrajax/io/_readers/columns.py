@@ -1,4 +1,4 @@
-"""From a table to a spectrum: which of its columns are the signals, and what goes with them."""
+"""Convert a table to a spectrum: choose the signal columns, and find their axis, errors and coordinates."""
 
 import dataclasses
 import itertools
@@ -14,7 +14,7 @@ from spectrajax.io._readers.names import AXES, CALIBRATIONS, ERRORS, MEANS, SIGN
 from spectrajax.io._readers.order import is_monotonic, period_of
 from spectrajax.io._readers.source import pick, picked
 
-_COUNTS = ("Data Points", "SizeGraph")  # of samples, in the headers of Chromeleon and WITec
+_COUNTS = ("Data Points", "SizeGraph")  # the keys for the number of samples in the headers of Chromeleon and WITec
 
 
 def to_spectrum(table: Table, signal: str | int | None, layout: str | None, with_errors: bool = False) -> Spectrum:
@@ -48,7 +48,7 @@ def to_spectrum(table: Table, signal: str | int | None, layout: str | None, with
 def _from_columns(
     table: Table, header: Header, signal: str | int | None, layout: str | None, with_errors: bool
 ) -> Spectrum:
-    """With ``y`` as ``[spectra, rows]``."""
+    """The spectra of a table that has them in columns, with ``y`` as ``[spectra, rows]``."""
     values, names, units = table.values, header.names, header.units
     groups = groups_of(values, header, layout)
     own = [group[0] if layout == "pairs" else axis_of(values, names, group) for group in groups]
@@ -91,7 +91,7 @@ def _from_columns(
 
 
 def _spectra_in_turn(table: Table, x: np.ndarray, others: list[int]) -> np.ndarray | None:
-    """The rows of each spectrum, ``[spectra, n]``, if they are one below the other, or take turns at each x."""
+    """The rows of each spectrum, ``[spectra, n]``, if several spectra are stacked or interleaved in one column."""
     if (period := period_of(x)) < len(x):
         return np.arange(len(x)).reshape(-1, period)
     count = int(np.argmax(x != x[0]))
@@ -104,13 +104,13 @@ def _spectra_in_turn(table: Table, x: np.ndarray, others: list[int]) -> np.ndarr
 
 
 def _steady(table: Table, others: list[int], rows: np.ndarray) -> dict[int, np.ndarray]:
-    """The columns that have one value for each of those spectra, with these values."""
+    """The columns that are constant within each spectrum of ``rows``, with their value for each spectrum."""
     columns = {k: table.values[:, k] for k in others} | {k: np.array(cells) for k, cells in table.labels.items()}
     return {k: column[rows[:, 0]] for k, column in columns.items() if np.all(column[rows] == column[rows[:, :1]])}
 
 
 def _errors(values: np.ndarray, names: list[str], axes: dict[int, int | None], with_errors: bool) -> dict[int, int]:
-    """The column of errors of each signal that has one, which is the next column."""
+    """For each signal that has a column of errors, that column. It must be the next one."""
     columns = list(axes)
     if with_errors and len(columns) == 2:
         return {columns[0]: columns[1]}
@@ -137,7 +137,7 @@ def _measured(values: np.ndarray, names: list[str], axes: dict[int, int | None],
 
 
 def _preferred(names: list[str], measured: list[int], in_turn: bool) -> list[int]:
-    """Those with the most telling name. Among spectra in turn, it is otherwise the last."""
+    """The columns whose name best suggests a signal. Failing that, all of them, or the last for stacked spectra."""
     if any(says(names[k], "^dark") for k in measured):
         raw = [k for k in measured if says(names[k], CALIBRATIONS) and not says(names[k], *SIGNALS[:2])]
         measured = [k for k in measured if k not in raw] or measured
@@ -148,9 +148,9 @@ def _preferred(names: list[str], measured: list[int], in_turn: bool) -> list[int
 
 
 def _alike(values: np.ndarray, header: Header, axes: dict[int, int | None], columns: list[int]) -> list[int]:
-    """The first column, and those that make one batch with it: over the same x, and in the same unit."""
+    """The first column, and those that form a batch with it because they have the same x and the same unit."""
     first, stated = columns[0], {header.units[k] for k in columns}
-    # What is in brackets may also tell samples apart, as in "Leaf (dry)".
+    # Text in brackets may distinguish samples instead of giving a unit, as in "Leaf (dry)".
     quantities = all(stated) and len({stem(header.names[k]) for k in columns}) > 1
     by_unit = header.row_of_units or any(map(is_unit, stated)) or (quantities and any(map(is_unit, header.units)))
 
@@ -165,7 +165,10 @@ def _alike(values: np.ndarray, header: Header, axes: dict[int, int | None], colu
 
 
 def _shown_names(header: Header, axes: dict[int, int | None], grouped: bool) -> dict[int, str]:
-    """What ``signal`` matches. A pair of columns may have its name above its x, and pairs often share a name."""
+    """The names that ``signal`` is matched against.
+
+    A pair of columns may have its name above its x, and pairs often share a name.
+    """
 
     def of(row: list[str], k: int) -> str:
         return row[k] or (row[axis] if grouped and (axis := axes[k]) is not None and axis < k else "")

@@ -6,11 +6,11 @@ import re
 import numpy as np
 
 _WHOLE, _FRACTION = re.compile(r"[-+]?\d+([eE][-+]?\d+)?"), re.compile(r"\d+([eE][-+]?\d+)?")
-_WIDEST = 8  # cells; in a wider table only a leading zero counts as a sign of decimals
-_CHANCE = 0.002  # below which cells are too odd to be decimals
-_LEVELS = 3  # whole parts; a signal with fewer may keep to any narrow range of decimals
-_TELLING = 6  # rows; the whole parts of fewer may step evenly by chance
-_ROUNDING = 2.5  # units of the last decimal; rounding moves a second difference by two at most
+_WIDEST = 8  # in a table with more cells than this, only a leading zero counts as evidence of decimals
+_CHANCE = 0.002  # cells whose digits are less likely than this are not decimals
+_LEVELS = 3  # a signal with fewer distinct whole parts may have any narrow range of decimals
+_TELLING = 6  # with fewer rows, the whole parts may step evenly by chance
+_ROUNDING = 2.5  # in units of the last decimal; rounding changes a second difference by at most two
 _BEND = 0.01  # the greatest second difference of an axis whose whole parts step evenly, apart from rounding
 
 
@@ -21,7 +21,7 @@ def _is_padded(cell: str) -> bool:
 def _could_be_decimals(wholes: list[str], fractions: list[str]) -> bool:
     if not all(map(_FRACTION.fullmatch, fractions)):
         return False
-    # Programs write either a fixed number of decimals, or no zeros at their end.
+    # Programs write either a fixed number of decimals, or no trailing zeros.
     if any(cell.endswith("0") and cell != "0" for cell in fractions) and len(set(map(len, fractions))) > 1:
         return False
     if len(set(wholes)) < _LEVELS:
@@ -30,13 +30,17 @@ def _could_be_decimals(wholes: list[str], fractions: list[str]) -> bool:
     if len(wholes) >= _TELLING and np.ptp(steps) == 0 and all(map(str.isdecimal, wholes + fractions)):
         joined = np.array([f"{whole}.{fraction}" for whole, fraction in zip(wholes, fractions, strict=True)], float)
         return bool(np.abs(np.diff(joined, 2)).max() <= _BEND + _ROUNDING * 0.1 ** max(map(len, fractions)))
-    # The decimals of a noisy signal start with any digit, and those of an axis at least with a zero now and then.
+    # The decimals of a noisy signal start with any digit. Those of an axis at least start with a zero now and then.
     digits = 9 if np.all(steps >= 0) or np.all(steps <= 0) else len({cell[0] for cell in fractions} - {"0"})
     return math.comb(9, digits) * (digits / 10) ** len(set(fractions) - {"0"}) >= _CHANCE
 
 
 def rejoined(rows: dict[int, list[str]], decimal: str | None) -> dict[int, str] | None:
-    """The lines with each number in quotes if the decimal mark is stated as a comma, or None if no comma can be one."""
+    """Resolve rows whose commas may be decimal marks.
+
+    If the decimal mark is stated as a comma, return the lines with each number in quotes. If no comma can be a decimal
+    mark, return None. Otherwise raise a ``ValueError``.
+    """
     rows = {line: cells[:-1] if cells[-1] == "" else cells for line, cells in rows.items()}
     widths = {len(cells) for cells in rows.values()}
     width = max(widths)
@@ -48,7 +52,7 @@ def rejoined(rows: dict[int, list[str]], decimal: str | None) -> dict[int, str] 
             line: ",".join(f'"{whole},{fraction}"' for whole, fraction in zip(cells[::2], cells[1::2], strict=True))
             for line, cells in rows.items()
         }
-    # Every number has decimals; or, among an odd number of cells, all but the first or all but the last.
+    # Either every number has decimals or, with an odd number of cells, all but the first or all but the last.
     choices = [(columns[k:-1:2], columns[k + 1 :: 2]) for k in range(1 + width % 2)]
     padded = any(_is_padded(cell) for _, fractions in choices for column in fractions for cell in column)
     if not padded and (width > _WIDEST or not any(all(map(_could_be_decimals, *choice)) for choice in choices)):

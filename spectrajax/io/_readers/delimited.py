@@ -1,4 +1,4 @@
-"""The cells of a text file, and which of its lines are the one table of numbers."""
+"""Split a text file into cells, and find the lines that make up its one table of numbers."""
 
 import csv
 import itertools
@@ -13,18 +13,18 @@ from spectrajax.io._readers.names import AXES, OTHER_AXES, SPECTRAL, says
 from spectrajax.io._readers.numbers import check_points, decimal_mark, is_missing, is_number, rough_value, value
 from spectrajax.io._readers.order import UNEVEN, is_axis
 
-DELIMITERS = ("\t", ";", "|", ",", " ")  # of two that fit as well, the earlier is taken
+DELIMITERS = ("\t", ";", "|", ",", " ")  # if two fit equally well, the earlier is taken
 _COMMENTS = ("#", "%", "//", "!")
 _NARROW = {ord(c) + 0xFEE0: c for c in "0123456789.,+-()[]"}  # full-width forms, as East Asian keyboards type them
-_BOOKKEEPING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")  # negative numbers, or else a remark
+_BOOKKEEPING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-")  # negative numbers in accounting notation, or else a remark
 _TYPES = re.compile(r"continuous|discrete|string|time|[cdstmiw]|class|meta|ignore|weight|feature", re.I)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d[\deE+-]*")
 _TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.I)
 _WITH_UNIT = re.compile(r"(?<![^\t,;])-?\d[\d.]{0,20} ?[A-Za-zµ%]{1,9}(?![^\t,;])")
 _GLANCE = 2000  # characters of a line that decide its delimiter
-_MOST_CELLS = 2**20 + 2**10  # in a line: the longest signal that is analysed, and its coordinates
+_MOST_CELLS = 2**20 + 2**10  # the most cells in a line: the longest signal that can be analysed, plus its coordinates
 _SAMPLED = 300  # lines that decide the delimiter
-_TABLE = 5  # rows; fewer may be numbers in a header
+_TABLE = 5  # the fewest rows of a table; fewer may be numbers in a header
 
 _Rows = dict[int, list[str]]  # the cells of each line, by its number
 
@@ -33,14 +33,14 @@ class Table(NamedTuple):
     values: np.ndarray  # [rows, columns], NaN where a cell is missing
     above: dict[int, str]  # the lines before the first row, by number
     delimiter: str
-    mark: str  # of decimals
+    mark: str  # the decimal mark
     lines: list[int]  # the number of each row's line
     labels: dict[int, list[str]]  # the columns of text
     ragged: bool  # the last row has fewer cells than the one before
 
 
 def _has_decimal_commas(line: str) -> bool:
-    """Between blanks, as in ``402,5 103,6``."""
+    """Whether the line has numbers with decimal commas, separated by blanks, as in ``402,5 103,6``."""
     cells = line[:_GLANCE].split()[:20]
     marked = (_DECIMAL_COMMA.fullmatch(cell) for cell in cells if "," in cell)
     return len(cells) > 1 and all(marked) and sum(map(is_number, cells)) > 1
@@ -67,15 +67,15 @@ def _delimiter(lines: list[str]) -> str:
         return sum(numbers / filled for numbers, filled in counts if numbers >= 2)
 
     scores = [fitness(delimiter) for delimiter in DELIMITERS]
-    # Blanks split whatever tabs do, and a few lines of a header besides.
+    # Blanks split every line that tabs do, and a few header lines too, so the best score need not win.
     return next(d for d, score in zip(DELIMITERS, scores, strict=True) if score >= 0.6 * max(scores))
 
 
 def _reparted(lines: dict[int, str], rows: _Rows, delimiter: str) -> _Rows:
-    """The rows of numbers that are parted by another delimiter than the rest, or by tabs and blanks together."""
+    """Split again the rows of numbers that use a different delimiter from the rest, or mix tabs and blanks."""
     plain = [line for line, cells in rows.items() if all(is_number(cell) or is_missing(cell) for cell in cells)]
     widths = Counter(sum(map(bool, rows[line])) for line in plain).most_common(1)
-    if widths and widths[0][0] > 1:  # in "504 193.4" the blank then parts no thousands
+    if widths and widths[0][0] > 1:  # then the blank in "504 193.4" is not a thousands separator
         plain = [line for line in plain if len(rows[line]) > 1]
     found = {}
     for line in sorted(rows.keys() - plain):
@@ -84,7 +84,7 @@ def _reparted(lines: dict[int, str], rows: _Rows, delimiter: str) -> _Rows:
             if len(cells) > 1 and all(map(is_number, cells)) and (not widths or len(cells) == widths[0][0]):
                 found[line] = cells
                 break
-    # Above the table such a line may state a size or a range, so there it must continue the first column.
+    # Above the table, such a line may state a size or a range. It counts as data only if it continues the first column.
     ahead = [line for line in found if plain and line < plain[0]]
     starts = [(found.get(line) or rows[line])[0] for line in [*ahead, *plain[:2]]]
     steps = np.diff([rough_value(cell) for cell in starts])
@@ -93,7 +93,7 @@ def _reparted(lines: dict[int, str], rows: _Rows, delimiter: str) -> _Rows:
 
 
 def _is_row_of_x(cells: list[str]) -> bool:
-    """Numbers in order, with nothing but names before and after them."""
+    """Whether the cells are monotonic numbers, with nothing but names before and after them."""
     runs = [list(run) for number, run in itertools.groupby(cells, is_number) if number]
     return len(runs) == 1 and is_axis(np.array([rough_value(cell) for cell in runs[0]]))
 
@@ -116,7 +116,11 @@ def _label_columns(rows: list[list[str]], text: list[set[int]]) -> set[int]:
 
 
 def _is_spoilt(cell: str, neighbours: list[str]) -> bool:
-    """Whether text is a number with a word before it: one with decimals, or the next of its neighbours."""
+    """Whether a cell of text is a corrupted number.
+
+    That is a word followed by a number that has decimals or continues its neighbours, or a number in accounting
+    notation.
+    """
     found = re.search(r"\s(-?\d+([.,]\d+)?)$", cell)
     if not found or found[2] or len(neighbours) < 2 or not all(map(is_number, neighbours)):
         return bool(found and found[2]) or bool(_BOOKKEEPING.fullmatch(cell))
@@ -151,7 +155,7 @@ def _data_rows(rows: _Rows) -> tuple[list[int], set[int]]:
         return text[line] <= labels and (any(numeric[line]) or not text[line])
 
     kept = [line for line in rows if is_data(line) or not rows[line][0].startswith(_COMMENTS)]
-    kept = [line for line in kept if is_data(line) or not text[line] <= labels]  # a label of a row without numbers
+    kept = [line for line in kept if is_data(line) or not text[line] <= labels]  # drop labelled rows without numbers
     runs = [list(run) for data, run in itertools.groupby(kept, is_data) if data]
     runs = [run for run in runs if any(any(numeric[line]) for line in run)]
     if not runs:
@@ -176,7 +180,7 @@ def _data_rows(rows: _Rows) -> tuple[list[int], set[int]]:
 
 
 def _type_rows(rows: _Rows) -> list[int]:
-    """Between a row of x and the spectra, Orange's tables have rows that say what each column is."""
+    """The rows that state each column's type, which Orange's tables have between the row of x and the spectra."""
     numbered = (line for line, cells in rows.items() if sum(map(is_number, cells)) >= _TABLE)
     top, first = [*itertools.islice(numbered, 2), 0, 0][:2]
     between = [line for line in rows if top < line < first]
@@ -189,7 +193,10 @@ def _type_rows(rows: _Rows) -> list[int]:
 
 
 def _width(rows: list[list[str]], delimiter: str) -> int:
-    """That of most rows. Where pairs of columns differ in length, rows may lose their last cells further down."""
+    """The table's width, usually that of most rows.
+
+    If pairs of columns differ in length, later rows may lack their last cells.
+    """
     widths = [len(cells) for cells in rows]
     common = Counter(widths).most_common(1)[0][0]
     widest = max((width for width, count in Counter(widths).items() if count >= _TABLE), default=common)
@@ -201,7 +208,10 @@ def _width(rows: list[list[str]], delimiter: str) -> int:
 def find_table(
     lines: dict[int, str], decimal: str | None, delimiter: str | None = None, comma_is_decimal: bool = False
 ) -> Table:
-    """``lines`` are by number. ``comma_is_decimal`` is for formats that never group thousands."""
+    """Find the table in ``lines``, which are keyed by line number.
+
+    Set ``comma_is_decimal`` for formats that never group thousands.
+    """
     lines = {number: line if line.isascii() else line.translate(_NARROW) for number, line in lines.items()}
     delimiter = delimiter or _delimiter(list(lines.values()))
     for number, text in lines.items():
@@ -218,7 +228,8 @@ def find_table(
     def filled(line: int) -> int:
         return max(k for k, cell in enumerate(rows[line]) if cell) + 1
 
-    # A header may end in numbers of its own, such as the count of samples. A row of x alone is shorter than the others.
+    # A header may end in numbers of its own, such as the count of samples. A row of x that has no labels is shorter
+    # than the other rows.
     if _TABLE < len(rows[data[0]]) < width and width - len(rows[data[0]]) <= 3:
         rows[data[0]] = [""] * (width - len(rows[data[0]])) + rows[data[0]]
     least = min(width, filled(data[-1]))
@@ -256,11 +267,11 @@ def find_table(
 
 
 def _is_text(cells: list[str]) -> bool:
-    """Text that stands only above a column's numbers belongs to the header."""
+    """Whether a column holds text. Text that is only above the column's numbers belongs to the header."""
     kinds = [number for number, _ in itertools.groupby(is_number(cell) for cell in cells if not is_missing(cell))]
     return kinds not in ([], [True], [False, True])
 
 
 def _ends_in_sums(values: np.ndarray) -> bool:
-    """As a spreadsheet adds them. The first row may be one of x."""
+    """Whether the last row holds the columns' totals, as a spreadsheet adds. The first row may be a row of x."""
     return any(np.isclose(np.nansum(values[top:-1], 0), values[-1], rtol=1e-4).any() for top in (0, 1))

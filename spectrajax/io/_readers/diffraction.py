@@ -29,7 +29,7 @@ _Part = TypeVar("_Part")
 
 class _Scan(NamedTuple):
     spectrum: Spectrum
-    positions: dict[str, float]  # of the axes that stood still
+    positions: dict[str, float]  # the positions of the axes that did not move
 
 
 def _together(scans: list[_Scan], signal: str | int | None) -> Spectrum:
@@ -62,7 +62,7 @@ def _xrdml_scan(scan: Element, metadata: dict[str, str]) -> _Scan:
     if y is None:  # unlike intensities, counts are not yet corrected for the attenuator
         factors = _numbers(points, "beamAttenuationFactors", "commonBeamAttenuationFactor")
         y = _required(_numbers(points, "counts"), "counts") * (1 if factors is None else factors)
-    if times is not None and np.ptp(times) > 0:  # counts would jump where the time does
+    if times is not None and np.ptp(times) > 0:  # raw counts would jump where the counting time changes
         y, unit = y / np.where(times > 0, times, np.nan).reshape(y.shape), "counts/s"
     axes = {axis: axis.findtext("{*}commonPosition") for axis in points.iterfind("{*}positions")}
     moving = [axis for axis, position in axes.items() if position is None]
@@ -87,13 +87,13 @@ def read_xrdml(source: Source) -> Spectrum:
 
 
 def _members(archive: zipfile.ZipFile, pattern: re.Pattern) -> list[re.Match]:
-    """In the order of their numbers, in which 10 follows 9."""
+    """The archive's members that match ``pattern``, in numerical order."""
     found = filter(None, map(pattern.fullmatch, set(archive.namelist())))
     return sorted(found, key=lambda name: (int(name[1]), int(name[2])))
 
 
 def _rigaku_scan(rows: list[str], units: list[str], facts: dict[str, str], places: dict[str, str]) -> _Scan:
-    """A row holds the angle, the intensity, and the factor by which the attenuator has lowered that."""
+    """Parse a scan. Each row holds the angle, the intensity, and the attenuator's factor."""
     if len(columns := plain_columns(rows)) < 2:
         raise ValueError("a scan has one column, so it is truncated or corrupt")
     factor = np.where(columns[2] > 0, columns[2], 1) if len(columns) > 2 else 1
@@ -113,7 +113,7 @@ def read_ras(source: Source) -> Spectrum:
             axes = {key.rpartition("-")[2]: axis for key, axis in facts.items() if _RIGAKU_AXIS.fullmatch(key)}
             places = {axis: facts.get(f"MEAS_COND_AXIS_POSITION-{k}", "") for k, axis in axes.items()}
             units = [facts.get(f"MEAS_SCAN_UNIT_{axis}", "") for axis in "XY"]
-            scans += [_rigaku_scan(rows, units, facts, places)] if any(rows) else []  # a scan may be stopped at once
+            scans += [_rigaku_scan(rows, units, facts, places)] if any(rows) else []  # a scan may be empty
             facts = {}
         elif not name.startswith("*"):
             rows.append(line.replace(",", "."))
@@ -124,7 +124,7 @@ def read_ras(source: Source) -> Spectrum:
 
 def _rasx_scan(archive: zipfile.ZipFile, name: re.Match) -> _Scan:
     rows = archive.read(name[0]).decode("utf-8-sig").splitlines()
-    root = markup.root(archive.read(f"Data{name[1]}/MesurementConditions{name[2]}.xml"))  # so spelt
+    root = markup.root(archive.read(f"Data{name[1]}/MesurementConditions{name[2]}.xml"))  # sic
     units = [root.findtext(f"ScanInformation/{kind}Unit", "") for kind in ("Position", "Intensity")]
     places = {axis.attrib["Name"]: axis.get("Position", "") for axis in root.iterfind("Axes/Axis")}
     return _rigaku_scan(rows, units, _facts(root, _RIGAKU_FACTS), places)
@@ -148,7 +148,8 @@ def _bruker_scan(root: Element) -> _Scan:
     counter = next(view for view in views if view.find("Recording") is not None)
     if counter.get("Length") != "1":
         raise ValueError("it holds a detector's frames, not one count for each step")
-    # The counts allow for the absorber already. Whether they do for a time that changes, the file does not say.
+    # The counts are already corrected for the absorber. The file does not say whether they are corrected for a varying
+    # counting time.
     for times in (columns[_first_column(view)] for view in views if view.get("LogicName") == "MeasuredTime"):
         if len(np.unique(times[times > 0])) > 1:
             raise ValueError("its counting time changes along the scan; export it as .xy")

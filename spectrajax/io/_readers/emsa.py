@@ -20,7 +20,7 @@ def read_emsa(source: Source) -> Spectrum:
             name = name.upper()
             if name == "SPECTRUM" and name in metadata:
                 raise ValueError("the EMSA file holds several spectra; only one can be read")
-            if not (line.startswith("##") and name in metadata):  # a user's keyword does not overrule the standard's
+            if not (line.startswith("##") and name in metadata):  # a user's keyword does not override the standard's
                 metadata |= {name: text.strip()} | ({f"{name} unit": unit} if unit else {})
         elif "SPECTRUM" in metadata and "ENDOFDATA" not in metadata:
             rows.append(line)
@@ -36,7 +36,7 @@ def read_emsa(source: Source) -> Spectrum:
     values, wanted = plain_numbers(" ".join(rows).replace(",", " ").split()), count * len(kind)
     if 0 < len(values) - wanted < len(rows[-1].replace(",", " ").split() if rows else []):
         values = values if values[int(wanted) :].any() else values[: int(wanted)]  # zeros may fill the last line
-    # Pairs place themselves, and the standard's own example has one more than it states.
+    # Pairs carry their own x, so extra ones are accepted. The standard's own example has one more than it states.
     more_pairs = kind == "XY" and len(values) > wanted and len(values) % 2 == 0 and is_monotonic(values[::2])
     if not (len(values) == wanted or more_pairs) or not count.is_integer():
         raise ValueError(f"the file has {len(values) / len(kind):g} of {count:g} points, so it is truncated or corrupt")

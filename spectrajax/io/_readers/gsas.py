@@ -1,7 +1,7 @@
 """GSAS powder patterns: a title, and then banks, each a line ``BANK`` that says how the records below it are packed.
 
-That line holds the bank's number, its points and records, the kind of its bins, up to four numbers that place the
-bins, and the packing. See Larson and Von Dreele, "General Structure Analysis System", LAUR 86-748.
+That line holds the bank's number, its numbers of points and records, the kind of its bins, up to four numbers that
+define the bins, and the packing. See Larson and Von Dreele, "General Structure Analysis System", LAUR 86-748.
 """
 
 import re
@@ -17,12 +17,12 @@ BANK = r"BANK *\d+ +(\d+) +\d+ +([A-Z][A-Z_\d]+)"
 _RECORD, _FIELD, _DETECTORS = 80, 8, 2  # characters of a line, of a field, and of the count that starts an STD field
 _PER_DEGREE = 100
 _FLIGHT = ("SLOG", "RALF", "TIME_MAP")  # bins of time of flight, in microseconds
-_WIDEST_ANGLE = 180  # degrees; even bins that reach further are of time of flight
+_WIDEST_ANGLE = 180  # in degrees; constant bins that reach further must be time of flight
 _PACKINGS = ("FXYE", "FXY", "ESD", "STD", "ALT")
 
 
 def _fields(rows: list[str], count: int) -> list[str] | None:
-    """The fields of Fortran's fixed width, which may touch. None if the rows were written with blanks alone."""
+    """Split rows into Fortran's fixed-width fields, which may touch. None if they are only separated by blanks."""
     rows = [row[:_RECORD].rstrip() for row in rows]
     if any(len(row) % _FIELD for row in rows):
         return None
@@ -31,7 +31,10 @@ def _fields(rows: list[str], count: int) -> list[str] | None:
 
 
 def _counts(rows: list[str], count: int, packing: str) -> tuple[np.ndarray, np.ndarray | None]:
-    """With their errors. In STD, a count that is the mean of several detectors is preceded by their number."""
+    """A bank's counts and their errors.
+
+    In STD, a count that is the mean of several detectors is preceded by their number.
+    """
     fields = _fields(rows, count * (2 if packing == "ESD" else 1))
     if fields is None and len(rows) > 1 and _fields(rows[:-1], 0) and len(rows[-1].rstrip()) % _FIELD:
         raise ValueError("the last record of a bank ends within a field, so it is truncated")
@@ -41,7 +44,7 @@ def _counts(rows: list[str], count: int, packing: str) -> tuple[np.ndarray, np.n
     if fields is None:
         return plain_numbers(" ".join(rows).split()), None
     heads = [field[:_DETECTORS] for field in fields]
-    # Some programs leave that number out, and let a large count take its place.
+    # Some programs omit the number of detectors, and let a large count use its columns.
     counted = len(set(heads)) == 1 or any(len(field.split()) > 1 for field in fields)
     return plain_numbers([field[_DETECTORS:] for field in fields] if counted else fields), None
 
@@ -57,7 +60,7 @@ def _pattern(head: re.Match, rows: list[str], metadata: dict[str, str]) -> Spect
         x, y, errors = columns[0], columns[1], columns[2] if packing == "FXYE" else None
     elif packing in ("STD", "ESD") and even:
         y, errors = _counts(rows, count, packing)
-        if len(words) < 2 or len(y) - count >= _RECORD // _FIELD:  # less than that only fills the last record
+        if len(words) < 2 or len(y) - count >= _RECORD // _FIELD:  # a smaller excess is only padding of the last record
             raise ValueError(f"{head.string.strip()!r} does not fit the {len(y)} points below it")
         (start, step), y, errors = plain_numbers(words[:2]), y[:count], None if errors is None else errors[:count]
         x = start + step * np.arange(len(y))

@@ -1,4 +1,4 @@
-"""What the lines above a table say: the names and units of its columns, and other facts."""
+"""Parse the lines above a table: the names and units of its columns, and other metadata."""
 
 import re
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from spectrajax.io._readers.delimited import DELIMITERS, Table, split
 from spectrajax.io._readers.names import AXES, is_unit, says, unit_in
 
-_ROWS = 3  # of titles, names and units, or of names, units and comments
+_ROWS = 3  # the most header rows: titles, names and units, or names, units and comments
 _BRACKETED = re.compile(r"^[(\[](.*)[)\]]$")
 _WORDS = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")  # a name without blanks, and its unit
 
@@ -17,7 +17,7 @@ class Header(NamedTuple):
     """Each list has a cell for each column, which may be empty."""
 
     last: list[str]  # the row next to the numbers, which may be a row of x; an empty list if there is none
-    titles: list[str]  # the row above the names, which may tell apart columns of one name
+    titles: list[str]  # the row above the names, which may distinguish columns of the same name
     names: list[str]
     units: list[str]
     row_of_units: bool  # the units have a row of their own, and are not taken from the names
@@ -25,7 +25,7 @@ class Header(NamedTuple):
 
 
 def _cells(line: str, delimiter: str, in_use: np.ndarray) -> list[str] | None:
-    """The line's cells, one a column, if it can be a row of names or units. It may have a delimiter of its own."""
+    """The line's cells, one per column, if it can be a row of names or units. It may have a delimiter of its own."""
     line = re.sub(r"^[#% ]+(?![\t;,|])", "", line)
     ways = [split(line, one) for one in (delimiter, *DELIMITERS[:-1]) if one != " "]
     if len(ways[0]) == 1 or delimiter == " ":
@@ -40,7 +40,7 @@ def _cells(line: str, delimiter: str, in_use: np.ndarray) -> list[str] | None:
         if len(named) == in_use.sum():
             names = iter(named)
             return [next(names) if used else "" for used in in_use]
-        if len(cells) > len(in_use) > 2 and not any(cells[len(in_use) :]):  # it alone ends in a delimiter
+        if len(cells) > len(in_use) > 2 and not any(cells[len(in_use) :]):  # only this line has a trailing delimiter
             return cells[: len(in_use)]
     return None
 
@@ -53,7 +53,7 @@ def _mostly_units(row: list[str]) -> bool:
 
 def _metadata(lines: list[str], delimiter: str) -> dict[str, str]:
     found = {}
-    if len(lines) == 2 and lines[0].startswith('"SampleName"'):  # Waters has the names above the facts
+    if len(lines) == 2 and lines[0].startswith('"SampleName"'):  # Waters puts a row of names above a row of values
         return dict(zip(*(split(line, delimiter) for line in lines), strict=False))
     for line in lines:
         line = line.strip().lstrip("#%/ ")

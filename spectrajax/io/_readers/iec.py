@@ -1,4 +1,7 @@
-"""IEC 61455, once IEC 1455: gamma spectra as records that start with ``A004``, and whose place says what they hold."""
+"""IEC 61455, formerly IEC 1455: gamma spectra as records that start with ``A004``.
+
+A record's position determines what it holds.
+"""
 
 import re
 
@@ -11,7 +14,7 @@ from spectrajax.io._readers.source import Source, pick
 
 _PREFIX = "A004"
 _TIMES, _DATES, _POLYNOMIAL, _DESCRIPTION, _PAIRS, _COUNTS = 1, 2, 3, slice(5, 9), slice(10, 22), slice(58, None)
-_PER_RECORD = 5  # counts, after the channel of the first
+_PER_RECORD = 5  # counts in a record, which starts with the channel of its first count
 # Fields may touch, as in 1.5E-012.5E+00, so an exponent ends before the digit that a point follows.
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?(?:\d{2,3}?(?=\d\.|\D|$)|\d))?")
 
@@ -21,7 +24,7 @@ def _numbers(record: str) -> np.ndarray:
 
 
 def _energies(records: list[str], channels: np.ndarray) -> tuple[np.ndarray, str]:
-    """By the stated polynomial, or else by one through the stated pairs of an energy and its channel."""
+    """The channels' energies, from the stated polynomial or else from one fitted to the stated energy–channel pairs."""
     if (terms := _numbers(records[_POLYNOMIAL]))[1:].any():
         return np.polyval(terms[::-1], channels), "keV"
     listed = _numbers(" ".join(records[_PAIRS]))

@@ -26,13 +26,13 @@ _VALUE, _DIFFERENCE = _digits("@", "ABCDEFGHI"), _digits("%", "JKLMNOPQR")
 _COUNT = {letter: str(k) for k, letter in enumerate("STUVWXYZs", 1)}
 
 _TABLES = ("XYDATA", "XYPOINTS", "PEAKTABLE")  # of several in a block, the first is read
-_SLACK = 1.5  # steps, by which a line's x may be off: some programs give that of the point before or after
-_MISCOUNT = 1  # points, by which some programs' NPOINTS is off
+_SLACK = 1.5  # how many steps a line's x may be off; some programs give that of the point before or after
+_MISCOUNT = 1  # some programs' NPOINTS is off by this many points
 _TIGHT_COMMA = re.compile(r"(?<=\d),(?=\d)")
 
 Records = dict[str, tuple[str, dict[int, str]]]  # by label: the value, and the lines that continue it
 _Record = tuple[str, tuple[str, dict[int, str]]]
-_Reading = TypeVar("_Reading", bound=tuple[list[float], list])  # the ordinates, and what places them
+_Reading = TypeVar("_Reading", bound=tuple[list[float], list])  # the ordinates, and their x values or marks
 
 
 class _Mark(NamedTuple):
@@ -113,14 +113,17 @@ def _ordinates(lines: dict[int, str], count: int, pattern: re.Pattern) -> tuple[
 
 
 def _axis(length: int, marks: list[_Mark], facts: dict[str, str]) -> np.ndarray:
-    """The axis comes from the header, so lines that are lost, swapped or unevenly spaced show only in their own x."""
+    """Build the axis from the header, and check it against the x at the start of each line.
+
+    That check is the only way to notice lines that are lost, swapped or unevenly spaced.
+    """
     first, last, factor = _stated(facts, "FIRSTX"), _stated(facts, "LASTX"), _stated(facts, "XFACTOR", "1")
     marks = [mark for mark in marks if 0 <= mark.point < length]
     points = np.array([mark.point for mark in marks], int)
     stated = np.array([_float(_VALUE.get(mark.x[0], mark.x[0]) + mark.x[1:], f"line {mark.line}") for mark in marks])
     rounding = np.array([10.0 ** -len(re.sub(r"^[^.]*\.?|[Ee].*", "", mark.x)) for mark in marks])
     rounding *= [10.0 ** min(_float(mark.x[1:].upper().partition("E")[2] or "0", "x"), 99) for mark in marks]
-    scales = (factor, 1.0)  # some programs state a factor that they have not taken out
+    scales = (factor, 1.0)  # some programs state a factor that they have not applied
 
     x, count = np.linspace(first, last, length), _count(facts)
     if length != count > 1:  # either the count is wrong, or a point is lost or added; the step tells which
@@ -134,7 +137,7 @@ def _axis(length: int, marks: list[_Mark], facts: dict[str, str]) -> np.ndarray:
         return x
     built, step = x[points], abs(x[-1] - x[0]) / max(length - 1, 1)
     shifts = [0.0]
-    if "NMR" in facts.get("DATATYPE", "").upper():  # referencing moves the header's axis, and not the lines'
+    if "NMR" in facts.get("DATATYPE", "").upper():  # referencing shifts the header's axis, but not the lines' x
         shifts.append(built[0] - stated[0] * factor)
     off = [
         np.abs(stated * scale + shift - built) > _SLACK * step + rounding * abs(scale)
@@ -164,16 +167,19 @@ def _stated(facts: dict[str, str], label: str, default: str = "") -> float:
 class _Table(NamedTuple):
     form: str
     lines: dict[int, str]
-    facts: dict[str, str]  # by the labels of a simple block
+    facts: dict[str, str]  # keyed by the labels that a simple block uses
 
 
 def _notations(table: _Table, decimal: str | None) -> list[dict[int, str]]:
-    """The lines with decimal points. A comma between digits parts numbers, but some programs write decimals so."""
+    """The possible readings of the lines, with decimal points.
+
+    A comma between digits should separate numbers, but some programs use it as a decimal mark.
+    """
     text = "\n".join(table.lines.values())
     if decimal == "." or "." in text or not _TIGHT_COMMA.search(text) or re.search(r"\d,\d+,\d", text):
         return [table.lines]
     pointed = {number: _TIGHT_COMMA.sub(".", line) for number, line in table.lines.items()}
-    if table.facts.get("NPOINTS"):  # which tells the two apart
+    if table.facts.get("NPOINTS"):  # the count tells which reading is right
         return [table.lines, pointed]
     if decimal == "," or any("," in table.facts.get(label, "") for label in ("FIRSTX", "LASTX", "FIRSTY")):
         return [pointed]
@@ -183,7 +189,7 @@ def _notations(table: _Table, decimal: str | None) -> list[dict[int, str]]:
 
 
 def _pairs(lines: dict[int, str], form: str) -> tuple[list[float], list[float]]:
-    """y and x. A peak may have a width or a multiplicity as well."""
+    """Parse a list of pairs into y and x. A peak may have a width or a multiplicity as well."""
     width = len(group[1]) if (group := re.match(r"\(\s*([A-Z]{2,4})\s*(\.\.|\))", form)) else 2
     tokens = [(token, f"line {k}") for k, line in lines.items() for token in _PLAIN.findall(line) if token not in "()"]
     return [_float(*token) for token in tokens[1::width]], [_float(*token) for token in tokens[::width]]
@@ -236,7 +242,8 @@ def _page(block: Records, page: Records) -> tuple[str, _Table]:
 
     def entry(label: str, axis: int) -> str:
         text = _text(records.get(label, ("", {})))
-        if text.rstrip(", ").count(",") >= len(symbols) and "." not in text:  # so some commas mark decimals
+        # Too many commas, so some are decimal marks.
+        if text.rstrip(", ").count(",") >= len(symbols) and "." not in text:
             text = _TIGHT_COMMA.sub(".", text)
         return [*text.split(","), *[""] * len(symbols)][symbols.index(used[axis])].strip()
 
@@ -253,7 +260,7 @@ def _text(record: tuple[str, dict[int, str]]) -> str:
 
 
 def _signals(lines: dict[int, str]) -> list[tuple[str, Records, list[_Table]]]:
-    """A block is a signal, and so are the pages of each variable. Lists of peaks come after spectra."""
+    """The file's signals: each block, and the pages of each variable. Peak lists come after spectra."""
     spectra: list[tuple[str, Records, list[_Table]]] = []
     peaks = spectra.copy()
     for block, pages in _blocks(lines):

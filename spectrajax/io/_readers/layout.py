@@ -1,4 +1,4 @@
-"""Whether a table has a spectrum a row, under a row of x."""
+"""Decide whether a table has one spectrum per row, under a row of x."""
 
 import re
 
@@ -30,7 +30,11 @@ def _top_row(table: Table, header: Header) -> tuple[np.ndarray, list[str], int]:
 
 
 def _check_names(names: list[str], lead: int, end: int, x: np.ndarray) -> None:
-    """Names stand before or after the row of x. One among its numbers, or that continues them, is a spoilt number."""
+    """Raise if a name in the row of x is a corrupted number.
+
+    Real names stand before or after the numbers. A name is suspect if it lies among them, or holds a number that
+    continues them.
+    """
     step = np.abs(np.diff(x)).max()
     for k in range(max(lead - 1, 0), min(end + 1, len(names))):
         numbers = re.findall(r"\d+[.,]\d+|\d+$" if lead <= k < end else r"\d+[.,]\d+", names[k])
@@ -74,7 +78,7 @@ def in_rows(
 
 
 def coordinates(columns: dict[int, np.ndarray], names: list[str]) -> dict[str, np.ndarray]:
-    """By the names of their columns. The first column of text that has none is the ``name``."""
+    """The columns, keyed by their names. The first column of text without a name is called ``name``."""
     found: dict[str, np.ndarray] = {}
     for k, values in sorted(columns.items()):
         name = names[k] or "name" * (values.dtype.kind == "U")

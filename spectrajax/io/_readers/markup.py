@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 
 def elements(content: bytes) -> Iterator[Element]:
-    """Each element as it ends, so the root is the last."""
+    """Yield each element as it closes, so the root comes last."""
     from defusedxml import DefusedXmlException, ElementTree
 
     try:

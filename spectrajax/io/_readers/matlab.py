@@ -33,9 +33,10 @@ def _top_elements(content: bytes, order: str) -> Iterator[tuple[int, int, int]]:
 
 
 class _Checker:
-    """Goes through a variable as SciPy will, which allocates whatever is stated, and crashes on an unknown type.
+    """Validate a variable by walking through it as SciPy will.
 
-    The sizes of inner matrices are of no use for that, as WITec states some wrongly.
+    SciPy allocates whatever size is stated, and crashes on an unknown type. The walk cannot rely on the stated sizes of
+    inner matrices, because WITec gets some of them wrong.
     """
 
     def __init__(self, content: bytes, order: str, start: int) -> None:
@@ -46,7 +47,7 @@ class _Checker:
         if kind & 0xFFFF not in _PLAIN:
             raise ValueError("a matrix has an element of no known type")
         start, size = (self._place + 4, min(kind >> 16, 4)) if kind >> 16 else (self._place + 8, size)
-        self._place += 8 if kind >> 16 else 8 + size + -size % 8  # up to four bytes share the tag
+        self._place += 8 if kind >> 16 else 8 + size + -size % 8  # up to four bytes are packed into the tag
         return bytes(span(self._content, start, size))
 
     def matrix(self) -> None:
@@ -77,7 +78,7 @@ class _Checker:
 
 
 def _expanded(content: bytes, order: str) -> bytes:
-    """The file without its compression, checked."""
+    """Decompress the file, and validate its variables."""
     whole = bytearray(content[:_HEADER])
     for kind, start, end in _top_elements(content, order):
         if kind != _COMPRESSED:
@@ -94,7 +95,7 @@ def _expanded(content: bytes, order: str) -> bytes:
 
 
 def _variables(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The fields of structures are variables too, except those of a data set."""
+    """Yield each variable, and each field of a structure as a variable of its own. A data set is kept whole."""
     for name, value in tree.items():
         if isinstance(value, dict) and not {"data", "axisscale"} <= value.keys():
             yield from _variables(value, f"{prefix}{name}.")
@@ -103,7 +104,7 @@ def _variables(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def _scale(cells: ArrayLike, mode: int) -> tuple[np.ndarray, str]:
-    """Each row of the cells has the values of an axis, and their unit. Further sets of axes lie behind the first."""
+    """The values and the unit of the axis ``mode``, from that row of the cells. Only the first set of axes is used."""
     cells = np.atleast_2d(cells)
     values, unit = (cells if cells.ndim == 2 else cells[..., 0])[mode][:2]
     return np.array(values, float).ravel(), unit if isinstance(unit, str) else ""
@@ -126,7 +127,10 @@ def _data_set(parts: dict[str, Any]) -> Spectrum:
 
 
 def _from_arrays(arrays: dict[str, np.ndarray], metadata: dict[str, str], source: Source) -> Spectrum:
-    """The largest array that is not an axis, over a vector in order that is as long as its first or last dimension."""
+    """Take the largest array that is not an axis as y.
+
+    The axis is a monotonic vector that is as long as its first or last dimension.
+    """
     axes = [name for name, values in arrays.items() if values.ndim == 1 and is_axis(values.astype(float))]
     named = [name for name in arrays if name.rpartition(".")[2].lower() in AXES and arrays[name].ndim == 1]
     names = [name for name in arrays if name not in axes + named] or [name for name in arrays if name not in named[:1]]
@@ -160,7 +164,7 @@ def read_matlab(source: Source) -> Spectrum:
     order = "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">"
     if fields(content, _HEADER - 4, f"{order}H") == (_HDF5_VERSION,):
         raise ValueError("the MATLAB file has version 7.3; save it with -v7")
-    with damage("MATLAB"), warnings.catch_warnings(action="ignore"):  # of variables that it passes over
+    with damage("MATLAB"), warnings.catch_warnings(action="ignore"):  # SciPy warns of variables that it skips
         whole = io.BytesIO(_expanded(content, order))
         variables = dict(_variables(loadmat(whole, simplify_cells=True, uint16_codec="latin-1")))
     if sets := [name for name, value in variables.items() if isinstance(value, dict)]:

@@ -1,4 +1,4 @@
-"""The chromatograms of mzML. Facts are terms of the PSI-MS vocabulary, given by their accession numbers."""
+"""The chromatograms of mzML. Its metadata are terms of the PSI-MS vocabulary, given by their accession numbers."""
 
 import base64
 import zlib

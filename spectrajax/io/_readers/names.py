@@ -3,23 +3,23 @@
 import functools
 import re
 
-# The most telling name comes first: a Raman export may list the wavelength and the absolute wavenumber as well.
+# The most specific name comes first, since a Raman export may also list the wavelength and the absolute wavenumber.
 AXES = ("raman.?shift", "wave.?number", "x.axis", r"^wave\b", "theta|θ", "energy", "wave.?length", r"\btime|^time")
 SIGNALS = (
     *("dark.?subtracted", "processed|corrected", "intensity", "^value"),
     *("absorbance", "reflectance", "transmittance", "irradiance", "counts", "signal"),
 )
-# These name an axis in some files, and a place or a setting in others.
+# These name an axis in some files, and a position or a setting in others.
 OTHER_AXES = r"(?<![a-z])(x|shift|volume|elution|retention|rt|channel|frequency|angle|ppm|m/z|mz|lambda|λ)(?![a-z])"
 SPECTRAL = r"raman|shift|wave|x.axis|theta|θ|energy|cm-1|1/cm|(?<![a-z])(nm|ppm|m/?z|frequency|retention)(?![a-z])"
 ERRORS = r"(?<![a-z])([yi]|st(an)?d(ard)?)?(err(or)?s?|sigma|σ|esd|st(an)?d?(ard)?\W{0,2}dev\w*|uncertaint\w+)(?![a-z])"
-SPREADS = r"(?<![a-z])(std|sd)(?![a-z]|[\W_]*\d)"  # errors beside a mean, but elsewhere a standard or a sample
+SPREADS = r"(?<![a-z])(std|sd)(?![a-z]|[\W_]*\d)"  # errors if beside a mean, and otherwise a standard or a sample
 MEANS = "|".join([*SIGNALS, r"mean|average|avg|^y$"])
 CALIBRATIONS = r"^(dark|white|ref(erence)?)\b"  # what a spectrometer logs beside its result
-RAMPS = r"base.?line|background|bkg|\bfit|temp|gradient"  # which may be as even as an axis
+RAMPS = r"base.?line|background|bkg|\bfit|temp|gradient"  # columns that may be as evenly spaced as an axis
 COUNTERS = r"^(|pixel|index|id|no\.?|#|row|unnamed: 0)$"
 
-# Capitals alone are left out, but for K, V and W: they more often tell samples apart.
+# Single capitals other than K, V and W are left out, because they more often label samples.
 _UNIT = re.compile(
     r"[nµμumc]?[msl]|h|[mµμun]?[VWg]|[pnµμum]A|K|°[CF]?|% ?[TR]?|Å|(?i:"
     r"(rel\. )?(1/(cm|nm|a|å)|(cm|nm|a|å)(\^?-1|⁻¹))|nm|[km]?ev|[kmg]?hz|ppm|m/z|deg(rees?)?|"
@@ -41,7 +41,7 @@ def says(name: str, *patterns: str) -> bool:
 
 
 def is_unit(text: str) -> bool:
-    """Only common units are known. They serve to tell a row of units from a row of names."""
+    """Whether ``text`` is a common unit. That is enough to tell a row of units from a row of names."""
     return bool(_UNIT.fullmatch(text))
 
 
@@ -54,5 +54,5 @@ def unit_in(name: str) -> str:
 
 
 def stem(name: str) -> str:
-    """Without its unit, and without the number or letter that tells it from others of its kind."""
+    """The name without its unit, and without the number or letter that distinguishes it from similar names."""
     return re.sub(r"[\W_][A-Z]$|[\W\d_]", "", _BRACKETS.sub("", name[:_LONGEST]).strip()).lower()

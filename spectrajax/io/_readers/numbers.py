@@ -33,7 +33,7 @@ def decimal_mark(cells: list[tuple[int, str]], stated: str | None) -> str:
     """The decimal mark of a table's numbers, each given with its line."""
     marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
     proof = {mark: next((c for c in marked[mark] if not _could_group(c[1], mark)), None) for mark in ".,"}
-    for grouping, other in (".,", ",."):  # a mark that stands twice in a number groups thousands
+    for grouping, other in (".,", ",."):  # a mark that occurs twice in a number groups thousands
         proof[other] = proof[other] or next((c for c in marked[grouping] if c[1].count(grouping) > 1), None)
     mark = stated or ("," if proof[","] and not proof["."] else ".")
     if clash := proof["," if mark == "." else "."]:
@@ -47,7 +47,7 @@ def decimal_mark(cells: list[tuple[int, str]], stated: str | None) -> str:
 
 
 def check_points(column: Sequence[str], lines: list[int]) -> None:
-    """A column such as 998, 999, 1.000 has points that mark thousands, or else is very odd."""
+    """Raise for a column such as 998, 999, 1.000, whose points probably mark thousands."""
     pointed = [cell for cell in column if "." in cell]
     if len(pointed) < 2 or not all(_could_group(cell, ".") for cell in pointed):
         return
@@ -66,20 +66,23 @@ def value(cell: str, mark: str) -> float:
 
 
 def rough_value(cell: str) -> float:
-    """Before the table's decimal mark is known, a number's last mark is taken for it, unless that stands twice."""
+    """Parse a number before the table's decimal mark is known.
+
+    Its last mark is taken as decimal, unless that occurs twice.
+    """
     mark, other = sorted(".,", key=cell.rfind, reverse=True)
     return value(cell, other if cell.count(mark) > 1 else mark)
 
 
 def header_number(text: str, name: str) -> float:
-    """Nothing in a header groups thousands."""
+    """Parse a number in a header, where thousands are never grouped."""
     if not is_number(text):
         raise ValueError(f"{name} is {text[:40]!r}, which is not a number")
     return value(text, "," if "," in text else ".")
 
 
 def plain_numbers(cells: Sequence[str]) -> np.ndarray:
-    """For a format that lays down how its numbers are written."""
+    """Parse the numbers of a format that specifies how they are written."""
     try:
         return np.array(cells, float)
     except ValueError as error:
@@ -87,7 +90,10 @@ def plain_numbers(cells: Sequence[str]) -> np.ndarray:
 
 
 def plain_columns(rows: Sequence[str], delimiter: str | None = None) -> np.ndarray:
-    """Of rows of such numbers. A list of cells for each row would keep Python's collector busy."""
+    """Parse rows of plain numbers into columns.
+
+    Splitting each row into a list would keep the garbage collector busy.
+    """
     if not any(map(str.strip, rows)):
         raise ValueError("the file has no rows of numbers, so it is truncated or corrupt")
     try:

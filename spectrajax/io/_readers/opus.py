@@ -1,4 +1,4 @@
-"""Bruker OPUS, through its library. That trusts the sizes that a file states, so we check them."""
+"""Bruker OPUS, through the brukeropus library. It trusts the sizes that a file states, so they are checked first."""
 
 import contextlib
 import io
@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from brukeropus.file import Data, DataSeries
 
 _UNITS = {"WN": "1/cm", "MI": "µm", "MIN": "min", "PNT": ""}
-_RAW = ("sm", "rf", "igsm", "igrf", "phsm", "phrf")  # what a result is computed from
+_RAW = ("sm", "rf", "igsm", "igrf", "phsm", "phrf")  # the raw blocks from which a result is computed
 
 
 def _unit(block: "Data | DataSeries") -> str | None:
-    """None for what a search of a library leaves in a file, which is no measurement."""
+    """The block's unit of x. None for the blocks that a library search leaves in a file, which are not measurements."""
     return dict(block.params.items()).get("dxu")
 
 

@@ -1,10 +1,10 @@
-"""Whether values can be an axis, by their order."""
+"""Decide from their order whether values can be an axis."""
 
 import numpy as np
 
-UNEVEN = 4.5  # the ratio of neighbouring steps of one grid, of which three samples in a row may be missing
-_LEAST = 5  # samples in a row that can pass for an axis
-_OVERLAP = 0.25  # of the whole range, that two windows of one spectrum may share
+UNEVEN = 4.5  # the largest ratio of neighbouring steps in one grid, which allows three missing samples in a row
+_LEAST = 5  # the fewest samples that can count as an axis
+_OVERLAP = 0.25  # the fraction of the whole range that two windows of one spectrum may share
 _JITTER = 2.5  # steps that a measured position may fall back
 
 
@@ -14,7 +14,10 @@ def is_monotonic(values: np.ndarray) -> bool:
 
 
 def first_jump(x: np.ndarray) -> int | None:
-    """Where values first turn back, unless they still are one axis: stitched from windows that overlap, or shuffled."""
+    """The index at which the values first turn back.
+
+    None if they still form one axis, stitched from overlapping windows or shuffled.
+    """
     if len(x) < 3 or is_monotonic(x):
         return None
     gaps = np.diff(np.sort(x))
@@ -22,7 +25,7 @@ def first_jump(x: np.ndarray) -> int | None:
         return None
     rising = x if np.median(np.diff(x)) > 0 else -x
     lag = np.maximum.accumulate(rising) - rising
-    gain = rising[-1] - (rising + lag)[lag > 0].max()  # of the last window, over those before
+    gain = rising[-1] - (rising + lag)[lag > 0].max()  # how far the last window extends beyond those before
     ends_ahead = lag.max() < min(gain, _OVERLAP * np.ptp(x))
     if ends_ahead or lag.max() <= _JITTER * min(np.ptp(x) / len(x), np.median(np.abs(np.diff(x)))):
         return None

@@ -11,7 +11,7 @@ from spectrajax.io._readers.source import Source, pick
 
 
 def _calibration(sections: dict[str, list[str]]) -> tuple[list[float], str]:
-    """The energy as a polynomial in the channel, and its unit. ``ENER_FIT`` is only the nearest straight line."""
+    """The energy as a polynomial in the channel, and its unit. ``ENER_FIT`` is only a linear approximation."""
     for name in ("MCA_CAL", "ENER_FIT"):
         words = " ".join(sections.get(name, [])).split()
         unit = words.pop() if words and words[-1].isalpha() else "keV"

@@ -27,14 +27,14 @@ def _fill_values(stored: ZarrArray) -> list[float]:
     fill = attributes.get("_FillValue")
     if isinstance(fill, str) and len(fill) == 12:  # JSON has no NaN, so xarray writes a double's bytes as text
         (fill,) = struct.unpack("<d", base64.b64decode(fill))
-    if fill is None and "_ARRAY_DIMENSIONS" in attributes:  # in Zarr's second version, it is the array's own
+    if fill is None and "_ARRAY_DIMENSIONS" in attributes:  # Zarr version 2 keeps it as the array's own fill value
         fill = stored.metadata.fill_value
     stated = np.array([*np.ravel(attributes.get("missing_value", [])), *([] if fill is None else [fill])], float)
     return stated[~np.isnan(stated)].astype(stored.dtype).tolist()
 
 
 class Unpacked:
-    """A Zarr array that is still on disk, whose parts come scaled, and with NaN for missing samples."""
+    """A view of a Zarr array on disk, which scales the parts that are read and puts NaN for missing samples."""
 
     dtype = np.dtype(float)
 

@@ -1,7 +1,7 @@
 """PerkinElmer's spectra.
 
-The binary .sp is one block, whose members each have a number, a size, a type and a value. The text export (PEDS) has a
-fact a line, the units and the number of points under ``#GR``, and a table of x and y under ``#DATA``.
+The binary .sp is one block, whose members each have a number, a size, a type and a value. The text export (PEDS) has
+one item per line, the units and the number of points under ``#GR``, and a table of x and y under ``#DATA``.
 """
 
 import numpy as np
@@ -23,7 +23,7 @@ _TEXT_POINTS = 7  # lines below #GR
 
 
 def _members(content: bytes) -> dict[int, bytes]:
-    """By number, without their types."""
+    """The block's members, keyed by their numbers and without their type codes."""
     members, start = {}, _FIRST_BLOCK
     while start + 6 <= len(content):
         number, size = fields(content, start, "<Hi")

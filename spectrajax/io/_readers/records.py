@@ -1,4 +1,4 @@
-"""Fields of a binary file, none of which may reach past its end."""
+"""Read fields of a binary file, and check that none reaches past its end."""
 
 import struct
 from typing import Any

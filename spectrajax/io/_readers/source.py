@@ -1,4 +1,4 @@
-"""What a reader is given, and the limits that all of them keep. docs/files.md states those."""
+"""The input of a reader, and the size limits that all readers enforce. docs/files.md states those limits."""
 
 import contextlib
 import dataclasses
@@ -13,7 +13,7 @@ import numpy as np
 from spectrajax._core.spectrum import Spectrum
 
 LARGEST_FILE = 2**31  # bytes, on disk or expanded, of anything that is read into memory
-LARGEST_XML = 2**29  # bytes that an archive of XML expands to, which take many times as much once parsed
+LARGEST_XML = 2**29  # the most bytes that an archive of XML may expand to; parsing takes many times as much
 LONGEST_LINE = 2**24  # bytes
 MOST_SAMPLES = 2**24  # in one spectrum of a compressed format, or cells in one sheet
 
@@ -32,7 +32,7 @@ class Source(NamedTuple):
             return stream.read()
 
     def warn(self, message: str) -> None:
-        """For a reader's own function to call, so that the warning points at the caller of ``read``."""
+        """Warn at the caller of ``read``. The stack level is right only if a reader's top function calls this."""
         warnings.warn(f"{self.path}: {message}", stacklevel=4)
 
 
@@ -42,7 +42,7 @@ def check_size(size: int, what: str, limit: int = LARGEST_FILE) -> None:
 
 
 def check_archive(path: Path, limit: int = LARGEST_FILE) -> None:
-    """``zipfile`` gives no member more bytes than it declares."""
+    """Check an archive's expanded size. The declared sizes suffice, since ``zipfile`` never returns more than those."""
     with zipfile.ZipFile(path) as archive:
         check_size(sum(member.file_size for member in archive.infolist()), "the expanded file", limit)
 
@@ -81,7 +81,7 @@ def stacked(spectra: Sequence[Spectrum], coords: dict[str, np.ndarray]) -> Spect
 def batch_or_one(
     spectra: Sequence[Spectrum], noun: str, signal: str | int | None, coords: dict[str, np.ndarray]
 ) -> Spectrum:
-    """Spectra over one axis are a batch. Of others, ``signal`` picks one, as "``noun`` 2" or by index."""
+    """Stack spectra that share an axis into a batch. Otherwise ``signal`` picks one, by index or as "``noun`` 2"."""
     if signal is None and (batch := stacked(spectra, coords)):
         return batch
     names = [f"{noun} {k + 1}" for k in range(len(spectra))]
@@ -91,7 +91,7 @@ def batch_or_one(
 
 @contextlib.contextmanager
 def damage(kind: str) -> Iterator[None]:
-    """Other libraries meet a broken file with any kind of exception."""
+    """Turn whatever exception another library raises on a broken file into a ``ValueError``."""
     try:
         yield
     except (ImportError, PermissionError):

@@ -10,7 +10,7 @@ from spectrajax.io._readers.records import array, fields, label, span
 from spectrajax.io._readers.source import Source, batch_or_one
 
 _LITTLE, _BIG, _OLD = VERSIONS = b"KLM"  # the second byte of a file
-_SHORT, _MULTIPLE, _STATED_Z, _LABELLED, _OWN_X, _STATED_X = 1, 4, 8 | 16, 32, 64, 128  # flags in the first
+_SHORT, _MULTIPLE, _STATED_Z, _LABELLED, _OWN_X, _STATED_X = 1, 4, 8 | 16, 32, 64, 128  # flags in the first byte
 _FLOAT = -128  # the exponent that stands for IEEE numbers
 _SUBHEADER = 32  # bytes
 _X_UNITS = dict(enumerate(["", "1/cm", "µm", "nm", "s", "min", "Hz", "kHz", "MHz", "m/z", "ppm", "d", "a", "1/cm"]))
@@ -25,7 +25,7 @@ class _Header(NamedTuple):
     order: str
     size: int
     exponent: int
-    points: int  # or, if each subfile has its own x, the place of their directory
+    points: int  # or, if each subfile has its own x, the offset of their directory
     first: float
     last: float
     subfiles: int
@@ -61,7 +61,8 @@ def _header(content: bytes) -> _Header:
     if not (0 < points < len(content) and points.is_integer()):
         raise ValueError(f"the SPC file states {points:g} points, so it is truncated or corrupt")
     size, each = 224, _SUBHEADER + int(points) * (2 if flags & _SHORT else 4)
-    count = -((size - len(content)) // each) if flags & _MULTIPLE else 1  # it states none; a part counts, and fails
+    # The old format states no count. Rounding up makes a partial last subfile fail as truncated.
+    count = -((size - len(content)) // each) if flags & _MULTIPLE else 1
     return _Header("<", size, exponent, int(points), first, last, count, x_type, y_type, year >> 12, *texts)
 
 
@@ -86,12 +87,13 @@ def _subfiles(content: bytes, head: _Header) -> list[_Subfile]:
         start += _SUBHEADER
         if flags & _OWN_X:
             x, start = array(content, start, f"{head.order}f4", points).astype(float), start + 4 * points
-        # A subfile's exponent counts only among several, and some who write floats say so in the main header alone.
+        # A subfile's own exponent applies only if there are several. Some programs that write floats say so only in the
+        # main header.
         if not flags & _MULTIPLE or (head.exponent == _FLOAT and exponent == 0):
             exponent = head.exponent
         subfiles.append(_Subfile(exponent, z, next_z, w, x, start))
         start += len(x) * np.dtype(_y_type(flags, exponent)).itemsize
-        span(content, 0, used := used + start - begin)  # or a directory could name the same bytes again and again
+        span(content, 0, used := used + start - begin)  # so that a directory cannot list the same bytes without limit
     return subfiles
 
 
@@ -114,7 +116,7 @@ def _coords(flags: int, head: _Header, subfiles: list[_Subfile]) -> dict[str, np
 
 
 def _log(content: bytes, head: _Header) -> dict[str, str]:
-    """The lines that give a name a value. The spectra are whole without them."""
+    """The log's name=value lines. A missing log is not an error, since the spectra do not need it."""
     if not 0 < head.log <= len(content) - 12:
         return {}
     text = label(content[head.log + fields(content, head.log + 8, f"{head.order}I")[0] :])

@@ -1,4 +1,4 @@
-"""The .xy export of SpecsLab: regions, each with its facts in comments and a table for each curve."""
+"""The .xy export of SpecsLab: regions, each with its metadata in comments and a table for each curve."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ class _Curve(NamedTuple):
 
 
 def _regions(lines: dict[int, str]) -> list[list[_Curve]]:
-    """A region's curves of one quantity are one signal; external channels and results of operations are others."""
+    """Group the curves into signals, one for each quantity of a region.
+
+    External channels and the results of operations are separate signals.
+    """
     general: dict[str, str] = {}
     facts, region, fresh, signals = general, 0, True, dict[tuple, list[_Curve]]()
     for line in filter(None, map(str.strip, lines.values())):

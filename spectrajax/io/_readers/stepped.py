@@ -13,7 +13,7 @@ from spectrajax.io._readers.order import is_monotonic
 _HEAD = 2**12  # characters, within which the line must be
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})(?:(,)|\s)\s*({_NUMBER})(?(2),|\s)\s*({_NUMBER})(?:\s+([^\d\s.+-].*))?\s*")
-_LEAST = 10  # steps; three numbers give fewer by chance
+_LEAST = 10  # the fewest steps; any three numbers may imply fewer by chance
 
 
 def _cells(line: str) -> list[str]:
@@ -25,7 +25,7 @@ def _is_numeric(line: str) -> bool:
 
 
 def stepped_spectrum(text: str) -> Spectrum | None:
-    """None unless the first numbers of the text are such a line."""
+    """Read the text in this format. None unless its first numbers are a start, a step and an end."""
     head = split_lines(text[:_HEAD])
     number = next((k for k, line in head.items() if _RANGE.fullmatch(line) or _is_numeric(line)), 0)
     if not (found := _RANGE.fullmatch(head.get(number, ""))):

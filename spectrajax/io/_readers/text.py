@@ -1,4 +1,4 @@
-"""From text to a table of numbers. Large files go through pandas, in the dialect that their two ends show."""
+"""Read a text file as a table of numbers. A large file is parsed by pandas, in the dialect that its two ends show."""
 
 import io
 import os
@@ -15,12 +15,13 @@ from spectrajax.io._readers.source import LONGEST_LINE, Source, pick
 from spectrajax.io._readers.stepped import stepped_spectrum
 
 _END, _BLOCK = 2**14, 2**18  # bytes at each end of a large file, and in each block between
-_GROUP = 24  # blocks that pandas gets at once, and one more for each 16 columns, as it pays for each in every call
-_SMALL = 2**22  # if its ends are not enough, a file up to this size is gone through line by line
+# Blocks per call of pandas. One more is added for each 16 columns, because every call has a cost per column.
+_GROUP = 24
+_SMALL = 2**22  # if its ends do not settle the dialect, a file up to this size is parsed line by line
 
 
 def _blocks(content: bytes) -> Iterator[tuple[int, memoryview]]:
-    """Whole lines, with the number of the first. The first and the last block are short."""
+    """Yield blocks of whole lines, each with the number of its first line. The first and the last block are short."""
     end, tail = b"\n" if b"\n" in content else b"\r", len(content) - _END
     for _ in range(3):
         tail = content.rfind(end, 0, max(tail, 0))
@@ -38,7 +39,7 @@ def _blocks(content: bytes) -> Iterator[tuple[int, memoryview]]:
 
 
 def _quickly(block: bytes, like: Table) -> np.ndarray | None:
-    """The block's numbers, or None unless it is plainly more of the same table."""
+    """Parse a block with pandas. None unless it clearly continues the same table."""
     import pandas
 
     separator = r"\s+" if like.delimiter == " " else like.delimiter
@@ -67,7 +68,8 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
     if not middle or table.labels or not table.lines[0] < middle[0] < ends[1] <= table.lines[-1]:
         return None
 
-    # Fresh memory costs as much as parsing, so rows go straight to their place in the whole, if lines are rows.
+    # Allocating memory costs as much as parsing. So if every line is a row, rows are written straight into the final
+    # array.
     width, above = table.values.shape[1], int(np.searchsorted(table.lines, middle[0]))
     count, following = len(table.values) + ends[1] - middle[0], dict(zip(middle, [*middle[1:], ends[1]], strict=True))
     values = np.empty((count if count * width <= len(content) else 0, width), order="F")
@@ -83,7 +85,7 @@ def _large_table(content: bytes, decimal: str | None) -> Table | None:
         return parse(starts[: len(starts) // 2]) | parse(starts[len(starts) // 2 :])
 
     group = _GROUP + width // 16
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # pandas' parser lets other threads run
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:  # pandas' parser releases the GIL
         parsed = pool.map(parse, [middle[k : k + group] for k in range(0, len(middle), group)])
         parts = {start: part for some in parsed for start, part in some.items()}
     if all(part is not None and part.base is values for part in parts.values()):

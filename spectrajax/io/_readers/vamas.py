@@ -1,4 +1,4 @@
-"""VAMAS, or ISO 14976: one item a line, in an order that depends on the experiment's mode and the technique."""
+"""VAMAS, or ISO 14976: one item per line, in an order that depends on the experiment's mode and the technique."""
 
 import dataclasses
 import itertools
@@ -29,7 +29,7 @@ class _Items:
         return items
 
     def named(self, *names: str) -> dict[str, str]:
-        """Those without a name are passed over."""
+        """Read one item for each name. An item whose name is empty is skipped."""
         return {name: item for name, item in zip(names, self.take(len(names)), strict=True) if name and item}
 
     def count(self, what: str) -> int:
@@ -45,7 +45,7 @@ class _Experiment(NamedTuple):
     mode: str
     regular: bool
     variables: list[str]
-    later_items: int  # in each block, that a later version of the format defines
+    later_items: int  # the number of items in each block that a later version of the format defines
     facts: dict[str, str]
 
 
@@ -86,7 +86,7 @@ def _conditions(items: _Items, experiment: _Experiment) -> dict[str, str]:
 
 
 def _block(items: _Items, experiment: _Experiment) -> dict[str, Spectrum]:
-    """By the name of each variable that was recorded."""
+    """Read a block as a spectrum for each recorded variable, keyed by the variable's name."""
     facts = _conditions(items, experiment)
     abscissa = items.take(4 * experiment.regular)
     variables = items.listed("corresponding variables", 2)
@@ -97,7 +97,7 @@ def _block(items: _Items, experiment: _Experiment) -> dict[str, Spectrum]:
     count, width = items.count("values"), len(variables) // 2
     if width < 2 - experiment.regular or count % width:
         raise ValueError(f"block {facts.get('block')} has {count} values of {width} variables, so it is corrupt")
-    values = plain_numbers(items.take(2 * width + count)[2 * width :])  # after each variable's least and greatest
+    values = plain_numbers(items.take(2 * width + count)[2 * width :])  # skip each variable's minimum and maximum
     table = np.where(values == _UNKNOWN, np.nan, values).reshape(-1, width).T
     columns = list(zip(variables[::2], variables[1::2], table, strict=True))
     if experiment.regular:
@@ -127,7 +127,10 @@ def _series(spectra: list[Spectrum], names: list[str]) -> Spectrum:
 
 
 def read_vamas(source: Source) -> Spectrum:
-    """Each block is a signal, but in a map or a depth profile, all blocks of one region are."""
+    """Read a VAMAS file.
+
+    Each block is a signal, except in a map or a depth profile, where all blocks of one region form one signal.
+    """
     items = _Items(split_lines(decode(source.content())).values())
     experiment = _experiment(items)
     regions: dict[object, list[dict[str, Spectrum]]] = {}

@@ -1,4 +1,4 @@
-"""Renishaw WiRE: a chain of named blocks. A code that we do not know costs a unit's name, and nothing else."""
+"""Renishaw WiRE: a chain of named blocks. An unknown unit code gives an empty unit, and is not an error."""
 
 import numpy as np
 
@@ -7,10 +7,10 @@ from spectrajax.io._readers.records import array, fields, label, span
 from spectrajax.io._readers.source import Source, pick
 
 _BLOCK_HEADER, _ORIGIN_HEADER = 16, 24  # bytes
-_TIME, _CHECKSUM, _FLAGS = 11, 16, 17  # kinds of origin, which is a value for each spectrum
+_TIME, _CHECKSUM, _FLAGS = 11, 16, 17  # kinds of origin; an origin holds a value for each spectrum
 _USED = {b"WDF1", b"DATA", b"XLST", b"ORGN"}
-_SLACK = 64  # bytes by which a last block that is not used may be short; more is a sign of a lost end
-_TICKS = 1e7  # of a time stamp, in a second
+_SLACK = 64  # bytes by which an unused last block may be short; more means that the file is truncated
+_TICKS = 1e7  # time stamp ticks per second
 _UNITS = dict(enumerate(["", "1/cm", "nm", "nm", "eV", "µm", "counts", "electrons", "mm", "m", "K", "Pa", "s", "ms"]))
 _UNITS |= {14: "h", 15: "d", 16: "px", 19: "°", 20: "rad", 21: "°C", 22: "°F", 23: "K/min", 24: "s", 25: "µs"}
 _MEASUREMENTS = {0: "Unspecified", 1: "Single", 2: "Series", 3: "Mapping"}

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 def _text(cell: object) -> str:
     if isinstance(cell, float):
-        return f"{cell:.17e}"  # which no other decimal mark could explain
+        return f"{cell:.17e}"  # this notation cannot be misread with another decimal mark
     return "" if cell is None else " ".join(str(cell).split())
 
 
 def _lines(sheet: "ReadOnlyWorksheet") -> dict[int, str]:
-    sheet.reset_dimensions()  # the stated ones may be anything
+    sheet.reset_dimensions()  # the stated dimensions may be wrong
     rows, cells = [], 0
     for row in sheet.iter_rows(values_only=True):
         if (cells := cells + len(row) + 1) > MOST_SAMPLES:
@@ -34,7 +34,7 @@ def _lines(sheet: "ReadOnlyWorksheet") -> dict[int, str]:
 
 def read_xlsx(source: Source) -> Spectrum:
     openpyxl = optional("openpyxl", "readers")
-    with damage("Excel"), warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
+    with damage("Excel"), warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions it drops
         check_archive(source.path, LARGEST_XML)
         with contextlib.closing(
             openpyxl.load_workbook(io.BytesIO(source.content()), read_only=True, data_only=True)
