@@ -1,7 +1,7 @@
 """Peaks to and from lmfit's models and parameters.
 
-lmfit's ``amplitude`` is the area, its pseudo-Voigt ``fraction`` is the Lorentzian's share of the area, not of the
-height, and for a lopsided shape its ``center`` is not the apex.
+lmfit's conventions differ from this library's. Its ``amplitude`` is the area. Its pseudo-Voigt ``fraction`` is the
+Lorentzian's share of the area, not of the height. For an asymmetric shape, its ``center`` is not the apex.
 """
 
 import functools
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 __all__ = ["from_lmfit", "to_lmfit"]
 
 _SIGMAS = math.sqrt(8 * math.log(2))
-_LEAST_GAUSSIAN = 1e-3  # of a Voigt's width: it moves the curve by 1e-6, and from less lmfit finds no slope
+# The least Gaussian fraction of a Voigt's width. It changes the curve by 1e-6, and below it lmfit finds no gradient.
+_LEAST_GAUSSIAN = 1e-3
 _MODELS = {
     "gaussian": "GaussianModel",
     "lorentzian": "LorentzianModel",
@@ -41,7 +42,7 @@ def _checked(kind: object) -> str:
 
 
 def _form(kind: str, own: Mapping[str, float]) -> tuple[dict[str, float], float, float]:
-    """lmfit's parameters for a peak at 0 of unit height and FWHM: its own, then ``center`` and ``amplitude``."""
+    """lmfit's parameters for a peak at 0 of unit height and FWHM: the shape's, then ``center`` and ``amplitude``."""
     amplitude, center = float(area(kind, 0, 1, 1, span=None, **own)), 0.0
     form = {"sigma": 1 / _SIGMAS if kind == "gaussian" else 0.5}
     if kind == "pseudo_voigt":
@@ -78,21 +79,24 @@ def _powers(kind: str, own: Mapping[str, float]) -> dict[str, float]:
 def to_lmfit(peaks: Peaks, *, shape: str | Sequence[str] | None = None) -> tuple["lmfit.Model", "lmfit.Parameters"]:
     """An lmfit model and its parameters for one spectrum's present peaks. Slot ``k`` gets the prefix ``pk_``.
 
-    Every parameter is free. lmfit's upper limits, which suit only some units of x, are lifted, except a share's.
-    lmfit's ``amplitude`` is the area, its pseudo-Voigt ``fraction`` is the Lorentzian's share of the area, not of the
-    height, and for a lopsided shape its ``center`` is not the apex.
+    Every parameter is free. lmfit's default upper limits suit only some units of x, so they are removed, except that of
+    ``fraction``. The corrections ``lean``, ``left_wing`` and ``right_wing`` have no counterpart in lmfit, and are
+    dropped.
+
+    lmfit's conventions differ from this library's. Its ``amplitude`` is the area. Its pseudo-Voigt ``fraction`` is the
+    Lorentzian's share of the area, not of the height. For an asymmetric shape, its ``center`` is not the apex.
 
     Args:
-        peaks: of one spectrum.
-        shape: their shape, if they do not name it.
+        peaks: the peaks of one spectrum.
+        shape: their line shape, if the peaks do not record it.
 
     Returns:
-        The sum of one lmfit model a peak, and the parameters at which it gives the peaks' curve. They are a start for
-        ``model.fit(y, parameters, x=x)``.
+        A sum of lmfit models, one for each peak, and the parameters at which it gives the peaks' curve. Use them as the
+        start for ``model.fit(y, parameters, x=x)``.
 
     Raises:
         ValueError: if no peak is present, or lmfit has no such shape.
-        ImportError: without the extra ``lmfit``.
+        ImportError: if lmfit is not installed.
 
     Examples:
         >>> import spectrajax as sj
@@ -130,7 +134,8 @@ def to_lmfit(peaks: Peaks, *, shape: str | Sequence[str] | None = None) -> tuple
     for name, value in values.items():
         parameter = parameters[name]
         low, high = parameter.min, parameter.max
-        if not name.endswith("_fraction"):  # only a share has bounds in nature; lmfit's others suit some units of x
+        # Only the fraction has physical bounds; lmfit's others depend on the units of x.
+        if not name.endswith("_fraction"):
             low, high = low if low < value else -math.inf, math.inf
         parameter.set(min=low, max=high)
         parameter.set(value=min(max(value, low), high), expr="", vary=True)
@@ -161,9 +166,9 @@ def from_lmfit(
     """``Peaks`` from lmfit's parameters, or from a dict of their values.
 
     Args:
-        parameters: by lmfit's names, with their prefixes.
-        shape: a name, or a list with one for each prefix.
-        prefixes: of the peaks to take. By default, every one that has a ``center``.
+        parameters: the parameters under lmfit's names, with their prefixes.
+        shape: the name of a line shape, or a list with one for each prefix.
+        prefixes: the prefixes of the peaks to convert. By default, every prefix that has a ``center``.
 
     Returns:
         A peak for each prefix, in their order, with the same curve as lmfit's model. This undoes ``to_lmfit``.
