@@ -78,7 +78,8 @@ __all__ = [
     "training",
 ]
 
-# Names load on first use, so that the command line can answer --help without JAX. The others are subpackages.
+# Names are imported on first use, so that the command line can answer --help without JAX. Any name that is not listed
+# here is a subpackage.
 _HOMES = {
     "Amortized": "_results.amortized",
     "Analysis": "_results.analysis",

@@ -59,7 +59,7 @@ class Objective:
     def fisher(self, theta: ArrayLike) -> Float[Array, "dimensions dimensions"]:
         """The expected curvature of ``-log_density``.
 
-        A sampler can use its inverse at ``start`` as a preconditioner.
+        At ``start``, a sampler can use its inverse as the inverse mass matrix.
         """
         return _fisher(self, self._checked(theta))
 

@@ -167,7 +167,7 @@ def cwt_lsnr(
 
     The result holds what each of the four steps found:
 
-    1. ``baseline``, estimated by ``baseline.awfpsi``.
+    1. ``baseline``, estimated by the method of ``baseline.awfpsi``.
     2. ``spikes``, found by the ``"abrupt"`` and ``"qian"`` rules of ``clean.despike``.
     3. ``features``, from the bior1.3 transform of the corrected signal. The transform crosses zero at peaks and
        valleys, has extrema at the inflections, and falls to its noise level at a peak's start and end.

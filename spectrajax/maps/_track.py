@@ -30,7 +30,9 @@ _TAILS = 3
 _DILUTED = np.log(0.01)  # the prior log odds that all heights change by the same factor as the tallest peak's
 _SWEEPS = 2  # the first spectra are matched against few tracks, so a second sweep matches each against all
 _HYPOTHESES = 100  # enough for every pairing of the first few peaks, after which the drift is known
-_CANDIDATES = 256  # only the most often seen tracks are candidates: twice as many as `analyze` gives peaks
+# Only this many of the most often seen tracks are candidates. That is twice the peaks that `analyze` gives, so the rest
+# are noise.
+_CANDIDATES = 256
 # The histograms by which spectra are compared; blurred, so that a drift of a few percent still overlaps.
 _BINS, _BLUR = 256, 4
 
