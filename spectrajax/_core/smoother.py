@@ -21,7 +21,6 @@ from jaxtyping import Float, PyTree
 
 from spectrajax._core.numerics import divide, root
 from spectrajax._core.recurrence import linear_scan, running_products
-from spectrajax._runtime.platforms import by_platform, native
 
 _FEW_LANES = 16  # up to here, XLA's CPU backend makes a loop one native kernel by itself
 
@@ -134,7 +133,7 @@ def _informed_at_once(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
     return a * length, -b * length**2, c * length**3, det * length**4
 
 
-def _inform(information: tuple, w: Array, q: Array, h: Array | float) -> tuple:
+def _inform(information: tuple | Array, w: Array, q: Array, h: Array | float) -> tuple:
     """The information matrix ``[[a, b], [b, c]]`` and its determinant, after one more sample and a step of ``h``."""
     a, b, c, det = information
     a, det, kept = a + w, det + w * c, 1 / (1 + c * q)
@@ -201,7 +200,7 @@ def break_information(x: Array, weights: Array, compliance: Array) -> tuple[Arra
 
 def smooth_once(y: Float[Array, " n"], weights: Float[Array, " n"], lam: Array) -> Float[Array, " n"]:
     """The smooth curve on an even axis, where the weights serve one signal only. It keeps no gains, which is faster."""
-    return by_platform(_without_gains, _with_gains, y, weights, lam, is_native=True)
+    return lax.platform_dependent(y, weights, lam, cpu=_without_gains, default=_with_gains)
 
 
 def _with_gains(y: Array, weights: Array, lam: Array) -> Array:
@@ -209,24 +208,30 @@ def _with_gains(y: Array, weights: Array, lam: Array) -> Array:
 
 
 def _without_gains(y: Array, weights: Array, lam: Array) -> Array:
-    def both_ways(y: Array, weights: Array, unit: Array, q: Array) -> Array:
-        def advance(state: tuple, sample: tuple) -> tuple[tuple, tuple]:
-            w = sample[1] * unit
-            gains = _gains(state[0], w, q, 1.0)
-            pulls = (gains.level_pull, gains.slope_pull)
-            line, kept = _advance(state[1], sample[0], 1.0, gains.level_gain, gains.slope_gain, *pulls)
-            return (_inform(state[0], w, q, 1.0), line), (kept, *pulls)
-
-        def retreat(state: tuple, sample: tuple) -> tuple[tuple, Array]:
-            state, (level, _) = _retreat(state, sample[0], 1.0, *sample[1:])
-            return state, level
-
-        zero = jnp.zeros_like(y[0] * weights[0] * q)
-        (_, last), samples = lax.scan(advance, ((zero,) * 4, (zero,) * 2), (y, weights))
-        return lax.scan(retreat, last, samples, reverse=True)[1]
-
+    """The information form of the filter, in three loops that are each small enough to be one native kernel."""
     unit = _unit(weights)
-    return native(both_ways, y, weights, 1 / unit, unit / lam)
+    w, q = weights / unit, unit / lam
+
+    def inform(information: Array, w: Array) -> tuple[Array, Array]:
+        return jnp.stack(_inform(information, w, q, 1.0)), information[1:3]
+
+    def advance(vector: tuple, sample: tuple) -> tuple[tuple, Array]:
+        """``vector`` is the information matrix times the estimated level and slope."""
+        weighted, (b, c) = sample
+        on_slope = vector[1] / (1 + c * q)
+        on_level = vector[0] + weighted - b * q * on_slope
+        return (on_level, on_slope - on_level), q * on_slope
+
+    def retreat(line: tuple, sample: tuple) -> tuple[tuple, Array]:
+        kept, (b, c) = sample
+        pull = q / (1 + c * q)
+        line, (level, _) = _retreat(line, kept, 1.0, b * pull, c * pull)
+        return line, level
+
+    (a, b, c, det), columns = lax.scan(inform, jnp.zeros(4, w.dtype), w)
+    (on_level, on_slope), kept = lax.scan(advance, _level(y), (w * y, columns))
+    last = divide(c * on_level - b * on_slope, det), divide(a * on_slope - b * on_level, det)
+    return lax.scan(retreat, last, (kept, columns), reverse=True)[1]
 
 
 def _unit(weights: Array) -> Array:

@@ -132,6 +132,8 @@ def analyze(
 
 
 def _bounds(bounds: Bounds, model: Model, batch: tuple[int, ...]) -> tuple[Array, Array] | None:
+    if bounds is None:
+        return None
     allowed = model.shape.names[FWHM:]
     for name in bounds if isinstance(bounds, Mapping) else ():
         if name not in allowed:

@@ -82,7 +82,9 @@ def differentiable(
             found = cg(product, right, M=lambda r: roughly(r - idle(r)) + idle(r), **options)[0]
             return jnp.where(jnp.isfinite(right).all(), found, jnp.nan)  # for a NaN, cg stops at once with zeros
 
-        hessian = jax.linearize(lambda theta: stationarity(theta, free, arguments, closed), theta)[1]
+        def hessian(step: Array) -> Array:  # `jax.linearize` would store every slot's curves, present or not
+            return jax.jvp(lambda theta: stationarity(theta, free, arguments, closed), (theta,), (step,))[1]
+
         right = _slope(stationarity, (theta, *primals[1:]), tangents)
         # cg alone cannot be transposed here.
         by = lax.custom_linear_solve(

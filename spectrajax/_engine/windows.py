@@ -30,6 +30,8 @@ STEPS = 12  # of the solver in a window; the next sweep goes on from there
 ALL_STEPS = 100  # where one window holds all peaks and all samples
 _ROUGH = 1e-3  # of a window's fall of χ², which is not worth a step while the weights are yet to change
 _FINAL = 0.05  # of the tolerance, for one window with no misfit: no later sweep will finish its work
+# The slope is exact only where a visit begins, so such a window is visited again. By the size of a float.
+_REVISITS = {4: 1, 8: 4}
 _TOLERANCE = {4: 5e-3, 8: 1e-10}  # a fall of χ² too small to step for, by the size of a float
 
 
@@ -313,13 +315,15 @@ def sweep(
     steps = steps if problem.plan.searches else ALL_STEPS
 
     count = window_count(problem, fit)
-    least = tolerance(problem) * jnp.where(problem.plan.searches & (count == 1) & jnp.all(fit.share == 1), _FINAL, 1)
+    is_final = problem.plan.searches & (count == 1) & jnp.all(fit.share == 1)
+    least = tolerance(problem) * jnp.where(is_final, _FINAL, 1)
+    turns = count + _REVISITS[fit.table.dtype.itemsize] * (is_final & ~jnp.asarray(rough)) if problem.plan.searches else 1
 
     def visit(k: Array, state: Sweep) -> Sweep:
-        part = window(problem, fit._replace(table=state.table), k)
+        part = window(problem, fit._replace(table=state.table), jnp.minimum(k, count - 1))
         if not problem.plan.searches:
             return solve(part, state)
-        return when(jnp.any(part.of(last.falls + state.falls) > 0), functools.partial(solve, part), state)
+        return when(jnp.any(part.of(last.falls * (k < count) + state.falls) > 0), functools.partial(solve, part), state)
 
     def solve(part: Window, state: Sweep) -> Sweep:
         now = fit._replace(table=state.table, extra=state.extra)
@@ -353,5 +357,5 @@ def sweep(
         falls=jnp.zeros_like(last.falls),
         remaining=jnp.zeros_like(last.remaining),
     )
-    state = repeat(visit, state, count * wanted) if steps else state
+    state = repeat(visit, state, turns * wanted) if steps else state
     return state._replace(curve=problem.model.observed(fit.data.x, state.curve))

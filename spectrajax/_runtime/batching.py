@@ -1,6 +1,5 @@
 """Leading axes, worked through a spectrum or a chunk at a time."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from spectrajax._runtime.platforms import by_platform
+from spectrajax._runtime.tracing import on_cpu
 
 _SIDE_BY_SIDE = 2**21  # samples in an accelerator's chunk: several for each of its threads, in a few GB
 
@@ -39,30 +38,16 @@ def map_rows(
 
 
 def _each(one: Callable[[PyTree], PyTree], rows: PyTree, count: int, chunk: int | None) -> PyTree:
-    first = jax.tree.map(lambda leaf: leaf[0], rows)
-    traced, result = jax.make_jaxpr(one, return_shape=True)(first)  # once, for both forms
-    program, structure = traced.jaxpr, jax.tree.structure(result)
-    longest = max(leaf.size for leaf in jax.tree.leaves(first))
-
-    @jax.jit
-    def at(closed: list[Array], row: PyTree) -> PyTree:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, closed, *jax.tree.leaves(row)))
-
-    def in_turn(closed: list[Array], rows: PyTree) -> PyTree:
-        return lax.map(lambda row: at(closed, row), rows, batch_size=chunk)
-
-    def side_by_side(closed: list[Array], rows: PyTree) -> PyTree:
-        chunks = min(math.ceil(count * max(longest, 1) / _SIDE_BY_SIDE), count)
-        if chunks == 1:
-            return jax.vmap(at, (None, 0))(closed, rows)
-        size = math.ceil(count / chunks)  # a smaller last chunk would be compiled apart
-        rows = jax.tree.map(lambda leaf: leaf[jnp.arange(chunks * size).reshape(chunks, size) % count], rows)
-        results = lax.map(jax.vmap(functools.partial(at, closed)), rows)  # its own batch_size fails on an empty leaf
-        return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
-
-    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), result)
-    deferred = functools.partial(by_platform, side_by_side, side_by_side, like=like)
-    return lax.platform_dependent(list(traced.consts), rows, cpu=in_turn, default=deferred)
+    if on_cpu():
+        return lax.map(jax.jit(one) if chunk else one, rows, batch_size=chunk)  # traced once, also for a last chunk
+    longest = max(leaf.size // count for leaf in jax.tree.leaves(rows))
+    chunks = min(math.ceil(count * max(longest, 1) / _SIDE_BY_SIDE), count)
+    if chunks == 1:
+        return jax.vmap(one)(rows)
+    size = math.ceil(count / chunks)  # a smaller last chunk would be compiled apart
+    rows = jax.tree.map(lambda leaf: leaf[jnp.arange(chunks * size).reshape(chunks, size) % count], rows)
+    results = lax.map(jax.vmap(one), rows)  # its own batch_size fails on an empty leaf
+    return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 
 def has_functions(tree: PyTree) -> bool:
@@ -90,7 +75,9 @@ def repeat(
         return step(jnp.asarray(0), state)
     if most is None:
         return lax.fori_loop(0, count, step, state)
-    skipping = jax.checkpoint(lambda state, k: (lax.cond(k < count, step, lambda _, state: state, k, state), None))
+    # The inner checkpoint keeps a skipped turn from filling in the intermediate values of a real one.
+    turn = jax.checkpoint(step)
+    skipping = jax.checkpoint(lambda state, k: (lax.cond(k < count, turn, lambda _, state: state, k, state), None))
     return lax.scan(skipping, state, jnp.arange(most))[0]
 
 

@@ -6,9 +6,8 @@ One program then serves every batch size. XLA would keep a loop over spectra on 
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,12 @@ from jaxtyping import PyTree
 
 from spectrajax._runtime.batching import has_functions, map_rows
 from spectrajax._runtime.compiling import KEEPER, compiled, is_staged
+from spectrajax._runtime.packing import Packed, pack
 from spectrajax._runtime.tracing import has_x64, on_cpu
 
 Kernel = Callable[..., PyTree]
-Stage = TypeVar("Stage")  # a kernel, or its compiled program
 
-_PIECE = 16  # spectra that go one by one: enough to hide the cost of a call
+_PIECE = 16  # spectra for one call of a short kernel: enough to hide the cost of the call
 
 
 def cores() -> int:
@@ -49,36 +48,37 @@ def map_spectra(
     spectrum's own, and the results of the stages before. ``finish`` gets the whole result, in NumPy where it can be.
     """
     stages = one if isinstance(one, tuple) else (one,)
-    count, size = math.prod(batch), chunk or _PIECE
-    as_one = not on_cpu() or may_be_traced(shared, rows)
-    if as_one or (count <= (chunk or 0) and KEEPER.get() is None):
+    count, size = math.prod(batch), chunk or (1 if len(stages) > 1 else _PIECE)
+    if not on_cpu() or may_be_traced(shared, rows) or (count <= (chunk or 0) and KEEPER.get() is None):
         return finish(_whole(stages, static, batch, chunk, shared, rows))
     if count <= (chunk or 0):
         return finish(_whole.ready(stages, static, batch, chunk, shared, rows)(shared, rows))
+    rows = jax.tree.map(np.asarray, rows)
 
-    def piece(first: int) -> tuple:
+    def piece(first: int) -> tuple[Packed, np.ndarray]:
         index = np.minimum(np.arange(first, first + size), count - 1)
-        if chunk:
-            return shared, jax.tree.map(lambda a: a if len(a) == 1 else np.asarray(a)[index], rows)
-        return shared, jax.tree.map(lambda a: np.asarray(a)[index % len(a)], rows), np.int32(min(count - first, size))
+        return pack(jax.tree.map(lambda a: a[index % len(a)], rows), np, 1), np.asarray(min(count - first, size), "i4")
 
-    def call(programs: Sequence[Callable], first: int) -> PyTree:
-        _, own, *rest = piece(first)
-        return _in_turn(programs, lambda program, given: program(shared, given, *rest), own)
+    def run(packed: Packed, filled: np.ndarray) -> tuple[Packed, PyTree]:
+        given = [packed]
+        for program in programs:
+            given.append(program(shared, tuple(given), filled))
+        return given[-1]  # type: ignore[return-value]
 
-    def run(programs: Sequence[Callable], first: int) -> PyTree:
-        result = call(programs, first)
-        return jax.tree.map(lambda a: np.asarray(a)[: count - first], result if chunk else result[0])
+    opening, x64 = piece(0), has_x64()
+    programs = _programs(stages, static, chunk, shared, *opening)
+    if not batch:
+        return _finished(finish, run(*opening)[1])
+    whole = jax.tree.map(lambda leaf: np.empty((count, leaf.shape[1]), leaf.dtype), programs[-1].out_info[0])
 
-    if chunk:
-        program = _whole.ready(stages, static, (size,), chunk, *piece(0))
-        whole = _on_all_cores(run, [program], program.out_info, count, size)
-    else:
-        programs = _programs(stages, static, *piece(0))
-        if not batch:
-            return _finished(finish, call(programs, 0)[1])
-        whole = _on_all_cores(run, programs, programs[-1].out_info[0], count, size)
-    return jax.device_put(finish(jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), whole)))
+    def work(first: int) -> None:
+        with jax.enable_x64(x64):  # a thread does not inherit it
+            for dtype, part in run(*piece(first))[0].flat.items():
+                whole.flat[dtype][first : first + size] = np.asarray(part)[: count - first]
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(work, range(0, count, size)))
+    return jax.device_put(finish(jax.tree.map(lambda a: a.reshape(*batch, a.shape[1]), whole).unpack()))
 
 
 def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
@@ -93,63 +93,58 @@ def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
     )
 
 
-def _on_all_cores(run: Callable[[list, int], PyTree], programs: list, like: PyTree, count: int, size: int) -> PyTree:
-    whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), like)
-    results, x64 = jax.tree.leaves(whole), has_x64()
-
-    def work(first: int) -> None:
-        with jax.enable_x64(x64):  # a thread does not inherit it
-            for result, part in zip(results, jax.tree.leaves(run(programs, first)), strict=True):
-                result[first : first + size] = part
-
-    with ThreadPoolExecutor(cores()) as pool:
-        list(pool.map(work, range(0, count, size)))
-    return whole
-
-
-def _programs(stages: tuple[Kernel, ...], static: tuple, shared: PyTree, rows: PyTree, count: np.int32) -> list:
+def _programs(stages: tuple, static: tuple, chunk: int | None, shared: PyTree, rows: Packed, count: PyTree) -> list:
     """One for each stage. Tracing and half of compiling use one core, so each compiles while the next is traced."""
 
     def build() -> list:
-        pending = []
-
-        def begin(stage: Kernel, given: PyTree) -> PyTree:
-            lowered = _some.lowered(stage, static, stage is stages[-1], shared, given, count)
-            pending.append(pool.submit(lowered.compile))
-            return lowered.out_info
-
+        given, pending = [rows], []
         with ThreadPoolExecutor(len(stages)) as pool:
-            _in_turn(stages, begin, rows)
+            for stage in stages:
+                lowered = _piece.lowered(stage, static, chunk, stage is stages[-1], shared, tuple(given), count)
+                pending.append(pool.submit(lowered.compile))
+                given.append(lowered.out_info)
         return [program.result() for program in pending]
 
-    return _some.kept((stages, static, None, shared, rows, count), build)
+    return _piece.kept((stages, static, chunk, None, shared, rows, count), build)
 
 
-def _in_turn(stages: Sequence[Stage], run: Callable[[Stage, PyTree], PyTree], row: PyTree) -> PyTree:
-    results: list = []
-    for stage in stages:
-        results.append(run(stage, (row, *results) if results else row))
-    return results[-1]
+def _at_stage(stage: Kernel, static: tuple, shared: PyTree, given: tuple) -> PyTree:
+    """``given`` holds the spectrum's row, and the results of the stages before."""
+    return stage(shared, given if len(given) > 1 else given[0], *static)
 
 
 @compiled("stages", "static", "batch", "chunk")
 def _whole(
     stages: tuple, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
-    one = functools.partial(_in_turn, stages, lambda stage, given: stage(shared, given, *static))
+    def one(row: PyTree) -> PyTree:
+        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[-1]
+
     return map_rows(one, rows, batch, chunk)
 
 
-@compiled("one", "static", "is_last")
-def _some(one: Callable, static: tuple, is_last: bool, shared: PyTree, rows: PyTree, count: Array) -> PyTree:
-    """The first ``count`` rows of a piece. The last stage also gives the first row by itself."""
-    at = jax.jit(lambda shared, rows, k: one(shared, jax.tree.map(lambda a: a[k], rows), *static))
-    blank = jax.tree.map(lambda a: jnp.zeros((_PIECE, *a.shape), a.dtype), at.eval_shape(shared, rows, count))
+@compiled("stage", "static", "chunk", "is_last")
+def _piece(
+    stage: Kernel, static: tuple, chunk: int | None, is_last: bool, shared: PyTree, given: tuple, count: Array
+) -> PyTree:
+    """One stage for the first ``count`` rows of a piece. The last also gives the first row's result by itself."""
 
-    place = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
+    @jax.jit
+    def one(given: tuple) -> Packed:
+        # The barriers keep XLA from fusing the copies into the kernel's own loops, which would not be vectorised.
+        row = lax.optimization_barrier(tuple(part.unpack() for part in given))
+        return pack(lax.optimization_barrier(_at_stage(stage, static, shared, row)), jnp)
 
-    def fill(k: Array, results: PyTree) -> PyTree:
-        return jax.tree.map(lambda whole, a: place(whole, a, k, 0), results, at(shared, rows, k))
+    def row(k: Array | int) -> tuple:
+        return jax.tree.map(lambda a: a[k], given)
 
-    results = lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
-    return (results, jax.tree.map(lambda a: a[0], results)) if is_last else results
+    def fill(k: Array, results: Packed) -> Packed:
+        return jax.tree.map(lambda whole, a: lax.dynamic_update_index_in_dim(whole, a, k, 0), results, one(row(k)))
+
+    size = len(jax.tree.leaves(given)[0])
+    if chunk or size == 1:
+        results = map_rows(one, given, (size,), chunk)
+    else:
+        blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), one.eval_shape(row(0)))
+        results = lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
+    return (results, None if chunk else jax.tree.map(lambda a: a[0], results).unpack()) if is_last else results

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from spectrajax._runtime.batching import choose, everywhere
-from spectrajax._runtime.platforms import by_platform
+from spectrajax._runtime.batching import choose, everywhere, map_rows
 
 Step = Callable[[PyTree, PyTree, Array], tuple[PyTree, Array]]
 
-_CPU_LANES = 64  # spectra side by side: enough to fill the vector units, while their arrays stay within the cache
+_CPU_LANES = 8  # spectra side by side. Up to here, XLA compiles a loop over their samples as one native kernel
 
 
 class Run(NamedTuple):
@@ -26,14 +25,14 @@ class Run(NamedTuple):
 def iterate(step: Step, given: PyTree, start: PyTree, most: int) -> Run:
     """Repeat ``state, converged = step(given, state, steps so far)``, at most ``most`` times and at least once.
 
-    ``step`` must close over no traced value, and return arrays of the types in ``start``. Under ``vmap``, a spectrum
-    that has converged gives its place to the next, so that none waits for the slowest.
+    ``step`` must close over no traced value, and return arrays of the types in ``start``. Under ``vmap`` on a CPU, only a
+    few spectra go side by side, so that none waits for the slowest of the whole batch.
     """
     return _iterate(step, most, given, start)
 
 
-def _begin(start: PyTree, shape: tuple[int, ...] = ()) -> Run:
-    return Run(start, jnp.zeros(shape, jnp.int32), jnp.zeros(shape, bool))
+def _begin(start: PyTree) -> Run:
+    return Run(start, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
 
 
 def _advance(step: Step, given: PyTree, run: Run) -> Run:
@@ -75,45 +74,11 @@ def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[R
     return jax.jvp(whole, primals, tangents)
 
 
-def _finished(most: int, run: Run) -> Array:
-    return run.converged | (run.steps >= most)
-
-
 def _all_rows(step: Step, most: int, given: PyTree, start: PyTree) -> Run:
     """The leading axis is the batch."""
-    count = len(jax.tree.leaves(start)[0])
 
-    def alone(given: PyTree, start: PyTree) -> Run:
-        return lax.while_loop(lambda run: ~_finished(most, run), lambda run: _advance(step, given, run), _begin(start))
+    def alone(row: tuple[PyTree, PyTree]) -> Run:
+        advance = functools.partial(_advance, step, row[0])
+        return lax.while_loop(lambda run: ~run.converged & (run.steps < most), advance, _begin(row[1]))
 
-    if count == 1:
-        return jax.tree.map(lambda a: a[None], alone(*jax.tree.map(lambda a: a[0], (given, start))))
-    if count <= _CPU_LANES:
-        return jax.vmap(alone)(given, start)
-    return by_platform(functools.partial(_through_lanes, step, most), jax.vmap(alone), given, start)
-
-
-def _through_lanes(step: Step, most: int, given: PyTree, start: PyTree) -> Run:
-    count, one = len(jax.tree.leaves(start)[0]), functools.partial(_advance, step)
-    waiting = _begin(start, (count,))
-
-    def rows_of(tree: PyTree, row: Array) -> PyTree:
-        return jax.tree.map(lambda a: a.at[row].get(mode="clip"), tree)
-
-    def sweep(state: tuple) -> tuple:
-        run, row, following, results = state
-        run = jax.vmap(one)(rows_of(given, row), run)
-        leaving = _finished(most, run) & (row < count)
-        turn = jnp.cumsum(leaving) - 1
-
-        def store(k: Array, results: Run) -> Run:
-            lane = jnp.argmax(turn == k)
-            return jax.tree.map(lambda whole, a: whole.at[row[lane]].set(a[lane]), results, run)
-
-        results = lax.fori_loop(0, leaving.sum(), store, results)
-        row = jnp.where(leaving, following + turn, row)
-        return jax.vmap(choose)(leaving, rows_of(waiting, row), run), row, following + leaving.sum(), results
-
-    row = jnp.arange(_CPU_LANES)
-    first = (rows_of(waiting, row), row, jnp.asarray(_CPU_LANES, int), waiting)
-    return lax.while_loop(lambda state: jnp.any(state[1] < count), sweep, first)[3]
+    return map_rows(alone, (given, start), (len(jax.tree.leaves(start)[0]),), _CPU_LANES)

@@ -21,6 +21,6 @@ def is_traced(value: PyTree) -> bool:
 
 
 def on_cpu() -> bool:
-    """Whether a direct call on NumPy arrays runs on a CPU."""
+    """Whether JAX's default device is a CPU. JAX traces a function again when that device changes."""
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"

@@ -58,7 +58,7 @@ def _aspls(residual: Array, valid: Array, problem: Problem, done: Array) -> Upda
 # With lam="auto", λ^¼ is this many times the width of the strong peaks. The factor is lower for AsLS and airPLS, whose
 # small weights already stiffen the curve, and higher for asPLS, which scales λ down.
 _REACH: dict[Rule, float] = {_asls: 2.0, _airpls: 2.0, _airpls_normalised: 2.0, _arpls: 3.3, _aspls: 6.0}
-_TOGETHER = 512  # spectra per chunk; large, so that a spectrum that converges early can be replaced by a waiting one
+_TOGETHER = 128  # spectra per chunk: enough to hide the cost of a call
 
 
 def _run(

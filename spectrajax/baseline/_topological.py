@@ -16,7 +16,6 @@ from spectrajax._core.smoother import smoother
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._core.types import LamLike
 from spectrajax._results.baseline import Baseline
-from spectrajax._runtime.platforms import one_kernel
 from spectrajax.baseline._edge import Curve, run
 from spectrajax.baseline._significance import DEFAULT, FUSIONS, Memberships, blurred, features, grades
 
@@ -38,7 +37,7 @@ def _map(points: Array, significance: Array, ends: Array, nodes: int, radius: fl
     @jax.checkpoint
     def one_pass(chain: Array, done: Array) -> tuple[Array, None]:
         samples = (points[order], significance[order], _LAST_RATE ** ((done + jnp.arange(n) / n) / passes))
-        return one_kernel(lambda chain, samples: lax.scan(adapt, chain, samples)[0], chain, samples), None
+        return lax.scan(adapt, chain, samples)[0], None
 
     return lax.scan(one_pass, jnp.linspace(ends[0], ends[1], nodes, axis=1), jnp.arange(passes))[0]
 

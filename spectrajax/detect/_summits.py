@@ -7,7 +7,6 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from spectrajax._core.numerics import argmax, divide
-from spectrajax._runtime.platforms import by_platform, one_kernel
 
 
 def _confirmations(values: Array, depth: Array) -> Array:
@@ -24,7 +23,7 @@ def _confirmations(values: Array, depth: Array) -> Array:
 
 
 def _sample_by_sample(slots: int, values: Array, depth: Array) -> Array:
-    found = one_kernel(_confirmations, values, depth)
+    found = _confirmations(values, depth)
     return (-lax.top_k(-found.astype(values.dtype), slots)[0]).astype(int)
 
 
@@ -44,8 +43,8 @@ def _turn_by_turn(slots: int, values: Array, depth: Array) -> Array:
 
 def summits(values: Float[Array, " n"], depth: Float[Array, " n"], slots: int) -> Int[Array, " slots"]:
     """In order, the maxima from which the curve falls by ``depth`` on both sides. Spare slots hold ``n``."""
-    forms = (functools.partial(form, slots) for form in (_sample_by_sample, _turn_by_turn))
-    return by_platform(*forms, *lax.stop_gradient((values, depth)))
+    cpu, other = (functools.partial(form, slots) for form in (_sample_by_sample, _turn_by_turn))
+    return lax.platform_dependent(*lax.stop_gradient((values, depth)), cpu=cpu, default=other)
 
 
 def vertex(before: Array, at: Array, after: Array) -> Array:
