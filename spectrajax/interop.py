@@ -7,13 +7,15 @@ Lorentzian's share of the area, not of the height. For an asymmetric shape, its 
 import functools
 import math
 import operator
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import numpy as np
 
+from spectrajax._core.extras import optional
 from spectrajax._results.peaks import Peaks, fields_of, named_shape
-from spectrajax.lineshapes import _doniach_sunjic, _emg, _voigt, area
+from spectrajax.lineshapes import _departures, _doniach_sunjic, _emg, _voigt, area
 from spectrajax.lineshapes._closed_form import GAUSSIAN_AREA, LORENTZIAN_AREA, real
 
 if TYPE_CHECKING:
@@ -81,7 +83,7 @@ def to_lmfit(peaks: Peaks, *, shape: str | Sequence[str] | None = None) -> tuple
 
     Every parameter is free. lmfit's default upper limits suit only some units of x, so they are removed, except that of
     ``fraction``. The corrections ``lean``, ``left_wing`` and ``right_wing`` have no counterpart in lmfit, and are
-    dropped.
+    dropped with a warning.
 
     lmfit's conventions differ from this library's. Its ``amplitude`` is the area. Its pseudo-Voigt ``fraction`` is the
     Lorentzian's share of the area, not of the height. For an asymmetric shape, its ``center`` is not the apex.
@@ -108,13 +110,15 @@ def to_lmfit(peaks: Peaks, *, shape: str | Sequence[str] | None = None) -> tuple
         Newville, Stensitzki, Allen and Ingargiola, "LMFIT: Non-linear least-square minimization and curve-fitting for
         Python", Zenodo (2014). https://doi.org/10.5281/zenodo.11813
     """
-    try:
-        from lmfit import models
-    except ImportError as error:
-        raise ImportError('to_lmfit needs lmfit: pip install "spectrajax[all]"') from error
+    models = optional("lmfit.models", "lmfit")
     resolved = named_shape(peaks, shape)
     if peaks.position.ndim != 1 or not peaks.present.any():
         raise ValueError("peaks must be those of one spectrum, with at least one present")
+    if any(np.any(fields_of(peaks).get(name, 0) * peaks.present) for name in _departures.NAMES):
+        warnings.warn(
+            "lmfit has no lean or wings, so its curve will differ from these peaks; exact_shape=True fits without them",
+            stacklevel=2,
+        )
     parts = []
     values: dict[str, float] = {}
     for k in np.flatnonzero(peaks.present):

@@ -27,6 +27,12 @@ def test_lmfit_draws_the_same_curve_and_gives_the_peaks_back(shape, own):
         assert_allclose(getattr(back, name), getattr(peaks, name), rtol=1e-4)
 
 
+def test_a_lean_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="no lean or wings"):
+        sj.interop.to_lmfit(sj.Peaks([40, 55], 3, 4, shape="pseudo_voigt", eta=0.5, lean=[0, 0.2]))
+    sj.interop.to_lmfit(sj.Peaks(40, 3, 4, shape="pseudo_voigt", eta=0.5, lean=0))
+
+
 def test_a_shape_that_lmfit_lacks():
     with pytest.raises(ValueError, match="fano"):
         sj.interop.to_lmfit(sj.Peaks(1, 1, 1, shape="fano"))

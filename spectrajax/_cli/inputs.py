@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import re
+import warnings
+from pathlib import Path
 from typing import NamedTuple, Unpack, cast
 
 import jax
@@ -65,7 +67,9 @@ def load(
     **reading: Unpack[Reading],
 ) -> Input:
     """With ``absorbance`` None, a file that states transmittance is converted."""
-    spectrum, full_light, notes = sj.read(file, lazy=True, **reading), None, []
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        spectrum = sj.read(file, lazy=True, **reading)
+    full_light, notes = None, [str(warning.message).removeprefix(f"{Path(file)}: ") for warning in caught or ()]
     if "signals" in spectrum.metadata and reading.get("signal") is None:
         notes.append(f"reading {spectrum.metadata['signal']}; --signal picks another")
     if spectrum.metadata.get("kind") == "peak list":

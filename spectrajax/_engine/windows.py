@@ -317,7 +317,9 @@ def sweep(
     count = window_count(problem, fit)
     is_final = problem.plan.searches & (count == 1) & jnp.all(fit.share == 1)
     least = tolerance(problem) * jnp.where(is_final, _FINAL, 1)
-    turns = count + _REVISITS[fit.table.dtype.itemsize] * (is_final & ~jnp.asarray(rough)) if problem.plan.searches else 1
+    turns = (
+        count + _REVISITS[fit.table.dtype.itemsize] * (is_final & ~jnp.asarray(rough)) if problem.plan.searches else 1
+    )
 
     def visit(k: Array, state: Sweep) -> Sweep:
         part = window(problem, fit._replace(table=state.table), jnp.minimum(k, count - 1))

@@ -118,7 +118,9 @@ def _whole(
     stages: tuple, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
     def one(row: PyTree) -> PyTree:
-        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[-1]
+        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[
+            -1
+        ]
 
     return map_rows(one, rows, batch, chunk)
 

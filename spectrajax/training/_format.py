@@ -38,8 +38,8 @@ def from_arrays(arrays: Arrays, template: PyTree, source: str | os.PathLike) -> 
     """A pytree of the structure, shapes and types of ``template``, with the values of ``arrays``."""
     names = {_name(path) for path, _ in jax.tree.leaves_with_path(template)}
     if odd := sorted(names ^ arrays.keys()):
-        fault = "lacks" if odd[0] in names else "has no use for"
-        raise ValueError(f"{source} belongs to another model or optimizer: it {fault} the array {odd[0]!r}")
+        fault = "lacks the" if odd[0] in names else "has the extra"
+        raise ValueError(f"{source} belongs to another model or optimizer: it {fault} array {odd[0]!r}")
 
     def fill(path: tuple, leaf: jax.Array) -> jax.Array:
         array = arrays[_name(path)]

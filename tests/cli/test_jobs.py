@@ -138,6 +138,11 @@ def test_the_spellings_of_transmittance(tmp_path, title, is_converted):
     assert not is_converted or sj.plot.labels(one.spectrum)["y_label"] == "Absorbance"
 
 
+def test_a_readers_warning_is_a_note_on_the_file(tmp_path):
+    (tmp_path / "short.jdx").write_text("##TITLE=t\n##NPOINTS=4\n##XYPOINTS=(XY..XY)\n1,5\n2,6\n3,7\n##END=")
+    assert list(inputs.load(str(tmp_path / "short.jdx")).notes) == ["the file has 3 points, but states 4"]
+
+
 def test_a_converted_axis_is_labelled_as_such(tmp_path):
     save(tmp_path / "nm.csv", 540 + X / 10, LINE, "Wavelength (nm),Intensity")
     assert sj.plot.labels(inputs.load(str(tmp_path / "nm.csv"), laser=532).spectrum)["x_label"] == "Raman shift (cm⁻¹)"

@@ -244,6 +244,11 @@ def test_refusals(read, content, cause):
         read(content)
 
 
+def test_a_matlab_array_has_no_pairs_of_columns(read):
+    with pytest.raises(ValueError, match='"rows" or "columns"'):
+        read(writers.mat({"x": X, "a": Y}), layout="pairs")
+
+
 def test_a_matlab_file_expands_no_further_than_the_limit(read, monkeypatch):
     monkeypatch.setattr(matlab, "LARGEST_FILE", 2**16)
     with pytest.raises(ValueError, match="expanded file .* over the limit"):

@@ -142,6 +142,8 @@ def _from_arrays(arrays: dict[str, np.ndarray], metadata: dict[str, str], source
     if source.signal is None and len(names) > 1 and arrays[names[1]].shape == y.shape and names[0] != "y":
         raise ValueError(f"the file holds several signals, {', '.join(names[:12])}; state the signal")
     ends = {"rows": y.shape[-1:], "columns": y.shape[:1]}
+    if y.ndim > 1 and source.layout not in (None, *ends):
+        raise ValueError(f'the layout of a MATLAB array must be "rows" or "columns", not {source.layout!r}')
     ends = ends if source.layout is None or y.ndim == 1 else {source.layout: ends[source.layout]}
     fitting = [[k for k in some if k != names[index] and arrays[k].shape in ends.values()] for some in (named, axes)]
     if not (found := fitting[0] or fitting[1]):
