@@ -83,19 +83,29 @@ def _settle_conversion(options: Converting) -> None:
 _POLARITIES = click.Choice(["positive", "negative", "both"])
 _LOSSES = click.Choice(["gaussian", "poisson", "student_t"])
 _SHAPE = click.option(
-    "--shape", type=click.Choice(SHAPES), default=SHAPES[0], metavar="NAME", help=f"{', '.join(SHAPES)}."
+    "--shape",
+    type=click.Choice(SHAPES),
+    default=SHAPES[0],
+    metavar="NAME",
+    help=f"The line shape: {', '.join(SHAPES)}.",
 )
 _POLARITY = click.option(
-    "--polarity", type=_POLARITIES, default="positive", help="Of the peaks. If given, transmittance is not converted."
+    "--polarity",
+    type=_POLARITIES,
+    default="positive",
+    help="Which way the peaks point. If this is given, transmittance is not converted to absorbance.",
 )
 _BASELINE = click.option(
-    "--baseline", default="auto", callback=_baseline, help="auto, none, shirley, tougaard or a polynomial's degree."
+    "--baseline",
+    default="auto",
+    callback=_baseline,
+    help="The baseline: auto (a smooth curve), none, shirley, tougaard or a polynomial's degree.",
 )
 _LOSS = click.option(
     "--loss",
     type=_LOSSES,
     default="gaussian",
-    help="What the noise is like: poisson for raw counts, student_t where there are outliers.",
+    help="The distribution of the noise: poisson for raw counts, student_t where there are outliers.",
 )
 
 
@@ -115,11 +125,17 @@ def main() -> None:
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     default=0.01,
     callback=finite,
-    help="The chance that a blank reports any peak.",
+    help="The chance that any peak is reported in a spectrum of pure noise.",
 )
-@click.option("--min-height", type=click.FloatRange(0), default=0.0, callback=finite, help="Report no smaller peak.")
 @click.option(
-    "--fwhm-range", type=(float, float), callback=interval, metavar="LOW HIGH", help="Report only these widths."
+    "--min-height", type=click.FloatRange(0), default=0.0, callback=finite, help="Report only peaks at least this tall."
+)
+@click.option(
+    "--fwhm-range",
+    type=(float, float),
+    callback=interval,
+    metavar="LOW HIGH",
+    help="Report only peaks whose FWHM is in this range.",
 )
 @_BASELINE
 @click.option(
@@ -129,21 +145,31 @@ def main() -> None:
     callback=finite,
     help="The baseline's stiffness: it bends over about LAM**0.25 samples. Chosen by default.",
 )
-@click.option("--max-peaks", type=click.IntRange(1), default=128, help="Report at most this many, the tallest.")
-@click.option("--despike/--no-despike", default=True, help="Leave out spikes of one or two samples.")
-@click.option("--exact-shape", is_flag=True, help="Fit exactly the named shape, which by default may lean and tail.")
+@click.option("--max-peaks", type=click.IntRange(1), default=128, help="Report at most this many peaks, the tallest.")
+@click.option("--despike/--no-despike", default=True, help="Leave out spikes of up to four samples.")
+@click.option("--exact-shape", is_flag=True, help="Fit exactly the named shape. By default, peaks may lean and tail.")
 @_LOSS
 @click.option(
     "--method",
     type=click.Choice(["least-squares", "nuts", "svi", "amortized"]),
     default="least-squares",
-    help="nuts and svi go on to the posterior of the peaks found, and give 95% credible intervals. amortized is "
-    "a trained guide, which is faster and says where it is trusted.",
+    help="nuts and svi sample the posterior of the peaks found, and give 95% credible intervals. amortized uses "
+    "a trained guide, which is faster and reports for each spectrum whether it is trusted.",
 )
-@click.option("--guide", metavar="FILE", help="For amortized, as train writes it. By default the shipped one.")
-@click.option("--fallback/--no-fallback", default=True, help="Refit by least squares what the guide is not trusted on.")
-@click.option("--draws", type=click.IntRange(100), default=1000, help="From each spectrum's posterior.")
-@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the posterior's random numbers.")
+@click.option(
+    "--guide",
+    metavar="FILE",
+    help="The guide for --method amortized, as written by train. By default, the shipped one.",
+)
+@click.option(
+    "--fallback/--no-fallback",
+    default=True,
+    help="Refit by least squares the spectra on which the guide is not trusted.",
+)
+@click.option(
+    "--draws", type=click.IntRange(100), default=1000, help="The number of draws from each spectrum's posterior."
+)
+@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed for the posterior.")
 @click.option(
     "--multiplet",
     type=click.Choice(ANODES, case_sensitive=False),
@@ -172,16 +198,22 @@ def _analyze(files: tuple[str, ...], **options: Unpack[AnalyzeOptions]) -> None:
 
 
 @main.command("fit", context_settings={"show_default": True})
-@click.option("--model", metavar="FILE", help="The model: TOML or JSON, by hand or from --save-model.")
+@click.option("--model", metavar="FILE", help="A TOML or JSON model, written by hand or by --save-model.")
 @click.option(
-    "--peak", multiple=True, callback=peaks, metavar="[NAME=]POSITION", help="In place of --model, once for each peak."
+    "--peak",
+    multiple=True,
+    callback=peaks,
+    metavar="[NAME=]POSITION",
+    help="A peak to fit, in place of --model. Repeat it for each peak.",
 )
 @shared
 @of_peaks
-@click.option("--shape", type=click.Choice(SHAPES), metavar="NAME", help="As for analyze, in place of the model's.")
-@click.option("--baseline", callback=_stated_baseline, help="Likewise.")
-@click.option("--loss", type=_LOSSES, help="Likewise.")
-@click.option("--polarity", type=_POLARITIES, help="Likewise.")
+@click.option(
+    "--shape", type=click.Choice(SHAPES), metavar="NAME", help="The line shape, as for analyze. Overrides the model's."
+)
+@click.option("--baseline", callback=_stated_baseline, help="The baseline, as for analyze. Overrides the model's.")
+@click.option("--loss", type=_LOSSES, help="The distribution of the noise, as for analyze. Overrides the model's.")
+@click.option("--polarity", type=_POLARITIES, help="Which way the peaks point, as for analyze. Overrides the model's.")
 def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
     """Fit known peaks to each FILE. The outputs are those of analyze, with the same rows for every spectrum.
 
@@ -205,11 +237,13 @@ def _fit(files: tuple[str, ...], **options: Unpack[FitOptions]) -> None:
     "--weights",
     type=click.Choice(["none", "1/x", "1/x2"]),
     default="none",
-    help="Of the standards. 1/x2 suits errors in proportion to the amount, as over a wide range.",
+    help="How to weight the standards. 1/x2 suits errors proportional to the amount, as over a wide range.",
 )
-@click.option("--degree", type=click.IntRange(1, 3), default=1, help="Of the calibration curve.")
-@click.option("--measure", type=click.Choice(["area", "height"]), default="area", help="What is calibrated.")
-@click.option("--drift/--no-drift", default=True, help="Follow the peaks from run to run.")
+@click.option("--degree", type=click.IntRange(1, 3), default=1, help="The degree of the calibration curve.")
+@click.option(
+    "--measure", type=click.Choice(["area", "height"]), default="area", help="The property of each peak to calibrate."
+)
+@click.option("--drift/--no-drift", default=True, help="Follow the peaks' positions as they drift from run to run.")
 @click.option("-o", "--output", type=OUTPUT, help="Write the amounts: .csv, .json or .parquet.")
 @click.option("--plot", type=OUTPUT, help="Draw the calibration curves to this file (.png, .pdf, .svg).")
 @of_runs
@@ -248,10 +282,12 @@ def _check_amortized(options: Mapping[str, object]) -> None:
 @_POLARITY
 @_BASELINE
 @_LOSS
-@click.option("--max-peaks", type=click.IntRange(1), default=8, help="Learn from this many of each spectrum.")
-@click.option("--steps", type=click.IntRange(1), default=2000, help="Of the optimizer.")
-@click.option("--guide", metavar="FILE", help="Start from this one. By default the shipped one.")
-@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="Of the random numbers.")
+@click.option(
+    "--max-peaks", type=click.IntRange(1), default=8, help="Learn from at most this many peaks of each spectrum."
+)
+@click.option("--steps", type=click.IntRange(1), default=2000, help="The number of optimizer steps.")
+@click.option("--guide", metavar="FILE", help="The guide to start from. By default, the shipped one.")
+@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, help="The random seed for training.")
 def _train(files: tuple[str, ...], output: Path, force: bool, **options: Unpack[TrainOptions]) -> None:
     """Adapt a guide for analyze --method amortized to the spectra of your instrument. They need no labels.
 
@@ -279,14 +315,20 @@ def _stiffness(context: click.Context, option: click.Parameter, value: str | Non
 @main.command("baseline", context_settings={"show_default": True})
 @shared
 @click.option(
-    "--method", type=click.Choice(BASELINES), default="arpls", metavar="NAME", help=f"{', '.join(BASELINES)}."
+    "--method",
+    type=click.Choice(BASELINES),
+    default="arpls",
+    metavar="NAME",
+    help=f"The baseline method: {', '.join(BASELINES)}.",
 )
 @click.option("--lam", callback=_stiffness, help="The stiffness of a penalized method: a number, or auto.")
 @click.option("--p", type=click.FloatRange(0, 1, min_open=True, max_open=True), help="The asymmetry of asls.")
-@click.option("--poly-order", type=click.IntRange(0), help="Of modpoly and imodpoly.")
-@click.option("--half-window", type=click.IntRange(1), help="Of snip and opening, in samples.")
-@click.option("--max-iter", type=click.IntRange(1), help="Of an iterative method.")
-@click.option("--tol", type=click.FloatRange(0), callback=finite, help="Of an iterative method.")
+@click.option("--poly-order", type=click.IntRange(0), help="The polynomial's degree, for modpoly and imodpoly.")
+@click.option("--half-window", type=click.IntRange(1), help="Half the window in samples, for snip and opening.")
+@click.option("--max-iter", type=click.IntRange(1), help="The most iterations that an iterative method may take.")
+@click.option(
+    "--tol", type=click.FloatRange(0), callback=finite, help="The convergence tolerance of an iterative method."
+)
 def _take_baseline(files: tuple[str, ...], **options: Unpack[BaselineOptions]) -> None:
     """Subtract the baseline from each FILE. The table has one row per sample: x, y, baseline and corrected."""
     check_outputs(files, options)

@@ -168,65 +168,87 @@ def _name_or_position(_: click.Context, __: click.Parameter, value: str | None) 
 
 
 OUTPUT = click.Path(writable=True, readable=False, path_type=Path)
-FORCE = click.option("--force", is_flag=True, help="Replace a file that is not an earlier output.")
+FORCE = click.option("--force", is_flag=True, help="Overwrite a file even if it is not an earlier output.")
 _RESULTS = (
     click.option("-o", "--output", type=OUTPUT, help="Write the results: .csv, .json, .parquet, .nc or .zarr."),
-    click.option("--plot", type=OUTPUT, help="Draw them to this file (.png, .pdf, .svg)."),
+    click.option("--plot", type=OUTPUT, help="Draw the results to this file (.png, .pdf, .svg)."),
     FORCE,
-    click.option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at this address."),
 )
 _FILES = click.argument("files", nargs=-1, required=True, metavar="FILE...")
 _READING = (
     click.option(
         "--range", "span", type=(float, float), callback=interval, metavar="LOW HIGH", help="Use only this part of x."
     ),
-    click.option("--signal", callback=_name_or_index, help="The column or channel: part of its name, or its index."),
-    click.option("--format", metavar="NAME", help="The file's format, where its content misleads."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where a file leaves it open."),
-    click.option("--layout", type=click.Choice(["rows", "columns", "pairs"]), help="Of a table, where it is open."),
-    click.option("--sheet", callback=_name_or_index, help="Of a workbook with several tables."),
-    click.option("--absorbance", is_flag=True, help="Convert from transmittance, as a share or in percent."),
-    click.option("--transmittance", is_flag=True, help="Do not convert a file that states transmittance."),
-    click.option("--laser", type=POSITIVE, callback=finite, metavar="NM", help="Convert x from nm to Raman shift."),
+    click.option(
+        "--signal", callback=_name_or_index, help="The column or channel to read: part of its name, or its index."
+    ),
+    click.option("--format", metavar="NAME", help="The file's format, if it is not detected correctly."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if a file is ambiguous."),
+    click.option(
+        "--layout",
+        type=click.Choice(["rows", "columns", "pairs"]),
+        help="How a table holds its spectra, if that is ambiguous.",
+    ),
+    click.option("--sheet", callback=_name_or_index, help="The name or index of the sheet to read from a workbook."),
+    click.option(
+        "--absorbance", is_flag=True, help="Convert transmittance, as a fraction or in percent, to absorbance."
+    ),
+    click.option("--transmittance", is_flag=True, help="Do not convert a file of transmittance to absorbance."),
+    click.option(
+        "--laser",
+        type=POSITIVE,
+        callback=finite,
+        metavar="NM",
+        help="Convert x from nm to Raman shift, for this laser wavelength.",
+    ),
 )
 
 
 _AXES = (
     click.option("--log", is_flag=True, help="Draw the signal on a logarithmic scale."),
     click.option(
-        "--x-label", metavar="TEXT", help="Of figures. By default the quantity and unit that the file implies."
+        "--x-label",
+        metavar="TEXT",
+        help="The x label of figures. By default, the quantity and unit that the file implies.",
     ),
-    click.option("--y-label", metavar="TEXT", help="Likewise."),
-    click.option("--descending/--ascending", default=None, help="Which way x runs. By default as is usual for it."),
+    click.option("--y-label", metavar="TEXT", help="The y label of figures. By default, it follows from the file."),
+    click.option(
+        "--descending/--ascending",
+        default=None,
+        help="The direction of x in figures. By default, the usual one for its quantity.",
+    ),
 )
 _SIZE = click.option(
     "--size",
     type=(click.FloatRange(2, 20), click.FloatRange(2, 20)),
     metavar="WIDTH HEIGHT",
-    help="Of each spectrum in --plot, in inches, at 600 dots to the inch.",
+    help="The size of each spectrum in --plot, in inches, at 600 dots per inch.",
 )
-_TITLE = click.option("--title", metavar="TEXT", help="Of --plot, in place of the file's name. It may be empty.")
+_TITLE = click.option(
+    "--title", metavar="TEXT", help="The title of --plot, in place of the file's name. It may be empty."
+)
 _FLAGS = click.option("--flags/--no-flags", default=True, help="Show the peaks' flags in figures.")
 _REPORT = click.option("--report", type=OUTPUT, help="Write a page with every fit and table (.html).")
 _OF_PEAKS = (
     _REPORT,
     click.option("--curves", type=OUTPUT, help="Write the signal, the fit and each peak's curve (.csv)."),
     click.option(
-        "--save-model", type=OUTPUT, help="Write what the first spectrum gave, for fit --model (.toml, .json)."
+        "--save-model", type=OUTPUT, help="Write the first spectrum's peaks as a model for fit --model (.toml, .json)."
     ),
     _FLAGS,
     click.option(
         "--field",
         type=click.Choice(["area", "height", "position", "fwhm"]),
         default="area",
-        help="What a figure shows of a map's bands.",
+        help="The property of a map's bands to draw.",
     ),
     click.option("--band", callback=_name_or_position, metavar="PEAK", help="Draw only this band of a map."),
     click.option(
         "--over",
         callback=_name_or_position,
         metavar="PEAK",
-        help="A name or a position. Draw a map's bands as ratios to it. With fit, tables get such ratios too.",
+        help="Draw a map's bands as ratios to this peak, a name or a position. With fit, tables get the ratios too.",
     ),
 )
 
