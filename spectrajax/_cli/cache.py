@@ -1,8 +1,8 @@
-"""Compiled programs, kept from one run of the command to the next.
+"""Cache compiled programs on disk between runs of the command.
 
-JAX's own cache is looked up by the lowered program, and tracing and lowering ``analyze`` take longer than all the rest
-of a run. So the kernels of spectra are kept here, and looked up by their arguments. JAX's cache, in the same folder,
-keeps every other program. Whatever goes wrong with either costs only a compilation.
+JAX's own cache is keyed by the lowered program, but tracing and lowering ``analyze`` take longer than all the rest of a
+run. So the programs that process spectra are cached here, keyed by their arguments. JAX's cache, in the same folder,
+holds every other program. A failure of either cache costs only a compilation.
 """
 
 import contextlib
@@ -30,11 +30,11 @@ from spectrajax._runtime.compiling import KEEPER
 
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _KEPT = 2**29  # bytes: about fifty analyses of different lengths and options
-_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"  # of compiling, for JAX to keep a program
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"  # JAX caches only what takes this long to compile
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Loading a program runs it, so what someone else may write will not do. Windows has no such bits."""
+    """Whether only this user may write there, since loading a program runs code. Windows has no such permissions."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & _OTHERS_WRITE)
 
 
@@ -54,7 +54,7 @@ def folder() -> Path | None:
 
 @functools.cache
 def _circumstances() -> str:
-    """All that a program depends on, besides its arguments. It is built for the processor of one host."""
+    """Everything that a program depends on besides its arguments, including the processor that it is built for."""
     source = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     settings = sorted((name, value) for name, value in os.environ.items() if name.startswith(("JAX_", "XLA_")))
     machine = (platform.node(), platform.machine(), sys.version, jax.devices()[0].device_kind, _processor())
@@ -68,7 +68,7 @@ def _processor() -> str:
 
 
 def _digest(path: Path, content: bytes) -> bytes:
-    """With the name, so that one program cannot pass for another."""
+    """A checksum that covers the file's name too, so that one program cannot be mistaken for another."""
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
@@ -79,7 +79,7 @@ def _load(path: Path) -> list:
         content = stream.read()
     if _digest(path, content[32:]) != content[:32]:
         raise ValueError("the file is damaged")
-    # JAX links LAPACK only as it lowers a call of it. Without that, a loaded program that factorises would crash.
+    # JAX links LAPACK only when it lowers a call to it. Without this, a loaded program that factorises would crash.
     jax.jit(jax.lax.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))
     load = functools.partial(serialize_executable.deserialize_and_load, execution_devices=jax.devices()[:1])
     programs = [load(*parts) for parts in pickle.loads(content[32:])]
@@ -90,12 +90,12 @@ def _load(path: Path) -> list:
 
 def _save(path: Path, programs: list) -> None:
     content = pickle.dumps([serialize_executable.serialize(program) for program in programs])
-    path.unlink(missing_ok=True)  # or its permissions would be kept
+    path.unlink(missing_ok=True)  # or the old file's permissions would be kept
     write_whole(path, _digest(path, content) + content, mode=0o600)
 
 
 def _prune(home: Path) -> None:
-    """Down to the programs that were used last. JAX's own limit fails for good once a run is killed as it writes."""
+    """Delete the least recently used programs. JAX's own size limit breaks for good if a run is killed mid-write."""
     with contextlib.suppress(OSError):
         files, size = [(path.stat(), path) for pattern in ("*.program", "jax-*/*") for path in home.glob(pattern)], 0
         for status, path in sorted(files, key=lambda file: -max(file[0].st_atime, file[0].st_mtime)):
@@ -114,7 +114,7 @@ def _not_kept_by_jax() -> Iterator[None]:
 
 
 def keeper(home: Path) -> Callable[[str, Callable[[], list]], list]:
-    """A function that gives the programs for a description of their arguments, and builds them only if it must."""
+    """Return a function that loads the programs for a description of their arguments, or builds and saves them."""
     programs: dict[str, list] = {}
 
     def program(description: str, build: Callable[[], list]) -> list:
@@ -133,7 +133,7 @@ def keeper(home: Path) -> Callable[[str, Callable[[], list]], list]:
 
 
 def start() -> None:
-    """From here on, no program is compiled that an earlier command has compiled."""
+    """Turn on both caches, so that no program is compiled that an earlier command has compiled."""
     if not (home := folder()):
         return
     _prune(home)

@@ -10,7 +10,7 @@ _FEW_VALUES = 256
 
 
 def stored(values: PyTree) -> PyTree:
-    """``values``, computed once. XLA would compute them anew in each kernel that pads, gathers or sums them."""
+    """Make XLA compute ``values`` once, instead of again in each kernel that pads, gathers or sums them."""
     return lax.optimization_barrier(values)
 
 
@@ -26,12 +26,12 @@ def root(value: Array) -> Array:
 
 
 def moving(value: Array) -> Array:
-    """1, with the relative derivative of ``value``: a factor that makes a constant follow it."""
+    """A factor that equals 1 but has the derivative of ``log(value)``. A constant times it scales with ``value``."""
     return 1 + divide(value - lax.stop_gradient(value), lax.stop_gradient(value))
 
 
 def ramp(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
-    """0 up to ``low`` and 1 from ``high``: a verdict that a small change of the data cannot flip."""
+    """Rise linearly from 0 at ``low`` to 1 at ``high``: a soft threshold, which a small change cannot flip."""
     return jnp.clip((jnp.asarray(value) - low) / (jnp.asarray(high) - low), 0, 1)
 
 
@@ -51,7 +51,7 @@ def matmul(left: ArrayLike, right: ArrayLike) -> Array:
 
 
 def flushed(values: Array) -> Array:
-    """Without the values whose products would be subnormal, which slow a CPU's matrix product twentyfold."""
+    """Zero the values whose products would be subnormal, which slow a CPU's matrix product twentyfold."""
     return jnp.where(jnp.abs(values) < np.finfo(values.dtype).tiny ** 0.4, 0, values)
 
 
@@ -62,7 +62,7 @@ def binned(values: Array, size: int) -> Array:
 
 
 def unbinned(values: Array, size: int, n: int) -> Array:
-    """Each bin's value, at each of its samples. A kernel that took in a ``repeat`` would not be vectorised."""
+    """Repeat each bin's value at its samples. It uses a product, since XLA does not vectorise a fused ``repeat``."""
     pairs = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, values.shape[-1] % 2)]).reshape(-1, 2)
     return matmul(pairs, np.repeat(np.eye(2, dtype=values.dtype), size, 1)).reshape(*values.shape[:-1], -1)[..., :n]
 
@@ -78,13 +78,13 @@ def products(left: Array, right: Array) -> Array:
 
 
 def argmax(values: Array) -> Array:
-    """Along the last axis, of values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
+    """The argmax along the last axis, for values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
     n = values.shape[-1]
     return jnp.min(jnp.where(values == jnp.max(values, -1, keepdims=True), np.arange(n), n - 1), -1)
 
 
 def of_greatest(values: Array, *others: Array) -> tuple[Array, ...]:
-    """Each column's greatest of a few rows, and the entries of the ``others`` there. The first of equals counts."""
+    """The maximum over a few rows of ``values``, and the entries of ``others`` there. Ties go to the first row."""
     best = tuple(array[0] for array in (values, *others))
     for k in range(1, len(values)):
         best = tuple(
@@ -115,8 +115,8 @@ def cell_widths(x: Array) -> Array:
 def bend_weights(x: Array) -> Array:
     """``cell_widths``, as a factor of the variance of a smooth curve's bends.
 
-    A stiffness is per sample, so stretching the whole axis leaves the curve alone. The kernels' unit of ``x`` is a
-    constant to the derivative, which therefore has to be told so here.
+    A stiffness is per sample, so stretching the whole axis leaves the curve alone. No gradient flows through the
+    kernels' unit of ``x``, so a factor that equals 1 gives the derivative that invariance.
     """
     span = x[-1] - x[0]
     return cell_widths(x) * (lax.stop_gradient(span) / span) ** 3
@@ -147,7 +147,10 @@ def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -
 
 
 def nearest(marked: Array, beyond: int = 1) -> tuple[Array, Array]:
-    """The last marked sample up to each one, and the first from it on. If there is none, ``beyond`` past the end."""
+    """The indices of the nearest marked samples at or before, and at or after, each sample.
+
+    Where there is none, the index lies ``beyond`` samples past that end.
+    """
     n, index = len(marked), jnp.arange(len(marked))
     before, after = jnp.where(marked, index, -beyond), jnp.where(marked, index, n - 1 + beyond)
     return lax.cummax(before), lax.cummin(after, reverse=True)

@@ -1,4 +1,4 @@
-"""Recurrences along a signal at a depth of log n, for devices on which a step for each sample is slow."""
+"""Recurrences as associative scans of depth log n, for devices on which a sequential scan is slow."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ State = tuple[Array, ...]
 
 
 def _times(left: Array, right: Array) -> Array:
-    """Products of small matrices. Written as sums, they keep their precision on any device."""
+    """Multiply small matrices. The product is written as a sum, so that it keeps full precision on any device."""
     return jnp.sum(left[..., None] * right[..., None, :, :], -2)
 
 
@@ -44,7 +44,7 @@ def linear_scan(
 
 
 def running_products(matrices: Float[Array, "n k k"]) -> Float[Array, "n k k"]:
-    """The product of each matrix with those before it, on its right, up to a factor. No entry may be negative."""
+    """The cumulative products ``M[i] @ … @ M[0]``, each up to a factor. No entry may be negative."""
 
     def then(earlier: Array, later: Array) -> Array:
         product = _times(later, earlier)

@@ -22,7 +22,7 @@ from jaxtyping import Float, PyTree
 from spectrajax._core.numerics import divide, root
 from spectrajax._core.recurrence import linear_scan, running_products
 
-_FEW_LANES = 16  # up to here, XLA's CPU backend makes a loop one native kernel by itself
+_FEW_LANES = 16  # up to this many lanes, XLA's CPU backend compiles a scan as one native kernel
 
 
 class Smoother(NamedTuple):
@@ -31,7 +31,7 @@ class Smoother(NamedTuple):
     step: Float[Array, " n"] | float
     level_gain: Float[Array, " n"]
     slope_gain: Float[Array, " n"]
-    precision: Float[Array, " n"]  # of each innovation; 0 at missing samples and at the two that fix the first line
+    precision: Float[Array, " n"]  # of each innovation; 0 at missing samples and at the two that fix level and slope
     level_pull: Float[Array, " n"]
     slope_pull: Float[Array, " n"]
     compliance: Float[Array, " n"]
@@ -86,7 +86,7 @@ def _curve(scan: Callable, gains: tuple, y: Array) -> tuple[Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _in_lanes(function: Callable, gains: tuple, y: Array) -> tuple[Array, ...]:
-    """Apply a function of a scan, the gains and ``[n, lanes]`` arrays to the rows of ``y``."""
+    """Apply ``function(scan, gains, lanes)`` to the rows of ``y``, passed as the columns of an ``[n, lanes]`` array."""
     forms = (functools.partial(form, function) for form in (_lanes_in_turn, _lanes_at_once))
     return lax.platform_dependent(gains, y, cpu=next(forms), default=next(forms))
 
@@ -109,7 +109,7 @@ def _lanes_at_once(function: Callable, gains: tuple, y: Array) -> tuple[Array, .
 
 @jax.jit
 def _information(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
-    """What ``_inform`` has gathered before each sample."""
+    """The information matrix of ``_inform``, accumulated over the samples before each one."""
     return lax.platform_dependent(w, q, h, cpu=_informed_in_turn, default=_informed_at_once)
 
 
@@ -118,8 +118,8 @@ def _informed_in_turn(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
 
 
 def _informed_at_once(w: Array, q: Array, h: Array) -> tuple[Array, ...]:
-    # Up to a common factor, (1, a, -b, c, det) changes linearly. In units of the length over which the curve bends, all
-    # five are of one size.
+    # Up to a common factor, (1, a, -b, c, det) obeys a linear recurrence. In units of the curve's bending length, all
+    # five are of similar size.
     length = lax.stop_gradient(jnp.clip(jnp.mean(q) ** -0.25, 1, len(w)))
     w, q, h, one, zero = w / length, q * length**3, h / length, jnp.ones_like(w), jnp.zeros_like(w)
     kept = jnp.stack([one, zero, zero, q, zero], -1)
@@ -144,7 +144,7 @@ def _inform(information: tuple | Array, w: Array, q: Array, h: Array | float) ->
 def _gains(information: tuple, w: Array, q: Array, h: Array | float) -> Smoother:
     a, b, c, det = information
     measured = det + w * c
-    has_line = measured > 0  # before that, all samples so far lie at one x
+    has_line = measured > 0  # false while all samples so far lie at one x, and so give no slope
     return Smoother(
         step=h,
         level_gain=jnp.where(has_line, divide(w * c, measured), divide(w, a + w)),
@@ -163,7 +163,7 @@ def _level(y: Array) -> tuple[Array, Array]:
 def _advance(
     state: tuple, value: Array, step: Array | float, level_gain: Array, slope_gain: Array, *pulls: Array
 ) -> tuple:
-    """The next state and the innovation, or with ``pulls``, what ``_retreat`` needs in its place."""
+    """One forward step: the next state, and the innovation or, given ``pulls``, the term that ``_retreat`` needs."""
     innovation = value - state[0]
     level, slope = state[0] + level_gain * innovation, state[1] + slope_gain * innovation
     return (level + step * slope, slope), pulls[0] * level + pulls[1] * slope if pulls else innovation
@@ -185,9 +185,9 @@ def smoother(x: Float[Array, " n"], weights: Float[Array, " n"], compliance: Flo
 
 
 def break_information(x: Array, weights: Array, compliance: Array) -> tuple[Array, Array]:
-    """What the samples say of a jump of the level after each one, and of a jump of the slope at it.
+    """The Fisher information for a jump in level after each sample, and for a jump in slope at it.
 
-    Each is the precision of the gap between the line that the samples before predict and that of the samples after.
+    Each is the precision of the gap between the line predicted from the samples before and that from the samples after.
     """
     unit, step = _unit(weights), jnp.diff(x, append=x[-1])
     w, q = weights / unit, compliance * unit
@@ -199,7 +199,7 @@ def break_information(x: Array, weights: Array, compliance: Array) -> tuple[Arra
 
 
 def smooth_once(y: Float[Array, " n"], weights: Float[Array, " n"], lam: Array) -> Float[Array, " n"]:
-    """The smooth curve on an even axis, where the weights serve one signal only. It keeps no gains, which is faster."""
+    """Smooth one signal on an even axis. On a CPU this is faster than ``smoother``, because it keeps no gains."""
     return lax.platform_dependent(y, weights, lam, cpu=_without_gains, default=_with_gains)
 
 
@@ -235,6 +235,6 @@ def _without_gains(y: Array, weights: Array, lam: Array) -> Array:
 
 
 def _unit(weights: Array) -> Array:
-    """The determinant goes as the weights squared, and would overflow."""
+    """The mean weight, to normalise by. The determinant grows as the weights squared, and would otherwise overflow."""
     unit = lax.stop_gradient(jnp.mean(weights))
     return jnp.where(unit > 0, unit, 1.0)

@@ -1,4 +1,4 @@
-"""From a raw signal to its baseline and its peaks."""
+"""``analyze``: find the baseline and the peaks of a raw signal."""
 
 from collections.abc import Callable, Mapping
 
@@ -50,9 +50,9 @@ def analyze(
 
         y = baseline + response(sum of peaks) + noise
 
-    The derivative of the result, its errors included, is that of the optimum. To it, what was chosen is constant, and
-    an estimated noise changes only in its level. ``shape``, ``polarity``, ``max_peaks``, ``exact_shape``, and the forms
-    of ``baseline``, ``loss`` and ``response`` are static.
+    The derivative of the result, its errors included, is that of the optimum. No gradient flows through what the
+    search chose, and an estimated noise changes only in its level. ``shape``, ``polarity``, ``max_peaks``,
+    ``exact_shape``, and the forms of ``baseline``, ``loss`` and ``response`` are static.
 
     Args:
         y: the signal, ``[..., n]``, or a ``Spectrum``, which brings its axis. Samples that are not finite are missing.
@@ -70,14 +70,14 @@ def analyze(
         fwhm_range: ``(low, high)``. Peaks outside it are fitted, but not reported. A finite ``high`` also lets humps
             up to that width be peaks, however narrow the others are.
         lam: the stiffness of a smooth baseline, as for ``baseline.whittaker``. Chosen if None.
-        despike: whether to leave out spikes of one or two samples.
+        despike: whether to leave out spikes, which are up to four samples wide.
         exact_shape: give exactly the named shape. By default, where that shape leaves more than noise, each peak may
             lean and tail: see the fields ``lean``, ``left_wing`` and ``right_wing``. A user's function,
             ``split_pseudo_voigt``, ``fano`` and both Doniach–Šunjić shapes are always exact.
         loss: ``"gaussian"``; ``"poisson"`` for counts; ``"student_t"``, with 4 degrees of freedom, for outliers; or
             ``function(y, fitted)``, each sample's negative log-likelihood in the units of ``y``. The peaks are found by
             least squares, and then fitted under the loss. Under the last two, spikes stay in that fit.
-        response: what the instrument makes of the peaks, in the order of ``y``: a kernel ``[k]`` in samples, centred as
+        response: the instrument's effect on the peaks, in the order of ``y``: a kernel ``[k]`` in samples, centred as
             for NumPy's ``convolve`` and taken as it is; a matrix ``[n, n]``; or ``function(x, curve)``. The peaks are
             reported as they are before it, and the baseline as it is after.
         multiplet: makes each peak a group of lines of one shape: ``"cu_ka"`` or another anode's Kα doublet (``cr``,

@@ -1,4 +1,4 @@
-"""From the end of a search to a finished fit: under the user's loss, with shared parameters, errors and flags."""
+"""Finish a fit after the search: fit shared parameters, switch to the user's loss, and compute errors and flags."""
 
 import functools
 from typing import NamedTuple
@@ -19,25 +19,25 @@ from spectrajax._engine.windows import Fit, Sweep
 from spectrajax._runtime.batching import when
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
 
-_UNFINISHED = 0.1  # a fall of χ² that is still to be had, or a third of a standard error
-_EXCESS = (4.0, 6.0)  # standard errors, between which a residual's excess over the noise comes to count as misfit
+_UNFINISHED = 0.1  # a fit is unconverged if χ² could still fall by this, which is a third of a standard error
+_EXCESS = (4.0, 6.0)  # standard errors over which a residual's excess goes from counting as noise to counting as misfit
 
 
 class Finished(NamedTuple):
-    """All of it is constant to the derivative."""
+    """A completed fit with its errors and flags. No gradient flows through it."""
 
     fit: Fit  # with the weights that the errors come from
     data: Data  # as it was fitted
-    smooth: Float[Array, " n"] | None  # the part of the baseline that is integrated out, if the search's stands
+    smooth: Float[Array, " n"] | None  # the integrated-out baseline from the search, or None if it must be recomputed
     doubts: Doubts
     uncertainty: Uncertainty
-    fields: Float[Array, "fields slots"]  # its standard errors, with what the other hypothesis adds
+    fields: Float[Array, "fields slots"]  # its standard errors, widened to allow for the rejected hypothesis
     flags: Array
     noise: Float[Array, " n"]
-    inflation: Float[Array, ""]  # of the peaks' variances, by the correlation of the noise
+    inflation: Float[Array, ""]  # the factor by which correlated noise raises the peaks' variances
     lam: Float[Array, ""]
     parameters: Float[Array, ""]
-    significant: Bool[Array, " slots"]  # under the loss; the others are fitted but not reported
+    significant: Bool[Array, " slots"]  # under the user's loss; other peaks are fitted but not reported
     imperfect: Bool[Array, ""]
     not_converged: Bool[Array, ""]
     poor_fit: Bool[Array, ""]
@@ -53,7 +53,7 @@ class _Solution(NamedTuple):
 
 
 def _parameters(problem: Problem, fit: Fit, spectra: int = 1) -> Array:
-    """Each of so many ``spectra`` bears an equal part of those that they share."""
+    """Count the free parameters. A shared one is divided equally among the ``spectra`` of the group."""
     free, shared = (
         pack(fit.prior.low < fit.prior.high, jnp.less(*problem.extra_bounds())),
         problem.shared(problem.plan.slots),
@@ -62,19 +62,19 @@ def _parameters(problem: Problem, fit: Fit, spectra: int = 1) -> Array:
 
 
 def _at_shown_noise(problem: Problem, state: State) -> _Solution:
-    """The same least squares, at the level of noise that their residual shows."""
+    """Rescale the least-squares fit to the noise level that its residual shows."""
     screened, fit, noise, typical = (
         problem.screened,
         state.fit,
         state.least_noise(state.now.noise),
         state.envelope.typical,
     )
-    # A penalty was weighed against the estimated noise, so with one that estimate must stay.
+    # A penalty was balanced against the estimated noise, so a penalised fit must keep that estimate.
     plain = (state.exact | (not problem.plan.searches)) & (problem.ties.penalty is None)
     ratio = errors.variance_ratio(
         problem.model, screened, fit.data, noise, state.residual, _parameters(problem, fit), plain
     )
-    # A residual that is plainly more than the noise widens the errors, but is not reported as noise.
+    # A residual that clearly exceeds the noise widens the errors, but its excess is not reported as noise.
     counted = screened.used & ~screened.samples.repeated
     own = ratio ** (1 - ramp(jnp.log(ratio) * jnp.sqrt(counted.sum() / 4), *_EXCESS))
     white = weights.noise_variance(screened, noise, state.envelope, state.swept.curve)
@@ -110,7 +110,7 @@ def _together(problem: Problem, solution: _Solution) -> _Solution:
 
 
 def _under_loss(problem: Problem, solution: _Solution) -> _Solution:
-    """The same peaks at the optimum of the loss."""
+    """Refit the same peaks to the optimum of the user's loss."""
 
     def begin(problem: Problem, solution: _Solution) -> tuple[Data, Array, Array]:
         assert problem.posed.terms is not None
@@ -137,7 +137,7 @@ def _under_loss(problem: Problem, solution: _Solution) -> _Solution:
 
 
 def _is_worth_its_loss(problem: Problem, solution: _Solution) -> Array:
-    """Whether twice the loss would rise significantly without each peak. Outliers that passed for one do little."""
+    """Whether twice the loss rises significantly without each peak. It does not for outliers mistaken for a peak."""
     data, fit, terms = solution.data, solution.fit, solution.data.terms
     if problem.named is not None or terms is None or not terms.loss.is_robust:
         return fit.present
@@ -151,7 +151,7 @@ def _is_worth_its_loss(problem: Problem, solution: _Solution) -> Array:
 
 
 def _with_rival(problem: Problem, fields: Array, found: Found) -> Array:
-    """The errors of the ``fields``, widened by what the other hypothesis would change."""
+    """Widen the standard errors ``fields`` by the difference from the rejected hypothesis, times its probability."""
     (state, other, chance), table = found, found.state.fit.table
     apart = jnp.where(other.present, jnp.abs(other.table[POSITION] - table[POSITION, :, None]), jnp.inf)
     shape, ends = problem.of_slots(problem.plan.slots).shape, problem.screened.ends
@@ -186,7 +186,7 @@ def _finished(
     fields = spread.fields
     if problem.plan.searches:
         fields = when(found.chance > 0, lambda fields: _with_rival(problem, fields, found), fields)
-    # A sweep leaves up to a standard error for each peak of a window. Ties that refer to each other never settle.
+    # A sweep may stop a standard error short for each peak of a window. Circular ties never converge.
     unfinished = swept.remaining > (WINDOW if problem.plan.searches else _UNFINISHED)
     unfinished |= ~jnp.all(
         jnp.abs(problem.tied(fit.table, fit.extra) - fit.table) <= 1e-3 * (jnp.abs(fit.table) + 1e-3)

@@ -24,7 +24,7 @@ def _variables(model: Model) -> tuple[str, ...]:
 
 
 def mask(argument: str, chosen: object, model: Model, count: int) -> np.ndarray:
-    """Which of the model's parameters a ``fixed`` or ``shared`` argument picks."""
+    """Turn a ``fixed`` or ``shared`` argument into a mask over the model's parameters."""
     names = model.shape.names
     table, extra = np.zeros((len(names), count), bool), np.zeros(len(model.first_extra()), bool)
     for key in listed(chosen):
@@ -42,9 +42,9 @@ def mask(argument: str, chosen: object, model: Model, count: int) -> np.ndarray:
 
 
 def limits(bounds: object, model: Model, count: int, batch: tuple[int, ...]) -> tuple[arguments.Numbers, ...]:
-    """The lower and upper tables of a ``bounds`` argument, then those of the extra parameters, a row a spectrum.
+    """Turn ``bounds`` into lower and upper tables for the peaks, then for the extra parameters, one row per spectrum.
 
-    They are NaN where it says nothing, and infinite at the open end of a peak's range.
+    An entry is NaN where no bound is given, and infinite at the open end of a peak's range.
     """
     if not isinstance(bounds, Mapping | None):
         raise ValueError(f'bounds must be a dict such as {{"fwhm": (2, 20)}}, not {bounds!r}')
@@ -86,13 +86,13 @@ class _Values(dict):
 
 
 def _takes_values(function: Callable) -> bool:
-    """An argument with a default, as in ``lambda peaks, k=k: …``, is the function's own."""
+    """Whether ``function`` needs a second argument. One with a default, as in ``lambda peaks, k=k: …``, is ignored."""
     parameters = inspect.signature(function).parameters.values()
     return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) > 1
 
 
 def _check_indices(name: str, function: Callable, peaks: Peaks, *values: _Values) -> None:
-    """JAX takes an index past the end for the last, so the function is first tried on NumPy's arrays, if it can be."""
+    """Try ``function`` on NumPy arrays, if it accepts them, because JAX silently clamps an index past the end."""
     try:
         with np.errstate(all="ignore"), contextlib.suppress(TypeError, AttributeError):
             function(jax.tree.map(lambda field: np.ones(field.shape, field.dtype), peaks), *values)
@@ -101,9 +101,9 @@ def _check_indices(name: str, function: Callable, peaks: Peaks, *values: _Values
 
 
 class Links(NamedTuple):
-    """A row each for the position, the area and the FWHM. A peak that follows no other has its own number."""
+    """Links between peaks, with a row each for position, area and FWHM. An unlinked peak is its own leader."""
 
-    leader: Int[Array, "3 peaks"]  # which itself follows none
+    leader: Int[Array, "3 peaks"]  # the peak at the head of each chain of links
     value: Float[Array, "3 peaks"]  # an offset in the units of x, and two ratios
 
     def apply(self, shape: Shape, span: tuple[Array, Array], table: Array) -> Array:
@@ -122,10 +122,10 @@ class Ties:
     functions: tuple[Callable, ...]
     targets: tuple[tuple[str, int], ...] = dataclasses.field(metadata={"static": True})
     penalty: Callable | None = None
-    covariates: dict[str, Array] | None = None  # one spectrum's
+    covariates: dict[str, Array] | None = None  # those of a single spectrum
 
     def knowing(self, covariates: dict[str, Array] | None) -> "Ties":
-        """With these covariates, of which any that is not finite is replaced: its spectrum is not analysed."""
+        """Attach ``covariates``. Values that are not finite become 1, since their spectrum is not analysed anyway."""
         return dataclasses.replace(
             self, covariates=jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), v, 1), covariates)
         )
@@ -154,7 +154,7 @@ class Ties:
         return tied
 
     def apply(self, model: Model, span: tuple[Array, Array], table: Array, extra: Array) -> Array:
-        """``table`` with its tied entries computed. A pass for each tie settles chains of them in any order."""
+        """Compute the tied entries of ``table``. With one pass per tie, chains of ties resolve in any order."""
         shape = model.shape
         area_unit = shape.units[1] * shape.units[2]
 
@@ -176,7 +176,7 @@ NO_TIES = Ties((), ())
 
 
 def covariates(given: object, model: Model, batch: tuple[int, ...]) -> dict[str, arguments.Numbers] | None:
-    """A row a spectrum, or one for all. Axes beyond the leading ones are a covariate's own."""
+    """Check ``covariates``, and give each a row per spectrum or one for all. Axes after ``batch`` are kept."""
     if not isinstance(given, Mapping | None):
         raise ValueError(f'covariates must be a dict such as {{"time": times}}, not {given!r}')
     found = {}

@@ -13,10 +13,10 @@ from jaxtyping import PyTree
 from spectrajax._engine.linear import Shared, diagonal, pool, solver
 from spectrajax._runtime.batching import has_functions
 
-# Given which parameters are free, and the arguments: their rough errors, and a rough inverse of the curvature in those
-# units.
+# Maps the mask of free parameters and the cost's arguments to approximate standard errors of the parameters, and an
+# approximate inverse of the curvature in units of those errors.
 Preconditioner = Callable[[Array, PyTree], tuple[Array, Callable[[Array], Array]]]
-_TOLERANCE = {4: 1e-4, 8: 1e-11}  # of conjugate gradients, by the size of a float
+_TOLERANCE = {4: 1e-4, 8: 1e-11}  # of conjugate gradients, keyed by the bytes in a float
 _MOST_ITERATIONS = 200
 
 
@@ -28,17 +28,17 @@ def gauss_newton(curvature: Array, shared: Shared, free: Array) -> tuple[Array, 
 
 
 def within(theta: Array, low: Array, high: Array) -> Array:
-    """Unlike with ``clip``, a parameter that rests on a bound has all of that bound's derivative."""
+    """Clip ``theta``. Unlike with ``jnp.clip``, a parameter exactly on a bound gets that bound's whole derivative."""
     return jnp.where((theta > low) & (theta < high), theta, jnp.where(theta <= low, low, high))
 
 
 def _closed(function: Callable, *arguments: PyTree) -> tuple[Callable, list]:
-    """A user's function may close over traced values, which must become arguments."""
+    """Turn any traced values that a user's function closes over into explicit arguments."""
     return jax.closure_convert(function, *arguments) if has_functions(arguments) else (function, [])
 
 
 def _slope(function: Callable, primals: tuple, tangents: tuple) -> PyTree:
-    """The derivative of ``function`` along the tangents, of which those that are known to be zero cost nothing."""
+    """The Jacobian-vector product of ``function``, skipping tangents that are symbolic zeros."""
     (values, structure), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     moving = {k: slope for k, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)}
 
@@ -56,10 +56,9 @@ def differentiable(
     arguments: PyTree,
     shared: Shared = None,
 ) -> Array:
-    """``theta``, a minimum of ``cost(theta, arguments)``, with the derivative that the theorem gives it.
+    """Return ``theta``, a minimum of ``cost(theta, arguments)``, with its implicit derivative attached.
 
-    The derivative reaches the arguments, and the bounds on which parameters rest. The true Hessian is inverted by
-    conjugate gradients.
+    Gradients flow to the arguments and to the active bounds. The exact Hessian is inverted by conjugate gradients.
     """
     cost, closed = _closed(cost, theta, arguments)
 
@@ -74,19 +73,19 @@ def differentiable(
         def stationarity(theta: Array, _: Array, arguments: PyTree, closed: list) -> Array:
             return pool(scale * jax.grad(cost)(theta, arguments, *closed), shared) / 2
 
-        def idle(by: Array) -> Array:  # the directions that move nothing, kept at zero
+        def idle(by: Array) -> Array:  # the component along directions that change nothing, which is kept at zero
             return by - jnp.where(scale > 0, pool(by, shared), 0)
 
         def iterate(product: Callable[[Array], Array], right: Array) -> Array:
             options = {"tol": _TOLERANCE[right.dtype.itemsize], "maxiter": _MOST_ITERATIONS}
             found = cg(product, right, M=lambda r: roughly(r - idle(r)) + idle(r), **options)[0]
-            return jnp.where(jnp.isfinite(right).all(), found, jnp.nan)  # for a NaN, cg stops at once with zeros
+            return jnp.where(jnp.isfinite(right).all(), found, jnp.nan)  # cg returns zeros if it is given a NaN
 
-        def hessian(step: Array) -> Array:  # `jax.linearize` would store every slot's curves, present or not
+        def hessian(step: Array) -> Array:  # `jax.linearize` would store the curves of empty slots too
             return jax.jvp(lambda theta: stationarity(theta, free, arguments, closed), (theta,), (step,))[1]
 
         right = _slope(stationarity, (theta, *primals[1:]), tangents)
-        # cg alone cannot be transposed here.
+        # JAX cannot transpose a bare call of cg here, so it is wrapped in a custom linear solve.
         by = lax.custom_linear_solve(
             lambda by: hessian(scale * pool(by, shared)) + idle(by), right, iterate, symmetric=True
         )
@@ -98,7 +97,7 @@ def differentiable(
 
 
 def with_slope(values: PyTree, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """``values``, which ``function(*arguments)`` would give again, with the derivative of that.
+    """Return ``values``, which must equal ``function(*arguments)``, with that function's derivative attached.
 
     The function runs only where a derivative of these values is used.
     """

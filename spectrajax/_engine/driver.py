@@ -22,7 +22,7 @@ from spectrajax._runtime.compiling import compiled
 from spectrajax._runtime.dispatch import map_spectra
 from spectrajax._runtime.padding import to_common_length
 
-LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would bend the baseline under the others
+LEAST_SLOTS = 24  # peaks beyond a small max_peaks are still fitted, or they would distort the baseline
 _Given = tuple[Model, Ties]
 
 
@@ -38,7 +38,7 @@ def run(
     batch: tuple[int, ...],
     finish: Callable[[Analysis], Analysis] = lambda result: result,
 ) -> Analysis:
-    """``finish`` gets the result in NumPy where it can, and so compiles nothing."""
+    """Run the engine on a batch. ``finish`` gets the result as NumPy arrays where possible, so it compiles nothing."""
     if plan.shared:
         return finish(_together(model, ties, request, plan, batch))
     inputs, trim = to_common_length(request.inputs, (model, ties, request), model.may_be_padded)
@@ -47,7 +47,7 @@ def run(
 
 
 def presented(problem: Problem, request: Request, done: Finished) -> Analysis:
-    """The report. Where a derivative is taken, it is made again from a fit that has one."""
+    """Build the report. Under differentiation, it is rebuilt from a fit that carries its implicit derivative."""
     each = problem.plan.each
 
     def again(problem: Problem, request: Request, done: Finished) -> Analysis:

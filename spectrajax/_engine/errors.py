@@ -1,7 +1,7 @@
-"""The covariance of a fit: what the noise, the uncertain baseline and the priors cause.
+"""The covariance of a fit, due to the noise, the uncertain baseline and the priors.
 
-The weights allow for misfit, which is the same in every repeat of a measurement. So the covariance is a sandwich, with
-only the noise in its middle.
+The weights allow for misfit of the line shape, but misfit is the same in every repeat of a measurement. So the
+covariance is a sandwich estimator, with only the noise in its middle term.
 """
 
 import jax.numpy as jnp
@@ -16,10 +16,10 @@ from spectrajax._engine.screening import Screened
 from spectrajax.clean._noise import Noise
 from spectrajax.lineshapes._shape import FWHM
 
-# Where misfit outweighs the noise, most of what a prior does is the same in every repeat too. Its variance is scaled
-# by this power of the noise's share: 0 would count all of it, and 1 next to none.
+# Where misfit outweighs the noise, most of a prior's effect is also the same in every repeat. So the prior's variance
+# is scaled by the noise's share of the variance, to this power: 0 would count all of it, and 1 almost none.
 _SYSTEMATIC = 0.3
-_UNKNOWN = 1e6  # times its size: the error of a variable that the signal says nothing about
+_UNKNOWN = 1e6  # the prior error of a variable, relative to its size, in case the signal does not determine it
 
 
 def baseline_freedom(model: Model, data: Data) -> Array:
@@ -32,7 +32,10 @@ def baseline_freedom(model: Model, data: Data) -> Array:
 def variance_ratio(
     model: Model, screened: Screened, data: Data, noise: Noise, residual: Array, parameters: Array, plain: Array
 ) -> Array:
-    """The residual's variance over the estimate's. For white noise and a ``plain`` fit, the residual tells it best."""
+    """The residual's variance divided by the estimated noise variance, by which to correct that estimate.
+
+    The residual is the better estimate only for white, unstated noise and a ``plain`` fit. Otherwise this returns 1.
+    """
     fresh = screened.used & ~screened.samples.repeated
     freedom = jnp.sum(fresh) - parameters - baseline_freedom(model, data)
     ratio = jnp.maximum(jnp.sum(fresh * data.weights * residual**2) / freedom, 1e-4)
@@ -46,14 +49,14 @@ def rescaled(data: Data, ratio: Array) -> Data:
 
 
 def of_prior(share: Array) -> Array:
-    """The part of a prior's variance that counts, where the noise has this ``share`` of the samples'."""
-    return jnp.where(share > 0, jnp.where(share > 0, share, 1) ** _SYSTEMATIC, 0)  # the power has no slope at 0
+    """The fraction of a prior's variance that enters the errors, where noise is this ``share`` of the variance."""
+    return jnp.where(share > 0, jnp.where(share > 0, share, 1) ** _SYSTEMATIC, 0)  # avoids an infinite gradient at 0
 
 
 def influences(
     marginal: Marginal, weights: Array, share: Array, rows: Float[Array, "rows n"]
 ) -> tuple[Float[Array, "rows sources"], Float[Array, "rows sources"]]:
-    """Two matrices, whose Gram matrices are the curvature of χ²/2 along ``rows`` and the covariance of its slope.
+    """Two matrices, whose Gram matrices are the curvature of χ²/2 along ``rows`` and the covariance of its gradient.
 
     ``share`` is the part of each sample's variance that is noise.
     """
@@ -64,7 +67,7 @@ def influences(
 
 
 def least_precision(model: Model, theta: Array, span: Array, of_form: bool) -> Array:
-    """What is known without data: peaks are on the scale of the signal, and their form is within its range."""
+    """A weak prior precision: peaks are on the signal's scale and, if ``of_form``, shape parameters are in range."""
     table, extra = model.unpack(theta)
     common = jnp.stack([10 * span, jnp.full_like(span, 1e3), 10 * span])[:, None] * np.ones(table.shape[1], theta.dtype)
     own = of_form * jnp.asarray(model.shape.facts("spread", table.shape[1]), theta.dtype) ** -2
@@ -74,7 +77,7 @@ def least_precision(model: Model, theta: Array, span: Array, of_form: bool) -> A
 
 
 def prior_ranges(model: Model, theta: Array, span: Array) -> Array:
-    """How far each parameter might have lain, for the evidence.
+    """The width of each parameter's prior, for computing the evidence.
 
     A peak may be anywhere on the axis, of either sign and as tall as the signal, and within a factor of 20 in width. An
     extra parameter may be anywhere within five times its size.
@@ -86,13 +89,13 @@ def prior_ranges(model: Model, theta: Array, span: Array) -> Array:
 
 
 def occam_factors(curvature: Array, ranges: Array, free: Array) -> Array:
-    """For each parameter, the log of the share of its prior range that the signal leaves, given those before it."""
+    """Each parameter's log Occam factor: its posterior width over its prior range, given the parameters before it."""
     scale = jnp.where(free, ranges, 0) / np.sqrt(2 * np.pi).item()
     return -log_pivots(curvature * scale[..., None] * scale[..., None, :] + embed(jnp.ones_like(scale))) / 2
 
 
 def of_fields(model: Model, ends: tuple[Array, Array], table: Array, covariance: Array) -> Array:
-    """The covariance of the peaks' fields, with the area after the FWHM, from that of the parameters."""
+    """Propagate the parameters' covariance to the peaks' fields, which have the area as a row after the FWHM."""
     slopes = by_row(lambda table: model.shape.areas(table, ends), table)[1]
 
     def lift(matrix: Array) -> Array:

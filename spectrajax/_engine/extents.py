@@ -1,4 +1,4 @@
-"""Where each fitted peak starts and ends, and what is doubtful about it."""
+"""Find where each fitted peak starts and ends, and which flags it gets."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from spectrajax._results.status import peak_flags
 from spectrajax.lineshapes._shape import FWHM, POSITION
 
 _FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
-_NEAR = 1.25  # FWHM to either side, over which a peak is judged
-_MISFIT, _MISFIT_SHOWN = 0.02, 4.0  # the residual's excess over the noise: of the height, and in standard errors
-_FLANK = 3.0  # FWHM, within which a corner of the baseline is the peak's doing
-_OVERLAPPED = 0.2  # of the area near a peak, that other peaks hold
-_CUT_OFF = 0.1  # of a peak's height, at a sample beside an end or a gap
-_GAP = 0.5  # FWHM without a sample
+_NEAR = 1.25  # a peak's flags are judged within this many FWHM of its position
+_MISFIT, _MISFIT_SHOWN = 0.02, 4.0  # excess residual that sets MISFIT: relative to the height, and in standard errors
+_FLANK = 3.0  # a corner of the baseline within this many FWHM is attributed to the peak
+_OVERLAPPED = 0.2  # a peak is OVERLAPPED if others hold this fraction of the area near it
+_CUT_OFF = 0.1  # a peak is AT_EDGE if it still has this fraction of its height beside an end or a gap
+_GAP = 0.5  # a stretch of this many FWHM without a sample is a gap
 DETECTED = 3.0  # standard errors of a height: the usual limit of detection
-_UNEXPLAINED = 0.1  # of the peaks' area, beyond which the table as a whole is not to be trusted
+_UNEXPLAINED = 0.1  # a fit is poor if its excess residual is more than this fraction of the peaks' area
 
 
 class Extents(NamedTuple):
@@ -35,13 +35,13 @@ class Residual(NamedTuple):
     values: Float[Array, " n"]
     counted: Bool[Array, " n"]
     noise: Float[Array, " n"]  # the variance of each sample
-    white: Float[Array, " n"]  # of white noise that would disturb a typical peak as much
+    white: Float[Array, " n"]  # the variance of white noise that would disturb a typical peak as much
     sigma: Float[Array, " n"] | None = None  # the noise to report, where a loss has its own
 
     def about(self, screened: Screened, data: Data, fitted: Array, noise: Array) -> "Residual":
-        """That of another ``fitted`` curve, in ``noise`` of this standard deviation.
+        """The residual about another ``fitted`` curve, for ``noise`` of this standard deviation.
 
-        Outliers are no misfit, so under a robust loss it stays that of the signal with them drawn in.
+        Outliers are not misfit, so a robust loss keeps the old residual, in which they were winsorised.
         """
         if data.terms is not None and data.terms.loss.is_robust:
             return self
@@ -52,7 +52,7 @@ class Residual(NamedTuple):
 def extents(
     screened: Screened, table: Array, present: Array, curve_of: Callable, curve: Array, residual: Residual
 ) -> Extents:
-    """Each peak that is ``present`` runs from foot to foot, or to a perpendicular drop where it meets the next."""
+    """Find each peak's limits and flags. A peak runs from foot to foot, or to a perpendicular drop at a neighbour."""
     x, index, inside = screened.signal.x, jnp.arange(len(curve)), screened.inside
     order = ascending(jnp.where(present, table[POSITION], jnp.inf))
     known = screened.signal.valid | screened.spikes
@@ -96,7 +96,7 @@ def extents(
 
 
 def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, corners: Bool[Array, " n"]) -> Extents:
-    """A baseline that needs ``corners`` on both flanks of a peak has taken up what the shape could not.
+    """Flag a peak that has ``corners`` of the baseline on both flanks: the baseline has absorbed its misfit.
 
     ``index`` is the sample at which each peak was seen.
     """
@@ -107,14 +107,14 @@ def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, cor
 
 
 def doubts(table: Array, low: Array, high: Array, height: Array, height_error: Array) -> Array:
-    """The flags that a peak's bounds and its error raise."""
+    """The flags for a peak that rests on a bound, and for one whose height is not significant."""
     resting = ((table <= low) | (table >= high)) & (low < high) & (height != 0)
     faint = jnp.abs(height) <= DETECTED * height_error
     return peak_flags(at_bound=resting[: FWHM + 1].any(0), not_detected=faint)
 
 
 def is_poor(screened: Screened, curve: Array, residual: Residual) -> Array:
-    """Whether what the residual holds beyond the noise is a large part of all that the peaks do."""
+    """Whether the residual's excess over the noise is a large fraction of the peaks' total area."""
     weights = residual.counted * screened.cells
     smooth = blur(residual.values * residual.counted, 1, screened.inside)
     beyond = jnp.maximum(jnp.abs(smooth) - 2 * jnp.sqrt(residual.noise), 0)

@@ -39,7 +39,7 @@ from spectrajax.lineshapes import _departures, _shape
 from spectrajax.lineshapes._shape import COMMON, FWHM, HEIGHT, POSITION, Shape
 
 _OF_LIKELIHOOD = ("baseline", "noise", "where", "loss", "response", "multiplet", "variables", "references")
-_UNNAMED = 128  # peaks that are fitted beside the named ones, as many as `analyze` has by default
+_UNNAMED = 128  # slots for unnamed peaks that are fitted beside the named ones, as in `analyze` by default
 _LEAST_CAPACITY = 8  # a model's peaks are padded to a power of two, so that its edits share one program
 
 
@@ -81,9 +81,10 @@ def fit(
     Under the smooth baseline this is ``analyze``: it finds and fits the other peaks too, and reports only the named
     ones. Under any other baseline it is weighted least squares on the named peaks alone.
 
-    The derivative of the result, its errors included, is that of the optimum. To it, a chosen stiffness is constant,
-    and an estimated noise changes only in its level. ``shape``, ``exact_shape``, the form of ``baseline``, ``shared``
-    and the keys of ``tie`` are static, and so is any plain function: define it once, or each call compiles afresh.
+    The derivative of the result, its errors included, is that of the optimum. No gradient flows through a chosen
+    stiffness, and an estimated noise changes only in its level. ``shape``, ``exact_shape``, the form of ``baseline``,
+    ``shared`` and the keys of ``tie`` are static, and so is any plain function: define it once, or each call compiles
+    afresh.
 
     Args:
         y, x, baseline, noise, where, lam, despike, loss, response, multiplet: as for ``analyze``.
@@ -95,8 +96,8 @@ def fit(
         exact_shape: whether the peaks keep exactly that shape. If not, they may lean and tail where it leaves more
             than noise. By default they are exact if ``shape`` is given.
         polarity: ``"positive"``, ``"negative"`` or ``"both"``. By default, a peak has the sign of the feature that it
-            lies on. A peak's ``height`` or ``bounds`` prevail.
-        fixed: what keeps its start: ``"eta"``, ``["eta", ("position", 0)]`` or ``{"fwhm": [True, False]}``.
+            lies on. A peak's ``height`` or ``bounds`` override this.
+        fixed: the parameters to hold: ``"eta"``, ``["eta", ("position", 0)]`` or ``{"fwhm": [True, False]}``.
         bounds: ``{"fwhm": (2, 20), ("height", 1): (0, None)}``. They do not apply to fixed or tied parameters.
         tie: ``{("area", 1): lambda peaks: 0.75 * peaks.area[0]}``. Any JAX function of one spectrum's ``Peaks``. One
             that takes a second argument gets that spectrum's ``variables`` and ``covariates`` in one dictionary.
@@ -109,7 +110,7 @@ def fit(
         references: measured spectra ``[k, n]`` on the axis of ``y``, each fitted by one factor. Those are the
             result's ``amounts``, and ``bounds`` and ``shared`` take that name. With them, ``position`` may be left out.
         model: a ``Model``, in place of ``position`` and all else that it holds. Another keyword that is not at its
-            default prevails, and ``fixed``, ``bounds`` and ``tie`` add to the model's.
+            default overrides the model, and ``fixed``, ``bounds`` and ``tie`` add to the model's.
         **parameters: starts for the shape's own parameters, such as ``eta=0.3``. If ``lean``, ``left_wing`` or
             ``right_wing`` is given, all three are fitted with no prior, unless ``exact_shape`` is False.
 
@@ -151,14 +152,14 @@ def fit(
     y, x = with_axis(y, x)
     starts = {name: value for name, value in options.items() if name not in given}
     if references is not None and (options["position"] is None or not np.size(options["position"])):
-        # References alone get one slot, which holds no peak.
+        # A fit of references alone still needs one slot, which is left empty.
         axis = arguments.numbers("x", np.arange(np.shape(y)[-1] if np.ndim(y) else 0) if x is None else x)
         return _fit(y, x, model, {}, options | {"position": axis[..., :1], "shape": "gaussian"}, False)
     return _fit(y, x, model, starts, options, True)
 
 
 def _resolved(options: dict, starts: dict, count: int) -> tuple[Shape, bool]:
-    """The shape, and whether its lean and wings are free of any prior."""
+    """Return the line shape, and whether its lean and wings are fitted without a prior."""
     exact = (
         None
         if options["exact_shape"] is None
@@ -177,7 +178,7 @@ def _resolved(options: dict, starts: dict, count: int) -> tuple[Shape, bool]:
 def _fit(
     y: ArrayLike, x: ArrayLike | None, saved: SavedModel | None, starts: dict, options: dict, present: bool
 ) -> Analysis:
-    """``starts`` are those of the ``options`` that are the shape's own parameters."""
+    """Check the ``options`` and run the engine. ``starts`` holds those options that are parameters of the shape."""
     if options["position"] is None:
         raise ValueError("fit needs position, a model or references")
     position = arguments.finite("position", options["position"])
@@ -225,7 +226,7 @@ def _named(
     present: bool,
     departs: bool,
 ) -> Named:
-    """One row for each spectrum, or one for all."""
+    """Collect the starts, bounds and masks of the named peaks, with one row per spectrum or one for all."""
     count, rows = options["position"].shape[-1], len(model.shape.names)
     fixed, extra_fixed = np.split(constraints.mask("fixed", options["fixed"], model, count), [rows * count])
     fixed, tied = fixed.reshape(rows, count), ties.mask(model.shape, count)
@@ -250,7 +251,7 @@ def _named(
 
 
 def _padded(named: Named, capacity: int) -> Named:
-    """With absent peaks up to that number."""
+    """Pad ``named`` with absent peaks, up to ``capacity``."""
     more = capacity - named.present.shape[-1]
 
     def pad(name: str, mode: Literal["edge", "constant"]) -> Any:  # noqa: ANN401
@@ -264,7 +265,7 @@ def _padded(named: Named, capacity: int) -> Named:
 
 
 def _as_asked(kinds: tuple[str, ...], count: int, saved: SavedModel | None, result: Analysis) -> Analysis:
-    """Without the padding, and with what no compiled program holds: names, links and each peak's kind."""
+    """Remove the padding, and add what a compiled program cannot return: names, links and each peak's kind."""
     names = ("peaks", "stderr", "integrated_area", "integrated_area_stderr", "start", "end", "flags", "_remainders")
     parts, recipe, matrix = {name: getattr(result, name) for name in names}, result._recipe, result._correlation
     assert recipe is not None
@@ -282,7 +283,7 @@ def _as_asked(kinds: tuple[str, ...], count: int, saved: SavedModel | None, resu
 
 
 def _starts(shape: Shape, given: dict, batch: tuple[int, ...], count: int) -> arguments.Numbers:
-    """``[spectra, rows, peaks]``, in float64 unless traced."""
+    """The table of starting values, ``[spectra, rows, peaks]``. It is in float64 unless it is traced."""
     arguments.positive("fwhm", given["fwhm"])
     for parameter, start in zip(shape.parameters, shape.facts("start", count), strict=True):
         if parameter.name not in given and np.isnan(start).any():

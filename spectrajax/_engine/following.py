@@ -1,4 +1,4 @@
-"""A finished fit, with the derivative of its optimum and of its errors."""
+"""Attach derivatives to a finished fit: those of its optimum and of its errors."""
 
 from collections.abc import Callable
 
@@ -19,13 +19,13 @@ from spectrajax._engine.windows import Fit
 
 
 def _mean(problem: Problem, x: Array, table: Array, extra: Array, present: Array) -> tuple[Array, Array]:
-    """The peaks' curve, and that with the part of the baseline that has parameters."""
+    """The sum of the peaks, without and with the parametric part of the baseline."""
     curve = problem.model.observed(x, windows.total(problem, x, table, present, reversible=True))
     return curve, curve + problem.model.background(x, curve, extra)
 
 
 def _cost(problem: Problem, fit: Fit, data: Data, theta: Array) -> Array:
-    """The objective whose expansion the solver follows, over all peaks and all samples."""
+    """The solver's objective, evaluated over all peaks and all samples."""
     table, extra = problem.model.unpack(theta)
     tied = problem.tied(table, extra)
     curve, mean = _mean(problem, data.x, tied, extra, fit.present)
@@ -35,7 +35,7 @@ def _cost(problem: Problem, fit: Fit, data: Data, theta: Array) -> Array:
 
 
 def _bounds(problem: Problem, fit: Fit) -> tuple[Array, Array]:
-    """A parameter that rests on one of the user's bounds, or is fixed, moves with that value."""
+    """The parameters' bounds. Those that the user gave, including fixed values, carry their gradients."""
     sides, named = [fit.prior.low, fit.prior.high], problem.named
     if named is not None:
         stated = [
@@ -51,14 +51,14 @@ def _bounds(problem: Problem, fit: Fit) -> tuple[Array, Array]:
 
 
 def _last_window(problem: Problem, fit: Fit) -> Array:
-    """Where its parameters are among those of all slots."""
+    """The indices of the last window's parameters in the vector of all parameters."""
     window = windows.window(problem, fit, jnp.maximum(windows.window_count(problem, fit) - 1, 0))
     rows = np.arange(len(fit.table))[:, None] * problem.plan.slots
     return pack(rows + window.slots, fit.table.size + np.arange(len(fit.extra)))
 
 
 def _precondition(free: Array, arguments: tuple) -> tuple[Array, Callable[[Array], Array]]:
-    """The inverse of the last window's curvature, and for each other peak its own covariance."""
+    """Precondition by the inverse curvature of the last window, and by its own covariance for each other peak."""
     problem, done, *_ = arguments
     each, own = problem.plan.each, done.uncertainty.own
     index = each(_last_window)(problem, done.fit)
@@ -84,7 +84,7 @@ def _precondition(free: Array, arguments: tuple) -> tuple[Array, Callable[[Array
 def _optimum(problem: Problem, done: Finished, data: Data) -> tuple[Array, Array]:
     each, shared = problem.plan.each, problem.shared(problem.plan.slots)
     theta, bounds = each(pack)(done.fit.table, done.fit.extra), each(_bounds)(problem, done.fit)
-    # A group's parameters move in its common units.
+    # Shared parameters are differentiated in the units that the whole group has in common.
     unit = 1.0 if shared is None else sharing.units(problem, problem.plan.slots).scale
 
     def cost(common: Array, arguments: tuple) -> Array:
@@ -109,7 +109,7 @@ def _weights_again(problem: Problem, done: Finished, data: Data, fit: Fit) -> Sc
 
 
 def _errors_again(problem: Problem, done: Finished, fit: Fit, strength: Array) -> tuple:
-    """What the errors hold beyond their own covariance's, for the other hypothesis, stays as it is."""
+    """Recompute the errors differentiably. No gradient flows through the part due to the rejected hypothesis."""
     found = uncertainty(problem, fit, done.doubts._replace(strength=strength), done.uncertainty.own, True)
     return found[:5], root(found.fields**2 - done.uncertainty.fields**2 + done.fields**2)
 

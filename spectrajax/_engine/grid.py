@@ -1,4 +1,4 @@
-"""The samples on which a window's curvature is taken: dense at its peaks, and sparse away from them."""
+"""The grid on which a window's curvature is computed: dense at its peaks, and sparse away from them."""
 
 import functools
 from typing import NamedTuple
@@ -13,19 +13,19 @@ from spectrajax._engine.model import Data, Model
 from spectrajax._engine.problem import Problem
 from spectrajax.lineshapes._shape import FWHM, POSITION
 
-_NODES = 24  # for each peak of a window, which puts them a fifth of a FWHM apart on it
-_WORTHWHILE = 1.4  # samples to a node, below which a grid saves no time
+_NODES = 24  # per peak of a window, which puts the nodes on a peak a fifth of a FWHM apart
+_WORTHWHILE = 1.4  # with fewer samples per node than this, a grid saves no time
 
 
 class Grid(NamedTuple):
-    """Some of the samples. What is known at the others is shared between the two nodes around each."""
+    """A subset of the samples, the nodes. Each other sample is divided linearly between the two nodes around it."""
 
     nodes: Array
     left: Array
     share: Array
 
     def coarsen(self, data: Data, values: Float[Array, "rows n"]) -> tuple[Data, Float[Array, "rows nodes"]]:
-        """``data`` on the nodes, and the sums of ``values`` there."""
+        """Reduce ``data`` to the nodes, and sum ``values`` onto them."""
         cells = cell_widths(data.x)
         values = stored(jnp.stack([data.weights, data.compliance, cells, *values]))
         parts = stored(values * stored(jnp.stack([1 - self.share, self.share]))[:, None]).transpose(2, 0, 1)
@@ -33,13 +33,13 @@ class Grid(NamedTuple):
             1, 2, 0
         )
         sums = own + jnp.pad(passed_on[:, :-1], ((0, 0), (1, 0)))
-        # A baseline that bent between two nodes would hide a misfit there, and let the solver overshoot.
+        # Stiffen the baseline: if it could bend between two nodes, it would hide misfit and the solver would overshoot.
         compliance = sums[1] / (1 + sums[1] * sums[0] * (sums[2] - cells[self.nodes]) ** 2 / 12)
         return Data(data.x[self.nodes], data.y[self.nodes], sums[0], compliance), sums[3:]
 
 
 def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: Array) -> Grid | None:
-    """Nodes as far apart as a fixed share of the FWHM plus the distance of the nearest peak. None for all samples."""
+    """Space the nodes in proportion to the nearest peak's FWHM plus its distance. None means to use all samples."""
     x, index, count = data.x, jnp.arange(len(data.x)), _NODES * len(present)
     if model.couples_peaks or not problem.plan.searches or len(x) < _WORTHWHILE * count:
         return None
@@ -49,12 +49,12 @@ def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: 
     used = data.weights > 0
     wish = stored(used * cell_widths(x) / scale)
 
-    def fill(_: int, factor: Array) -> Array:  # approaches the whole budget from below
+    def fill(_: int, factor: Array) -> Array:  # raises the density until nearly all nodes are used
         return jnp.minimum(factor * (count - 3) / (jnp.sum(jnp.minimum(factor * wish, 1)) + 1e-20), 1e15)
 
     density = jnp.minimum(lax.fori_loop(0, 5, fill, jnp.full((), 1e-3, x.dtype)) * wish, 1)
     last = jnp.max(used * index)
-    passed = jnp.cumsum(jnp.round(1024 * density).astype(jnp.int32))  # whole numbers add up alike at any length
+    passed = jnp.cumsum(jnp.round(1024 * density).astype(jnp.int32))  # integer sums are exact at any length
     left = jnp.minimum((passed + 1023) >> 10, count - 1) - 1
     left = jnp.where(index >= last, left[jnp.maximum(last - 1, 0)] + 1, jnp.maximum(left, 0))
     nodes = jnp.full(count, last).at[left].min(jnp.where(used, index, last), indices_are_sorted=True)

@@ -1,6 +1,6 @@
-"""The backgrounds of photoelectron spectra: electrons of the peaks that have lost energy on their way out.
+"""The Shirley and Tougaard backgrounds of photoelectron spectra, made by electrons that lost energy on their way out.
 
-Which way along the axis they move need not be stated, as the fit finds it.
+The direction of energy loss along the axis need not be stated, because the fit finds it.
 """
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from spectrajax._core.numerics import cell_widths, matmul, running_integral
 SHIRLEY, TOUGAARD = "shirley", "tougaard"
 SIZES = {SHIRLEY: 1, TOUGAARD: 2}  # the numbers of their parameters
 _B, _C = 2866.0, 1643.0  # eV², of the universal cross-section: Tougaard, 1989, doi:10.1016/0039-6028(89)90380-4
-_LONGEST = 4096  # samples, since Tougaard's takes a matrix over all pairs of them
+_LONGEST = 4096  # samples, since Tougaard's background needs an n by n matrix
 
 
 def check(kind: str, n: int) -> None:
@@ -20,9 +20,10 @@ def check(kind: str, n: int) -> None:
 
 
 def parts(kind: str, x: Array, x_unit: Array | float, curves: Array) -> list[Array]:
-    """The background is any sum of these, and a constant.
+    """The basis curves of the background, which is a linear combination of these plus a constant.
 
-    Shirley's is the area passed. Tougaard's are the curves, convolved towards higher ``x`` and towards lower.
+    Shirley's is the running integral of ``curves``. Tougaard's two are ``curves`` convolved with the loss
+    cross-section, towards higher ``x`` and towards lower.
     """
     if kind == SHIRLEY:
         return [running_integral(curves, x)]

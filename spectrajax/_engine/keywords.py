@@ -1,4 +1,4 @@
-"""A ``model=`` argument, as the keywords of ``fit`` that it stands for."""
+"""Expand a ``model=`` argument into the equivalent keywords of ``fit``."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -54,7 +54,7 @@ def links(model: Model) -> tuple[Link, ...]:
 
 
 def linked(model: Model, slots: int) -> Links:
-    """The links as arrays. Each peak follows the first of its chain directly."""
+    """The model's links as arrays. Chains are collapsed, so that each peak refers directly to the head of its chain."""
     peaks, leader, value = model._record["peaks"], np.tile(np.arange(slots), (3, 1)), np.ones((3, slots))
     value[POSITION] = 0
     for row, link in enumerate(LINKS):
@@ -67,7 +67,7 @@ def linked(model: Model, slots: int) -> Links:
 
 
 def as_ties(model: Model) -> dict[tuple[str, int], Callable]:
-    """The links as the ``tie`` of a posterior."""
+    """The model's links as a ``tie=`` argument, for a posterior."""
     return {
         (_TIES[name][0], k): jax.tree_util.Partial(_TIES[name][1], other, value)
         for name, k, other, value in links(model)
@@ -84,9 +84,9 @@ def _usual_fwhm(peaks: list[Record]) -> float:
 
 
 def expand(model: object, given: dict[str, Any]) -> dict[str, Any]:
-    """The ``given`` keywords and the model's, but for its links.
+    """Merge the ``given`` keywords with the model's settings, except for its links.
 
-    A setting that is not at its default prevails, and constraints add up.
+    A keyword that is not at its default overrides the model. ``fixed`` and ``bounds`` add to the model's.
     """
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, as Model.load(path) or Analysis.model() gives, not {model!r:.60}")
@@ -113,7 +113,7 @@ def expand(model: object, given: dict[str, Any]) -> dict[str, Any]:
     shape = _shape.resolve(found["shape"] or DEFAULT_SHAPE, len(peaks)).departing(named(peaks))
     started = {name for peak in peaks for name in peak["start"] if name not in peak["fixed"]}
     if shape.departs and (found["exact_shape"] or not started & set(_departures.NAMES)):
-        found["exact_shape"] = False  # an edit of one peak's lean or wing leaves the others their priors
+        found["exact_shape"] = False  # editing one peak's lean or wing must not remove the priors of the others
     _shape.check_names(shape, named(peaks))
     usual = [np.zeros(len(peaks))] * 2 + [np.full(len(peaks), _usual_fwhm(peaks)), *shape.facts("start", len(peaks))]
     for name, defaults in zip(shape.names, usual, strict=True):
@@ -131,7 +131,7 @@ def expand(model: object, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def within_ranges(model: Model, inputs: Inputs) -> Inputs:
-    """With only the parts of the axis that the model was made from."""
+    """Restrict ``inputs`` to the ranges of the axis that the model was made from."""
     if model._record["ranges"] is None:
         return inputs
     low, high = np.reshape(model._record["ranges"], (-1, 2)).T[:, :, None, None] - inputs.x_origin[:, None]

@@ -27,7 +27,7 @@ from spectrajax.lineshapes._shape import FWHM, to_kernel
 
 _BENDS = 32  # by default, the baseline bends this many times along the axis
 _CHUNK = 64
-_NEAR_STEPS = 2  # towards the best baseline, for peaks near the anchor's: the value is second order in what is left
+_NEAR_STEPS = 2  # steps to the best baseline, for peaks near the anchor's; the value's error is of second order
 
 
 def log_likelihood(
@@ -53,8 +53,8 @@ def log_likelihood(
     Gaussian noise, and by Laplace's method otherwise. A Shirley or Tougaard background takes its best size, and a
     user's baseline function is evaluated at its ``start``.
 
-    The value is normalised in ``noise`` and ``lam``, so they can be inferred
-    too. ``shape`` and the forms of ``baseline``, ``loss`` and ``response`` are static.
+    The value is normalised in ``noise`` and ``lam``, so they can be inferred too. ``shape`` and the forms of
+    ``baseline``, ``loss`` and ``response`` are static.
 
     Args:
         peaks: ``[..., peaks]``. Their leading axes broadcast with those of ``y``. Absent peaks count for nothing.
@@ -63,7 +63,7 @@ def log_likelihood(
         lam: the stiffness of a smooth baseline; ``(n / 32)**4`` by default.
         noise: the standard deviation, or the scale of Student's t, for all samples, each spectrum or each sample.
             Where it varies, ``lam`` refers to its geometric mean. Counts and a user's loss need none: there ``lam``
-            refers to the Gaussian noise whose loss is as sharp.
+            refers to the Gaussian noise whose loss has the same curvature.
 
     Returns:
         One value a spectrum: 0 without data, and -inf where a traced argument is out of range.
@@ -118,10 +118,10 @@ def _one(model: Model, inputs: Inputs, table: Array, lam: Array | None) -> Array
 
 
 class Kernel(NamedTuple):
-    """One spectrum's likelihood, with all the work done that does not depend on the peaks.
+    """One spectrum's likelihood, with everything precomputed that does not depend on the peaks.
 
-    ``theta`` is the model's parameters, in the kernels' units. A ``factor`` multiplies the noise; the baseline's prior
-    scales with the noise, so the same filter serves. Under a loss, it must be ``anchored`` before it is used.
+    ``theta`` holds the model's parameters in the kernels' units. ``factor`` multiplies the noise; the baseline's prior
+    scales with the noise, so one filter serves every factor. Under a non-Gaussian loss, call ``anchored`` first.
     """
 
     model: Model
@@ -129,17 +129,17 @@ class Kernel(NamedTuple):
     data: Data
     marginal: Marginal
     normaliser: Float[Array, ""]
-    information: Float[Array, ""] | float = 1.0  # the expected curvature of the loss, over that of `data`
-    discounted: Float[Array, ""] | float = 0.0  # samples, in sum, that the weights have taken out
+    information: Float[Array, ""] | float = 1.0  # the loss's expected curvature, relative to that of `data`
+    discounted: Float[Array, ""] | float = 0.0  # the effective number of samples that tempering has removed
 
     @property
     def flat(self) -> int:
-        """The baseline's coefficients that have a flat prior."""
+        """The number of the baseline's coefficients that have a flat prior."""
         return 2 if self.model.kind == models.SMOOTH else self.model.terms
 
     @property
     def contrasts(self) -> Array:
-        """The samples that tell of the noise: not those discounted, nor those that a flat prior uses up."""
+        """The degrees of freedom for the noise: the valid samples, less ``discounted`` and ``flat``."""
         return jnp.sum(self.signal.valid) - self.discounted - self.flat
 
     def _parts(self, theta: Array) -> tuple[Array, Array]:
@@ -167,7 +167,7 @@ class Kernel(NamedTuple):
         return mean + self.marginal.smooth(self.data.rest(self.marginal, mean))
 
     def residual(self, theta: Array) -> Float[Array, " n"]:
-        """Whitened: independent and of unit variance where the model is right. Under a loss, that of ``data``."""
+        """The whitened residual, which is standard normal if the model is right. Under a loss, it is of ``data``."""
         return self._parts(theta)[1] * self.information**0.5
 
     def value(self, theta: Array, factor: Array | float = 1.0) -> Float[Array, ""]:
@@ -197,7 +197,7 @@ class Kernel(NamedTuple):
         return best.y, best.weights
 
     def weighed(self, power: Array, compliance: Array) -> "Kernel":
-        """With each sample's likelihood raised to a ``power``, and this prior on the baseline."""
+        """Temper each sample's likelihood by ``power``, and give the baseline the prior variance ``compliance``."""
         terms = self.data.terms and dataclasses.replace(self.data.terms, power=self.data.terms.power * power)
         kernel = self._with(self.data._replace(weights=self.data.weights * power, compliance=compliance, terms=terms))
         discounted = jnp.sum(self.signal.valid * (1 - power))
@@ -205,7 +205,7 @@ class Kernel(NamedTuple):
         return kernel._replace(normaliser=normaliser, discounted=discounted)
 
     def anchored(self, theta: Array, follow: bool = False) -> "Kernel":
-        """With the baseline integrated out about its mode under these peaks, or one that will ``follow`` them."""
+        """Integrate the baseline out about its mode at ``theta``. With ``follow``, gradients reach the normaliser."""
         terms = self.data.terms
         if terms is None:
             return self
@@ -226,7 +226,7 @@ def prepare(model: Model, inputs: Inputs, lam: Array | None, sound: Array) -> Ke
 
 
 def weighted(signal: Signal, lam: Array, terms: Terms | None = None) -> Data:
-    """What the likelihood makes of a signal's noise and a stiffness."""
+    """Turn a signal's noise and the stiffness ``lam`` into weights and the baseline's prior variance."""
     noise = signal.noise if terms is None else jnp.full_like(signal.y, jnp.sqrt(terms.typical_variance()))
     assert noise is not None
     compliance = bend_weights(signal.x) * geometric_mean(noise, signal.valid) ** 2 / lam

@@ -1,7 +1,7 @@
 """Linear algebra on the curvature of χ², for one spectrum or for a group that shares some parameters.
 
 With sharing, arrays have a leading axis over the group and ``shared`` marks the common parameters. The joint matrix is
-an arrow, and is solved by eliminating each spectrum's own parameters, at a cost linear in the group's size.
+a block arrowhead, solved by eliminating each spectrum's own parameters, at a cost linear in the group's size.
 """
 
 import functools
@@ -33,17 +33,17 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def pool(values: Array, shared: Shared) -> Array:
-    """Shared entries, replaced by their mean over the group."""
+    """Replace the shared entries by their mean over the group."""
     return values if shared is None else jnp.where(shared, values.mean(0), values)
 
 
 def _ridge(matrix: Array) -> float:
-    """The least share of its diagonal that keeps a Cholesky factorisation of a rounded Gram matrix from failing."""
+    """The smallest ridge, relative to the diagonal, with which a rounded Gram matrix has a Cholesky factor."""
     return (8 + matrix.shape[-1] / 2) * float(jnp.finfo(matrix.dtype).eps)
 
 
 def cholesky(matrix: Array) -> Array:
-    """The lower factor, by a loop that survives a matrix which rounding has left singular."""
+    """The lower Cholesky factor, by a loop that tolerates a matrix which rounding has made singular."""
     index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
 
     def column(k: Array, root: Array) -> Array:
@@ -70,7 +70,7 @@ def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Arra
         row = lax.dynamic_index_in_dim(matrix, k, -2)
         pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
         row, others = jnp.where(index == k, -1, row) * lax.rsqrt(pivot), jnp.broadcast_to(index != k, row.shape)
-        # Fused into the update, these two would keep it from being vectorised.
+        # If XLA fused these two into the update, it could not vectorise it.
         row, others = jnp.split(stored(jnp.concatenate([row, others], -2)), 2, -2)
         return matrix * others * others.mT - row.mT * row, jnp.where(index == k, pivot[..., 0], pivots)
 
@@ -85,7 +85,7 @@ def _swept(unit: Array, free: Array) -> tuple[Array, Array]:
 
 @_swept.defjvp
 def _slope_of_swept(primals: tuple, tangents: tuple) -> tuple:
-    """Only a derivative pays for a loop of fixed length."""
+    """Reverse mode needs a loop of fixed length. That costs more, so only the derivative uses one."""
     return jax.jvp(lambda unit: _eliminated(unit, primals[1], unit.shape[-1]), primals[:1], tangents[:1])
 
 
@@ -95,7 +95,7 @@ def _by_sweeps(unit: Array, free: Array) -> tuple[Callable[[Array], Array], Arra
 
 
 def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """A scale for the ``free`` rows and, of the matrix with a unit diagonal that it leaves, a solver and the pivots."""
+    """Scale the ``free`` rows to a unit diagonal. Return the scale, and that matrix's solver and pivots."""
     free &= diagonal(matrix) > 0
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
     unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
@@ -110,18 +110,18 @@ def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:
 
 
 def inverse(matrix: Array, free: Array) -> Array:
-    """Of the ``free`` part of a positive definite matrix, with zeros elsewhere."""
+    """Invert the ``free`` part of a positive definite matrix, leaving zeros elsewhere."""
     return _inverse_on(matrix, free)(jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
 
 
 def log_pivots(matrix: Array) -> Array:
-    """Of a positive definite matrix, one for each row. They add up to its log determinant."""
+    """The log pivots of a positive definite matrix, one for each row. They add up to its log determinant."""
     scale, _, pivots = _factor(matrix, jnp.ones(matrix.shape[:-1], bool))
     return jnp.log(jnp.fmax(pivots, jnp.finfo(matrix.dtype).eps ** 2)) - 2 * jnp.log(scale[..., 0])
 
 
 def _eliminate(matrix: Array, free: Array, shared: np.ndarray) -> tuple[Callable, Array, Array]:
-    """The inverse on own parameters, how all parameters follow the shared ones, and what is left for those."""
+    """Return the inverse on unshared parameters, the response of all to the shared ones, and the Schur complement."""
     own = _inverse_on(matrix, free & ~shared)
     common = (free & shared).astype(matrix.dtype)
     follow = embed(common) - own(matrix * common[..., None, :])
@@ -129,7 +129,7 @@ def _eliminate(matrix: Array, free: Array, shared: np.ndarray) -> tuple[Callable
 
 
 def on_shared(matrix: Array, free: Array, shared: np.ndarray) -> Array:
-    """The curvature in the shared parameters, with each spectrum's own at their best."""
+    """The curvature in the shared parameters, with each spectrum's own parameters profiled out."""
     return _eliminate(matrix, free, shared)[2]
 
 
@@ -147,7 +147,7 @@ def solver(matrix: Array, free: Array, shared: Shared) -> Callable[[Array], Arra
 
 def sandwich(curvature: Array, scatter: Array, free: Array, shared: Shared) -> Array:
     """The covariance of a least-squares estimate whose gradient has the covariance ``scatter``."""
-    # A direction that only the ridge holds is unknown, not exact.
+    # Add the ridge here too, so that a direction which the data do not determine gets a large error, not zero.
     scatter += embed(_ridge(curvature) * diagonal(curvature))
     if shared is None:
         whole = inverse(curvature, free)

@@ -1,7 +1,7 @@
-"""A ``loss=`` other than the Gaussian: each sample's negative log-likelihood, and the least squares that stand for it.
+"""Losses other than the Gaussian: each sample's negative log-likelihood, and its least-squares approximation.
 
-Near a fitted curve, a loss has the slope of a weighted square about a working signal. Least squares on that signal,
-repeated, reach the joint mode of the peaks and the baseline: this is Fisher scoring for counts, and iteratively
+Near a fitted curve, a loss has the same gradient as weighted least squares on a working signal. Solving those
+repeatedly reaches the joint mode of the peaks and the baseline. This is Fisher scoring for counts, and iteratively
 reweighted least squares for a robust loss. The baseline is integrated out by Laplace's method about that mode.
 """
 
@@ -25,12 +25,12 @@ from spectrajax._core.span import Span
 
 GAUSSIAN, POISSON, STUDENT, OWN = "gaussian", "poisson", "student_t", "own"
 FREEDOM = 4.0  # of Student's t: the usual choice, which loses a tenth of the efficiency in Gaussian noise
-_LEAST_RATE = 0.01  # counts. Below it the variance stays as it is, so that a baseline may stray under zero
+_LEAST_RATE = 0.01  # counts; below this rate the variance is held constant, so that a baseline may dip under zero
 _STIRLING = 20.0  # counts, from which Stirling's series is exact in float32, and the plain formula loses digits
-_ROUNDED_COUNT = 1e-3  # what taking off and adding a known baseline may leave of a count of zero
-_ABSURD = 1e12  # times the signal's range: any further, and a square would overflow
-_NEAREST = 0.03  # standard deviations between a sample and the curve, below which a secant is all rounding
-_FLATTEST = 1e-6  # of the curvature at a perfect fit: the least weight, for a loss that gives up on a sample
+_ROUNDED_COUNT = 1e-3  # the rounding error allowed in a zero count after a known baseline is removed and added back
+_ABSURD = 1e12  # outliers are clipped to this multiple of the signal's range, so that squares do not overflow
+_NEAREST = 0.03  # the shortest secant, in standard deviations; a shorter one would be dominated by rounding
+_FLATTEST = 1e-6  # the least weight, relative to the curvature at a perfect fit, for a loss that goes flat
 _TYPICAL = 4  # levels of blur, or 32 samples, that give the signal's level without its noise
 
 
@@ -42,7 +42,7 @@ class Loss:
 
     @property
     def is_robust(self) -> bool:
-        """Whether it says itself what an outlier is worth, and so is given the spikes too."""
+        """Whether the loss handles outliers itself, and so is given the spikes too."""
         return self.kind != POISSON
 
     @property
@@ -59,7 +59,7 @@ class Loss:
             arguments.require("y", counts, lambda counts: _is_count(inputs, counts), allowed)
 
     def of(self, inputs: Inputs, signal: Signal) -> "Terms":
-        """``signal`` may lack the spikes."""
+        """Bind the loss to one spectrum. A robust loss gets back the spikes that ``signal`` may lack."""
         y, usable, frame = inputs.y[inputs.order], ~(signal.empty | signal.invalid), signal.frame
         valid = signal.valid if self.kind == POISSON else signal.valid | (inputs.where[inputs.order] & jnp.isfinite(y))
         y = jnp.where(valid & usable, y, 0)
@@ -81,7 +81,7 @@ def _is_count(inputs: Inputs, counts: arguments.Numbers) -> arguments.Numbers:
 
 
 def resolve(loss: object) -> Loss | None:
-    """None for the Gaussian, which needs no reweighting."""
+    """Check a ``loss=`` argument. The Gaussian loss gives None, because it needs no reweighting."""
     if callable(loss):
         return Loss(arguments.as_pytree(loss), OWN)
     if not isinstance(loss, str) or loss not in (GAUSSIAN, POISSON, STUDENT):
@@ -96,7 +96,7 @@ def laplace_factor(marginal: Smoother | Span, weights: Array) -> Array:
 
 
 def _poisson(counts: Array, rate: Array, excess: Array) -> Array:
-    """``excess`` is ``rate - counts``, with the digits that large counts would cancel."""
+    """The Poisson loss. ``excess`` is ``rate - counts``, computed without the cancellation of large counts."""
     floored, many = jnp.maximum(rate, _LEAST_RATE), counts > _STIRLING
     few, large = jnp.where(many, 0, counts), jnp.where(many, counts, 1)
     relative = jnp.where(many, jnp.where(rate > _LEAST_RATE, excess, _LEAST_RATE - counts) / large, 0)
@@ -124,11 +124,11 @@ class Terms:
     measured: Float[Array, " n"]  # y as the user gave it, in which counts are whole
     origin: Float[Array, " n"]
     unit: Float[Array, ""]
-    order: tuple[Array, Array]  # from the user's order, and back
+    order: tuple[Array, Array]  # indices from the user's order to the kernels', and back
     valid: Bool[Array, " n"]
     scale: Float[Array, " n"]  # of Student's t
-    power: Float[Array, " n"]  # to which each sample's likelihood is raised: under 1 where misfit is allowed for
-    strength: Float[Array, ""] | float = 1.0  # a factor in every power, which brings a user's loss to the size of χ²/2
+    power: Float[Array, " n"]  # the exponent on each sample's likelihood: under 1 where misfit is allowed for
+    strength: Float[Array, ""] | float = 1.0  # a factor in every power, which scales a user's loss to the size of χ²/2
 
     def values(self, fitted: Array) -> Float[Array, " n"]:
         curve = self.origin + self.unit * jnp.where(self.valid, fitted, 0)
@@ -151,39 +151,39 @@ class Terms:
         return jax.jvp(self.slopes, (fitted,), (jnp.ones_like(fitted),))[1]
 
     def curvature_without_noise(self, fitted: Array) -> Float[Array, " n"]:
-        """Were each sample just where the curve is. For counts, that is Fisher's information."""
+        """The curvature if every sample lay exactly on the curve. For counts, that is the Fisher information."""
         if self.loss.kind == POISSON:
             return self.unit**2 / jnp.maximum(self.origin + self.unit * fitted, _LEAST_RATE)
         found = dataclasses.replace(self, y=fitted, measured=self.origin + self.unit * fitted).curvatures(fitted)
-        # A loss may be defined for whole counts alone. Where it has no curvature, the measured samples tell the mean.
+        # A loss may be defined only for whole counts. Where it has no curvature, use the mean over the real samples.
         actual = self.curvatures(lax.stop_gradient(fitted))
         usual = mean(actual, arguments.is_positive(actual))
         return jnp.where(arguments.is_positive(found), found, jnp.where(usual > 0, usual, 1))
 
     def typical_variance(self) -> Array:
-        """Of the Gaussian noise that is as sharp a loss. It depends on the signal alone, and on no peaks."""
+        """The variance of the Gaussian loss that has the same curvature. It depends on the signal, not on the peaks."""
         valid = self.valid.astype(self.y.dtype)
         level = divide(*blur(jnp.stack([jnp.clip(self.y, -1, 1) * valid, valid]), _TYPICAL, jnp.ones_like(valid)))
         return 1 / geometric_mean(self.curvature_without_noise(level), self.valid)
 
     def working(self, fitted: Array) -> tuple[Array, Array]:
-        """A signal and its weights, whose χ² has the slope of twice the loss at ``fitted``."""
+        """The working signal and its weights, whose χ² has the same gradient as twice the loss at ``fitted``."""
         sharpest, slopes = self.curvature_without_noise(fitted), self.slopes(fitted)
         if self.loss.kind == POISSON:
             return self.y, self.power * sharpest
-        # The secant of the slope gives a square that lies above a robust loss, so that no step overshoots.
+        # The secant of the gradient gives a quadratic that majorises a robust loss, so that no step overshoots.
         nearest = _NEAREST * lax.rsqrt(sharpest)
         apart = jnp.where(jnp.abs(fitted - self.y) > nearest, fitted - self.y, nearest)
         far = self.slopes(self.y + apart)
         secant = (far - self.slopes(self.y)) / apart
         weights = jnp.maximum(jnp.where(secant > 0, secant, jnp.abs(far / apart)), _FLATTEST * sharpest)
-        # Where the curve has left the loss's domain, the sample itself draws it back.
+        # Where the curve is outside the loss's domain, use the sample as the working value, to pull the curve back.
         defined = jnp.isfinite(self.values(fitted) + slopes + weights)
         weights = jnp.where(defined, weights, sharpest)
         return jnp.where(defined, fitted - slopes / weights, self.y), self.power * weights
 
     def profile(self, y: Array, weights: Array, marginal: Smoother | Span, curve: Array, steps: int) -> Array:
-        """The working signal, from ``y`` on, whose smooth part is the best baseline under the peaks' ``curve``."""
+        """Iterate the working signal ``y`` until smoothing it gives the best baseline under the peaks' ``curve``."""
 
         def step(y: Array, _: None) -> tuple[Array, None]:
             fitted = curve + marginal.smooth(y - curve)
@@ -192,7 +192,7 @@ class Terms:
         return lax.scan(step, y, length=steps)[0]
 
     def information(self, fitted: Array) -> tuple[Array, Array]:
-        """The expected curvature at each sample, and the variance of the slope over that: 1 for a true likelihood."""
+        """Each sample's expected curvature, and the ratio of the gradient's variance to it: 1 for a true likelihood."""
         sharpest = self.curvature_without_noise(fitted)
         if self.loss.kind == POISSON:
             return sharpest, jnp.ones_like(self.unit)
@@ -203,8 +203,8 @@ class Terms:
         return curvature * sharpest, jnp.where(scatter > 0, scatter, 1) / curvature
 
     def with_likelier_scale(self, fitted: Array, spent: Array) -> "Terms":
-        """An EM step for Student's scale, of which the fit has ``spent`` a share of the samples."""
+        """An EM step for Student's scale. ``spent`` is the fraction of the degrees of freedom that the fit uses."""
         squares = ((fitted - self.y) / self.scale) ** 2
         ratio = mean(squares, self.power / (FREEDOM + squares)) / (1 - spent)
-        least = 8 * jnp.finfo(fitted.dtype).eps  # the rounding of a signal without noise
+        least = 8 * jnp.finfo(fitted.dtype).eps  # the rounding error of a noiseless signal
         return dataclasses.replace(self, scale=jnp.maximum(self.scale * jnp.sqrt(ratio), least))

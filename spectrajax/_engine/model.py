@@ -29,23 +29,23 @@ from spectrajax.lineshapes._shape import Shape
 
 SMOOTH, KNOWN, POLYNOMIAL, FUNCTION = "auto", "known", "polynomial", "function"
 BASELINE, NOISE, AMOUNTS = "baseline", "noise", "amounts"  # as names of parameters
-PROFILE_STEPS = 6  # each leaves about a quarter of the baseline's error under a robust loss, and far less for counts
+PROFILE_STEPS = 6  # each cuts the baseline's error to about a quarter under a robust loss, and far more for counts
 
 Marginal = Smoother | Span
 
 
 class Data(NamedTuple):
-    """What a least-squares fit sees."""
+    """The inputs of a weighted least-squares fit."""
 
     x: Float[Array, " n"]
     y: Float[Array, " n"]
     weights: Float[Array, " n"]
-    compliance: Float[Array, " n"]  # of a smooth baseline
-    terms: Terms | None = None  # the loss that these least squares stand for, near one fitted curve
+    compliance: Float[Array, " n"]  # the prior variance of a smooth baseline's bends (changes of slope)
+    terms: Terms | None = None  # the loss that these least squares approximate near one fitted curve
 
     @property
     def freedom(self) -> Float[Array, " n"]:
-        """The degrees of freedom that a smooth baseline spends on each sample, where both vary slowly."""
+        """A smooth baseline's degrees of freedom per sample, valid where weights and compliance vary slowly."""
         return jnp.minimum(jnp.sqrt(jnp.sqrt(self.weights * self.compliance * cell_widths(self.x) ** 2) / 8), 0.9)
 
     @property
@@ -54,11 +54,11 @@ class Data(NamedTuple):
 
     @property
     def strength(self) -> Array | float:
-        """The factor on the loss, and so on a penalty."""
+        """The factor that multiplies the loss, and therefore a penalty too."""
         return 1.0 if self.terms is None else self.terms.strength
 
     def rest(self, marginal: Marginal, mean: Array, steps: int = PROFILE_STEPS) -> Float[Array, " n"]:
-        """What is left beside ``mean``, for the marginal to part into the best baseline and the residual."""
+        """The signal, or under a loss the working signal, less ``mean``. Smoothing it gives the best baseline."""
         if self.terms is None:
             return self.y - mean
         return self.terms.profile(self.y, self.weights, marginal, mean, steps) - mean
@@ -74,13 +74,13 @@ class Data(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """Its parameters are one vector: the table of peaks, flattened, then the baseline's own, then the variables."""
+    """Peaks and a baseline. The parameter vector is the flat table of peaks, the baseline's own, then the variables."""
 
     shape: Shape
     function: Callable | None
     start: PyTree
     kind: str = dataclasses.field(metadata={"static": True})
-    terms: int = dataclasses.field(metadata={"static": True})  # of the polynomial that is integrated out
+    terms: int = dataclasses.field(metadata={"static": True})  # coefficients of the integrated-out polynomial
     loss: Loss | None = None
     response: Response | None = None
     variables: dict[str, Array] | None = None  # their starts
@@ -88,7 +88,7 @@ class Model:
 
     @property
     def centred(self) -> bool:
-        """Whether the baseline takes up any constant."""
+        """Whether the baseline can absorb a constant offset, so that the signal may be centred."""
         return self.kind == SMOOTH or self.terms > 0
 
     @property
@@ -98,15 +98,15 @@ class Model:
 
     @property
     def may_be_padded(self) -> bool:
-        """Under Tougaard's background, the peaks' wings beyond the end of the axis would count."""
+        """False for Tougaard's background, to which the peaks' wings in the padding would contribute."""
         return self.kind != inelastic.TOUGAARD
 
     def in_frame(self, frame: Frame, inputs: Inputs | None = None) -> "Model":
-        """A response and references need the order of the ``inputs``."""
+        """Convert the model to the units of ``frame``. A response and references also need the order of ``inputs``."""
         response = self.response and inputs and self.response._replace(order=(inputs.order, inputs.rank))
         shape = self.shape.in_units(frame.x_origin, frame.x_unit, frame.y_unit)
         references = self.references
-        if references is not None and inputs is not None:  # which may be padded
+        if references is not None and inputs is not None:  # the inputs may be padded beyond the references
             references = jnp.take(references, inputs.order, -1, mode="fill", fill_value=0) / frame.y_unit
         return dataclasses.replace(self, shape=shape, response=response, references=references)
 
@@ -154,17 +154,17 @@ class Model:
         return self.observed(x, self.shape.summed(x, table))
 
     def scattered(self, x: Array, curve: Array, extra: Array) -> Array:
-        """The background that photoelectrons make of their peaks' ``curve``, in which it is linear."""
+        """The inelastic background that the peaks' ``curve`` causes. It is linear in ``curve``."""
         parts = inelastic.parts(self.kind, x, self.shape.units[1], curve)
         return sum((extra[k] * part for k, part in enumerate(parts)), jnp.zeros_like(curve))
 
     def mixture(self, extra: Array) -> Array | float:
-        """The references, in their amounts."""
+        """The sum of the references, each multiplied by its amount."""
         variables = self.named_variables(extra)
         return 0.0 if self.references is None or variables is None else matmul(variables[AMOUNTS], self.references)
 
     def background(self, x: Array, curve: Array, extra: Array) -> Array:
-        """What has parameters and is no peak, under peaks that are observed as ``curve``."""
+        """The parametric part of the baseline plus the references, under peaks that are observed as ``curve``."""
         if self.kind in inelastic.SIZES:
             return self.scattered(x, curve, extra) + self.mixture(extra)
         if self.function is None:
@@ -181,9 +181,9 @@ class Model:
     def jacobian(
         self, x: Array, theta: Array, others: Array | float = 0.0
     ) -> tuple[Array, Float[Array, "parameters n"]]:
-        """The mean of these peaks and ``others``, less those, and its derivatives.
+        """The model's mean and its Jacobian. The fixed curve ``others`` joins the peaks, and is subtracted at the end.
 
-        A peak's curve depends on its own column alone, so one pass serves a row.
+        A peak's curve depends only on its own column of the table, so one forward pass differentiates a whole row.
         """
         table, extra = self.unpack(theta)
         curves, slopes = by_row(lambda table: self.shape.curves(x, table), table)
@@ -201,7 +201,7 @@ class Model:
 
 
 def by_row(function: Callable[[Array], Array], table: Array) -> tuple[Array, Array]:
-    """A function of each peak, and its derivative in each row of the table."""
+    """Evaluate a function that acts on each peak separately, and its derivative with respect to each row."""
     directions = jnp.broadcast_to(jnp.eye(len(table), dtype=table.dtype)[..., None], (len(table), *table.shape))
     return jax.vmap(lambda direction: jax.jvp(function, (table,), (direction,)), out_axes=(None, 0))(directions)
 
@@ -219,14 +219,14 @@ class Quadratic(NamedTuple):
 
 
 def penalty_quadratic(penalty: Callable[[Array], Array], at: Array) -> Quadratic:
-    """Of twice a penalty. Where it curves down, the solver's damping needs the size of that."""
+    """Expand twice the penalty. Negative diagonal curvatures are made positive, as the solver's damping needs."""
     value, slope = jax.value_and_grad(penalty)(at)
     curvature = jax.hessian(penalty)(at)
     return Quadratic(2 * value, slope, curvature - jnp.diag(2 * jnp.minimum(jnp.diag(curvature), 0)))
 
 
 def are_sound(model: Model, inputs: Inputs, covariates: dict[str, Array] | None) -> Array | bool:
-    """Whether traced counts, variables and covariates are what concrete ones must be."""
+    """Whether the counts, variables and covariates are valid. Traced ones cannot be checked on the host."""
     sound = model.loss is None or model.loss.accepts(inputs)
     for values in jax.tree.leaves((model.variables, covariates)):
         sound &= jnp.all(jnp.isfinite(values))
@@ -290,7 +290,7 @@ def gather(
 
 
 def _references(references: ArrayLike, inputs: Inputs) -> tuple[Array, Inputs]:
-    """A sample that any of them lacks is missing."""
+    """Check ``references``, and mark a sample as missing if any of them lacks it."""
     spectra, n = arguments.numbers("references", values_of(references)), inputs.y.shape[-1]
     if spectra.ndim not in (1, 2) or spectra.shape[-1] != n or not spectra.size:
         raise ValueError(f"references must be spectra [k, {n}] on the axis of y, but its shape is {spectra.shape}")
@@ -321,5 +321,5 @@ def stiffness(model: Model, lam: LamLike, batch: tuple[int, ...]) -> arguments.N
 
 
 def reported_lam(model: Model, given: Array | None, chosen: Array) -> Array:
-    """0 for a baseline that has no stiffness."""
+    """The ``lam`` to report: the given one, else the chosen one, or 0 if the baseline has no stiffness."""
     return (chosen if given is None else given) * (model.kind == SMOOTH)

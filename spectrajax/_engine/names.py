@@ -14,15 +14,16 @@ from spectrajax._engine.slots import Slots, unfitted
 from spectrajax._engine.visible import Candidates
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-# In standard errors of a height, with all else held. Noise does not reach the first, however the peak adapts to it.
-# Beyond the second, a peak is there even if it cannot be told from its neighbour.
+# Thresholds on a height in standard errors, with all other parameters held. Noise does not reach the first, however
+# well the peak adapts to it. Above the second, a peak counts as present even if it is not resolved from its neighbour.
 _PLAIN, _STRONG = 6.0, 15.0
-_FAINT_REACH, _FAINT_WIDTHS = 0.5, 2.0  # in FWHM, and as a factor: what is left to a peak that may not be there
-_AT_NAME = 0.01  # FWHM: not quite fixed, so that the position keeps its error
-_LEEWAY = 1.2  # times the width that a maximum allows, which a name may have and still be that maximum
-_BROADER = 3.0  # times a name's FWHM, beyond which a maximum may be another band
-_GROWTH = 4.0  # times its given FWHM, beyond which a peak would be taking over from the smooth baseline
-_NEAR = 1.5  # FWHM, within which a maximum may be what a name means
+# How far a faint peak may move, in FWHM, and by what factor its width may change.
+_FAINT_REACH, _FAINT_WIDTHS = 0.5, 2.0
+_AT_NAME = 0.01  # how far an absent peak may move, in FWHM; it is not fixed, so that its position keeps an error
+_LEEWAY = 1.2  # a named peak may be this much wider than a maximum's bound on width, and still match that maximum
+_BROADER = 3.0  # a maximum over this many times as wide as a named peak may be a different band
+_GROWTH = 4.0  # a peak may grow to this multiple of its given FWHM; any wider, it would take over from the baseline
+_NEAR = 1.5  # a maximum can match a named peak if it lies within this many FWHM
 
 
 def first_peaks(problem: Problem, named: Named, maxima: Candidates | None, noise: Array) -> Slots:
@@ -38,7 +39,7 @@ def first_peaks(problem: Problem, named: Named, maxima: Candidates | None, noise
 
 
 def broadest(named: Named | None, dtype: jnp.dtype) -> Array:
-    """The FWHM of the widest maximum that each name may stand for."""
+    """The FWHM of the widest maximum that each named peak may match."""
     return jnp.zeros(0, dtype) if named is None else jnp.where(named.has_fwhm, _BROADER * named.start[FWHM], jnp.inf)
 
 
@@ -59,7 +60,7 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
     rivals = near & (nearest == nearest[:, None])
     sharing, shown = jnp.sum(rivals, -1), near & ~jnp.any(rivals & (apart < apart[:, None]), -1)
     alone = shown & (sharing == 1) & (~named.has_fwhm | (jnp.abs(jnp.log(there.fwhm / fwhm)) < np.log(_BROADER)))
-    # Given heights may be those of another signal, so they keep only their proportions.
+    # Given heights may come from another signal, so only their proportions are kept.
     both = alone & named.has_height
     gain = jnp.where(both.any(), jnp.abs(divide(jnp.sum(both * there.height), jnp.sum(both * height))), 1)
     gain /= jnp.maximum(jnp.max(jnp.abs(gain * height) * named.has_height) / 2, 1)
@@ -78,7 +79,7 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
 
 
 def _is_judged(problem: Problem, named: Named) -> Array:
-    """A height that is fixed, tied or shared is not this signal's to judge."""
+    """Which named peaks are tested for presence. One whose height is fixed, tied or shared is not."""
     shared = problem.shared(problem.names)
     return ~named.held[HEIGHT] & (shared is None or ~shared[HEIGHT * problem.names : (HEIGHT + 1) * problem.names])
 
@@ -89,7 +90,7 @@ def _absent(problem: Problem, named: Named, peaks: Slots) -> Bool[Array, " names
 
 
 def are_unsettled(problem: Problem, named: Named, before: Slots, after: Slots, prior: Prior, first: Array) -> Array:
-    """Whether a fit, from ``before`` to ``after``, has changed which bounds apply to a name."""
+    """Whether the fit from ``before`` to ``after`` has changed which bounds apply to any named peak."""
     own = slice(problem.names)
     was_absent, absent = _absent(problem, named, before) & ~first, _absent(problem, named, after)
     table, low, high = (values[::FWHM, own][:2] for values in (after.table, prior.low, prior.high))
@@ -99,11 +100,11 @@ def are_unsettled(problem: Problem, named: Named, before: Slots, after: Slots, p
 
 
 def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, first: Array) -> Prior:
-    """``prior``, with the bounds of the named peaks. Before the ``first`` fit, they have no scores.
+    """Put the bounds of the named peaks into ``prior``. Before the ``first`` fit, the peaks have no scores.
 
-    A plain peak stays within a FWHM of its name, and a faint one about keeps its width too. An absent one stays at
-    its name, where its height is an upper limit. One that has a maximum to itself is also bounded as if it had been
-    found. The user's own bounds prevail over all of these.
+    A clear peak stays within a FWHM of its given position, and a faint one also keeps roughly its width. An absent one
+    stays at that position, where its height is an upper limit. A peak that is alone on a maximum also gets the bounds
+    that the search would give it. The user's own bounds override all of these.
     """
     own = slice(problem.names)
     seen, (name, _, given), table = jax.tree.map(lambda v: v[own], peaks.seen), named.start[:3], peaks.table[:, own]
@@ -113,11 +114,11 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
     grown = jnp.where(shown | named.has_fwhm, width, jnp.maximum(width, table[FWHM]))
     reach = jnp.where(absent, _AT_NAME * width, jnp.where(plain, grown, _FAINT_REACH * width))
     usual = jnp.where(named.has_fwhm, given, width)
-    # Narrower than a sample, a peak could hide any height between two of them.
+    # A peak narrower than a sample could have any height between two samples.
     cell = jnp.minimum(problem.screened.cells[seen.sample], 1)
     narrowest, widest = jnp.minimum(cell, usual / 2), jnp.maximum(problem.screened.ends[1] + 1, 2 * width)
     together = problem.shared(problem.names)
-    if together is not None:  # the group is to decide
+    if together is not None:  # a shared parameter is left to the joint fit, so its bounds are loose
         together = together[: table.size].reshape(table.shape)
         reach, plain = jnp.where(together[POSITION], grown, reach), plain | together[FWHM]
     endless = jnp.full_like(width, jnp.inf)
@@ -142,7 +143,7 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
     least, most = (problem.facts(side)[:, own] for side in ("low", "high"))
     low = jnp.concatenate([low, jnp.where(named.departs, least, prior.low[3:, own])])
     high = jnp.concatenate([high, jnp.where(named.departs, most, prior.high[3:, own])])
-    # The open end of a user's range is as far as the axis and the shape allow.
+    # The open end of a user's range extends as far as the axis and the shape allow.
     first_place, last_place = problem.screened.ends[0] - 2 * width, problem.screened.ends[1] + 2 * width
     least = jnp.concatenate([jnp.stack([first_place, -endless, narrowest]), least])
     most = jnp.concatenate([jnp.stack([last_place, endless, widest]), most])

@@ -1,7 +1,7 @@
-"""Which way the peaks of ``fit`` point.
+"""Decide whether the peaks of ``fit`` point up or down.
 
-Each function gives the sign of the unnamed peaks, and the named ones with the sign that each must keep. A given height
-says a peak's sign first, then ``polarity``, and then the feature that the peak lies on.
+Each function returns the sign of the unnamed peaks, and the named peaks with the sign that each must keep. That sign
+comes from a given height if there is one, else from ``polarity``, else from the feature that the peak lies on.
 """
 
 import jax.numpy as jnp
@@ -16,11 +16,10 @@ from spectrajax._engine.problem import Named
 from spectrajax.clean._noise import robust_rms
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
 
-_FEATURE = 8.0  # times the noise of a contrast, which correlated noise does not reach either
-_AT_NAMES = 8.0  # times as much as the other samples, the named positions count towards the signal's sign
-_VALLEY = (
-    0.15  # of its depth: a valley between two peaks is part of a hump so high at a coarser scale, and a dip is not
-)
+_FEATURE = 8.0  # a contrast is a feature above this multiple of its noise, which even correlated noise does not reach
+_AT_NAMES = 8.0  # the extra weight of the named positions in deciding the signal's sign
+# At a coarser scale, a valley between two peaks lies in a hump of at least this fraction of its depth. A dip does not.
+_VALLEY = 0.15
 
 
 def _signs(named: Named, stated: Array, usual: Array, own: Array | float) -> tuple[Array, Named]:
@@ -33,13 +32,13 @@ def of_heights(signal: Signal, named: Named, stated: Array) -> tuple[Array, Name
 
 
 def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named]:
-    """The signal's sign is that of its sharpest features: the sign of the third moment of its contrast."""
+    """Take the sign from the signal's sharpest features: it is the sign of the third moment of the contrast."""
     x, valid, n = signal.x, signal.valid, len(signal.x)
     (first, last), index, reach = outermost(valid), np.arange(n), reaches(n)[:, None].astype(x.dtype)
     levels = pyramid(bridge(signal.y, x, valid), False, ends=(first, last))
     apart = jnp.where(named.present[:, None], jnp.abs(x - named.start[POSITION, :, None]), jnp.inf)
     at_name = jnp.min(apart, 0) <= reach / 8
-    # A peak that is cut off at an end makes a broad dip beside it. There, only the named positions count.
+    # A peak that is cut off at an end makes a broad dip beside it, so near the ends only the named positions count.
     sure = (jnp.minimum(index - first, last - index) >= 3 * reach) | at_name
     sure &= valid & (reach <= jnp.maximum((last - first) / 8, 2))
     usual = jnp.where(jnp.sum(sure * levels.contrast**3 * (1 + _AT_NAMES * at_name)) < 0, -1, 1).astype(x.dtype)

@@ -1,4 +1,4 @@
-"""From a request to the kernels' units. A traced argument that is out of range makes the signal invalid."""
+"""Convert a request to the kernels' units. A traced argument that is out of range makes the signal invalid."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from spectrajax._runtime.batching import undifferentiated
 from spectrajax.clean._artefacts import without_spikes
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_kernel
 
-_TESTS = 1.7  # a peak may pass as a maximum or by its fit, and the two tests count as this many (set on blanks)
+_TESTS = 1.7  # a peak may pass as a maximum or by its fit; the two tests count as this many (calibrated on blanks)
 
 
 def pose(model: Model, request: Request, plan: Plan) -> Posed:
@@ -46,7 +46,7 @@ def _is_sound(named: Named, inputs: Inputs) -> Array:
 
 
 def _evened(signal: Signal) -> Signal:
-    """With steps of 1 after the last sample, so that where missing ones lie does not even change the rounding."""
+    """Give the axis unit steps after the last valid sample, so that trailing missing ones cannot affect rounding."""
     last = outermost(signal.valid)[1]
     beyond = jnp.arange(len(signal.x)) - last
     return signal._replace(x=jnp.where(beyond > 0, signal.x[last] + beyond, signal.x))
@@ -77,6 +77,6 @@ def _named_in_frame(named: Named, model: Model, inputs: Inputs, signal: Signal, 
         jnp.where(named.extra_held, extra, jnp.where(sound & ~jnp.isnan(side), side, end))
         for side, end in ((named.extra_low, -jnp.inf), (named.extra_high, jnp.inf))
     )
-    # A given height says the sign, and bounds on the height prevail over any sign.
+    # A given height sets the peak's sign, but bounds on the height override any sign.
     sign = jnp.sign(lax.stop_gradient(start[HEIGHT])) * named.has_height
     return named._replace(start=start, low=low, high=high, sign=sign, extra_low=extra_low, extra_high=extra_high)

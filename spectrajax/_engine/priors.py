@@ -16,26 +16,26 @@ from spectrajax._engine.slots import Slots
 from spectrajax._engine.weights import Envelope
 from spectrajax.lineshapes._shape import FWHM
 
-_VAGUE = 1e-2  # the precision, in a parameter's own scale, of a prior that only keeps a matrix regular
+_VAGUE = 1e-2  # the precision of a vague prior, on the parameter's own scale; it only keeps the curvature invertible
 _WIDTH = 0.4  # the standard deviation of an imperfect peak's log FWHM, about the one that was seen
-_SCATTER = 0.5  # of a shape's own parameter among exact peaks, as a share of its spread, until they show their own
-_LEAN, _WING = 0.15, 0.15  # the standard deviations of an imperfect peak's departures
-_LEAN_OF_TAILED = 0.01  # a shape with a tail leans by that, and the two would cancel in many ways
-_NARROWEST = 1.2  # samples: a narrower peak could hide any height between two of them
-_TALLEST = 30.0  # times the signal's range, which a clipped peak may exceed
-_UNSCALED = 1e3  # times that, as far as a response is expected to weaken a peak
-_DISTINCT = (5.0, 30.0)  # the scores between which a peak comes to count in what the peaks share
-_MANY = (6.0, 12.0)  # the numbers of exact peaks between which their scatter comes to be known
+_SCATTER = 0.5  # the assumed scatter of a shape parameter among exact peaks, relative to its `spread`
+_LEAN, _WING = 0.15, 0.15  # the standard deviations of an imperfect peak's lean and wings
+_LEAN_OF_TAILED = 0.01  # a shape with a `tail` leans by that parameter, which `lean` would be confounded with
+_NARROWEST = 1.2  # samples; a narrower peak could have any height between two samples
+_TALLEST = 30.0  # the greatest height, relative to the signal's range, which a clipped peak may exceed
+_UNSCALED = 1e3  # the most by which a response is expected to weaken a peak; it widens the prior on heights
+_DISTINCT = (5.0, 30.0)  # between these Wald scores, a peak's weight in the hierarchical prior rises from 0 to 1
+_MANY = (6.0, 12.0)  # between these numbers of exact peaks, their scatter gains full weight as a prior
 
-_VALLEY = 12.0  # typical FWHM
-_SLACK = 0.12  # of the signal's height above its valleys, by which the peaks may exceed it
-_AT_FOOT = 2e-3  # of their envelope, likewise: where there is next to no noise, a steep foot would stall the solver
-_LONGEST_WINGS = 2.0  # times those that a shape starts with: a Lorentzian's, for a pseudo-Voigt
-_HIGHEST_WINGS = 0.02  # of the tallest peak nearby: in a crowd, the rough shapes overlap too much to be trusted
+_VALLEY = 12.0  # the signal is expected to return to the baseline within this many typical FWHM
+_SLACK = 0.12  # the ceiling's standard deviation, as a fraction of the signal's height above its valleys
+_AT_FOOT = 2e-3  # a further deviation, relative to the envelope; without noise, a steep foot would stall the solver
+_LONGEST_WINGS = 2.0  # a valley may hold this multiple of the starting wings: for a pseudo-Voigt, a Lorentzian's
+_HIGHEST_WINGS = 0.02  # but only this fraction of the tallest peak nearby, as crowded starting shapes are unreliable
 
 
 class Prior(NamedTuple):
-    """Independent normals within bounds, as tables. For the FWHM, the normal is on its logarithm."""
+    """Independent truncated normal priors, as tables. For the FWHM, the normal is on its logarithm."""
 
     mean: Array
     precision: Array
@@ -43,20 +43,20 @@ class Prior(NamedTuple):
     high: Array
 
     def residuals(self, table: Array) -> tuple[Array, Array]:
-        """Whitened, with their derivatives."""
+        """The whitened residuals of the prior, and their derivatives."""
         is_width = (jnp.arange(len(table)) == FWHM)[:, None]
         width, scale = jnp.where(is_width, table, 1), root(self.precision)
         apart = jnp.where(is_width, jnp.log(width / jnp.where(is_width, self.mean, 1)), table - self.mean)
         return apart * scale, scale / width
 
     def within(self, low: Float[Array, " rows"], high: Float[Array, " rows"], present: Array) -> "Prior":
-        """With a user's bounds, which prevail. They are infinite where there are none."""
+        """Apply a user's bounds, which override the prior's own. They are infinite where none is given."""
         ends = (jnp.where(present, jnp.clip(end, low[:, None], high[:, None]), end) for end in (self.low, self.high))
         return Prior(self.mean, self.precision, *ends)
 
 
 def _with_departures(problem: Problem, own: Prior, exact: Array) -> Prior:
-    """Exact shapes neither lean nor tail, and imperfect ones do so a little. ``own`` is of the shape's own rows."""
+    """Add the prior on lean and wings to ``own``, that of the shape's parameters. Exact shapes hold them at 0."""
     shape = problem.model.shape
     if not shape.departs:
         return own
@@ -67,14 +67,14 @@ def _with_departures(problem: Problem, own: Prior, exact: Array) -> Prior:
 
 
 def flat(problem: Problem, peaks: Slots, exact: Array) -> Prior:
-    """For plain least squares, in which only lean and wings have a prior."""
+    """The prior for plain least squares, which is flat except on lean and wings."""
     common, start = jnp.ones_like(peaks.table[:3]), problem.facts("start")
     own = _with_departures(problem, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), exact)
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), Prior(common, 0 * common, common, common), own)
 
 
 def of_search(problem: Problem, peaks: Slots, typical: Array, exact: Array) -> Prior:
-    """Each peak stays near what was seen of it. ``typical`` is the usual FWHM."""
+    """The prior for a search, which keeps each peak near where it was seen. ``typical`` is the usual FWHM."""
     (table, seen, scores), screened = peaks, problem.screened
     ones, is_visible = jnp.ones_like(seen.fwhm), peaks.is_visible
     start, low, high, spread = map(problem.facts, ("start", "low", "high", "spread"))
@@ -90,10 +90,10 @@ def of_search(problem: Problem, peaks: Slots, typical: Array, exact: Array) -> P
     width = jnp.where(is_visible | (np.arange(len(ones)) < problem.names), seen.fwhm, jnp.sqrt(seen.fwhm * typical))
     precisions = [_VAGUE / width**2, _VAGUE * ones / _TALLEST**2, jnp.where(exact, _VAGUE, _WIDTH**-2) * ones]
 
-    # A peak that is plain to see stays on its maximum, and makes at least half of it.
+    # A visible peak must stay on its maximum, and account for at least half of that maximum's prominence.
     reach, least = jnp.where(is_visible, 0.5, 1.5) * jnp.maximum(seen.fwhm, 2), 0.5 * seen.prominence
     tallest = _TALLEST
-    if problem.model.response is not None:  # which may move, narrow and scale what is seen
+    if problem.model.response is not None:  # a response may shift, broaden and scale the peaks, so loosen the prior
         reach, least, tallest = 3 * jnp.maximum(seen.fwhm, 2), 0 * least, np.inf
         precisions[1:] = [precisions[1] * _UNSCALED**-2, _VAGUE * ones]
     cell = screened.cells[seen.sample]
@@ -117,16 +117,16 @@ class Ceiling(NamedTuple):
     sign: Float[Array, ""]
 
     def residuals(self, curve: Array) -> tuple[Array, Array]:
-        """Whitened, with their derivatives."""
+        """The whitened residuals of the prior, and their derivatives."""
         scale = root(self.precision) * (self.sign * (curve - self.height) > 0)
         return (curve - self.height) * scale, scale
 
 
 def ceiling(screened: Screened, sign: Array, peaks: Envelope, named: Array, variance: Array) -> Ceiling:
-    """Wings are what a formula gets least right, and they would push the baseline down.
+    """The prior that stops the peaks' wings, a formula's least accurate part, from pushing the baseline down.
 
-    So the prior is that within ``_VALLEY`` widths of any place, the signal comes down to the baseline but for the wings
-    of the ``named`` shapes, and that the baseline is nowhere under the signal's lowest point.
+    It assumes that within ``_VALLEY`` widths of any place, the signal comes down to the baseline, except for the wings
+    of the ``named`` shapes. It also assumes that the baseline is nowhere under the signal's lowest point.
     """
     n, inside = len(variance), screened.inside.astype(variance.dtype)
     sums = blur((jnp.stack([sign * screened.raw * inside, inside])), 1, inside)
@@ -144,5 +144,5 @@ def ceiling(screened: Screened, sign: Array, peaks: Envelope, named: Array, vari
     valley, lowest, minus_top = lax.while_loop(lambda state: state[0] < reach, widen, (0 * reach, rows))[1]
     wings = jnp.minimum(_LONGEST_WINGS * lowest, -_HIGHEST_WINGS * minus_top)
     room = jnp.where(screened.used, level - jnp.maximum(valley - wings, jnp.min(rows[0])), 0)
-    binding = screened.used & (4 * peaks.widest < reach)  # a broad peak has no valley so near
+    binding = screened.used & (4 * peaks.widest < reach)  # a broad peak has no valley within reach
     return Ceiling(sign * room, binding / (variance + (_SLACK * room) ** 2 + _AT_FOOT**2 * peaks.variance), sign)

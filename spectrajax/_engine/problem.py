@@ -1,4 +1,4 @@
-"""What is asked for one spectrum, first as the user gave it and then in the kernels' units."""
+"""The problem to solve for one spectrum, first as the user stated it and then in the kernels' units."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,16 +23,17 @@ WINDOW = 6  # peaks that are fitted at a time, unless more are named
 
 
 class Plan(NamedTuple):
-    """What is static, and so decides which stages a program has."""
+    """The static options, which decide what stages a compiled program has."""
 
-    slots: int  # for peaks, the named ones first
-    reported: int  # the slots of the result
-    searches: bool = True  # for peaks that are not named
-    looks: bool = True  # for the signal's maxima
-    shared: tuple[bool, ...] = ()  # of the named peaks' table and the extra parameters, if any is
+    slots: int  # how many peaks can be fitted; the named ones come first
+    reported: int  # how many slots the result has
+    searches: bool = True  # whether to search for peaks that are not named
+    looks: bool = True  # whether to look for the signal's maxima
+    # A mask over the named peaks' table and the extra parameters; empty if none is shared.
+    shared: tuple[bool, ...] = ()
 
     def each(self, function: Callable) -> Callable:
-        """A function of one spectrum, for all that are fitted together."""
+        """Map a function of one spectrum over the group, if spectra are fitted together."""
         return jax.vmap(function) if self.shared else function
 
 
@@ -45,9 +46,9 @@ class Settings(NamedTuple):
     least_height: Float[Array, ""]
     least_fwhm: Float[Array, ""]
     most_fwhm: Float[Array, ""]
-    despike: Bool[Array, ""] | None  # None leaves the stage out
-    tries_exact: Bool[Array, ""]  # False where a guide has tried exact shapes. The search then also stops sooner
-    tests_maxima: Bool[Array, ""]  # whether even a maximum must pass Wald's test in full, unless it is beyond doubt
+    despike: Bool[Array, ""] | None  # None omits the stage from the program
+    tries_exact: Bool[Array, ""]  # False where a guide has tried exact shapes; the search then also stops sooner
+    tests_maxima: Bool[Array, ""]  # whether a maximum must also pass the full Wald test, unless it is very significant
     bounds: tuple[Float[Array, " rows"], Float[Array, " rows"]] | None = None  # on each peak; infinite where open
 
     @property
@@ -87,7 +88,7 @@ def despiking(despike: object, batch: tuple[int, ...]) -> arguments.Numbers | No
 
 
 class Named(NamedTuple):
-    """The peaks that the user names. All of it is data, so an edit of a model needs no new program."""
+    """The peaks that the user names. Every field is an array, so editing a model needs no new compilation."""
 
     start: Float[Array, "rows peaks"]
     low: Float[Array, "rows peaks"]  # NaN where the user says nothing, and equal to `high` where a value is fixed
@@ -96,18 +97,18 @@ class Named(NamedTuple):
     has_height: Bool[Array, " peaks"]  # whether that start was given
     has_fwhm: Bool[Array, " peaks"]
     present: Bool[Array, " peaks"]  # a model is padded with absent peaks
-    sign: Float[Array, " peaks"]  # that each must keep, or 0
+    sign: Float[Array, " peaks"]  # the sign that each must keep, or 0 for either
     departs: Bool[Array, ""]  # whether lean and wings are free, with no prior
     extra_low: Float[Array, " extra"]
     extra_high: Float[Array, " extra"]
     extra_held: Bool[Array, " extra"]
     covariates: dict[str, Array] | None
     links: Links | None
-    opposite: Float[Array, "2 peaks"] | None = None  # the height and FWHM of a feature that points against the others
+    opposite: Float[Array, "2 peaks"] | None = None  # the height and FWHM of a feature here that has the opposite sign
 
 
 class Request(NamedTuple):
-    """In the user's units. Positions are less the origin of ``inputs``."""
+    """The inputs and options in the user's units. Positions are relative to the origin of ``inputs``."""
 
     inputs: Inputs
     settings: Settings
@@ -117,12 +118,13 @@ class Request(NamedTuple):
 class Posed(NamedTuple):
     """A request in the kernels' units."""
 
-    signal: Signal  # with its derivative
+    signal: Signal  # gradients flow through this one, but not through `screened`
     screened: Screened
     terms: Terms | None
     settings: Settings
     named: Named | None
-    significance: Float[Array, ""]  # the score that noise reaches somewhere in the signal with the chance `false_alarm`
+    # The score that noise exceeds somewhere in the signal with probability `false_alarm`.
+    significance: Float[Array, ""]
 
 
 @jax.tree_util.register_dataclass
@@ -152,7 +154,7 @@ class Problem:
 
     @property
     def window(self) -> int:
-        """The named peaks are fitted together, with their two nearest neighbours at least."""
+        """The size of a window: all named peaks and, in a search, at least their two nearest neighbours."""
         return max(WINDOW, self.names + 2) if self.plan.searches else self.names
 
     @property
@@ -179,7 +181,7 @@ class Problem:
         return bool(self.ties.targets) or (self.named is not None and self.named.links is not None)
 
     def of_slots(self, slots: Array | int) -> Model:
-        """The model for a table of these slots, or of the first so many. Unnamed peaks are shaped like the first."""
+        """The model for the given slots, or for the first ``slots``. Unnamed peaks have the first peak's shape."""
         shape = self.model.shape
         if shape.which is None:
             return self.model
@@ -187,7 +189,7 @@ class Problem:
         return dataclasses.replace(self.model, shape=dataclasses.replace(shape, which=which))
 
     def facts(self, fact: str) -> Float[Array, "own slots"]:
-        """A field of ``Parameter`` for each slot. Where a user's shape has no start, the first peak's stands in."""
+        """A field of ``Parameter`` for each slot. If a user's shape has no start, the first named peak's is used."""
         found = jnp.asarray(self.of_slots(self.plan.slots).shape.facts(fact, self.plan.slots), self.screened.raw.dtype)
         stand_in = fact == "start" and self.named is not None
         return jnp.where(jnp.isnan(found), self.named.start[3:, :1], found) if stand_in else found  # type: ignore[union-attr]

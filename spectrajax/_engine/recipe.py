@@ -1,4 +1,4 @@
-"""The user's decisions, as a result keeps them for ``Analysis.model()``."""
+"""Record the user's choices in the result, for ``Analysis.model()``."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from spectrajax.lineshapes._shape import FWHM
 
 
 def of(problem: Problem, request: Request, fit: Fit, kept: Array | slice) -> Recipe:
-    """``kept`` are the slots that are reported."""
+    """Build the ``Recipe`` of a fit. ``kept`` are the slots that are reported."""
     model, frame, ties, (inputs, settings, named) = problem.model, problem.posed.signal.frame, problem.ties, request
     kind = "gaussian" if model.loss is None else model.loss.kind
     needs = {
@@ -46,7 +46,7 @@ def of(problem: Problem, request: Request, fit: Fit, kept: Array | slice) -> Rec
     elif settings.bounds is not None:
         open_ = jnp.isinf(settings.bounds[0]) & jnp.isinf(settings.bounds[1])
         low, high = (jnp.broadcast_to(jnp.where(open_, jnp.nan, side)[:, None], size) for side in settings.bounds)
-    if named is None:  # a width that only the search's bound holds back gets that bound, or a refit would move it
+    if named is None:  # a width that rests on the search's bound keeps that bound, or a refit would change it
         widest = fit.prior.high[FWHM, kept]
         resting = fit.table[FWHM, kept] >= widest
         low = low.at[FWHM].set(jnp.where(resting & jnp.isnan(low[FWHM]), -jnp.inf, low[FWHM]))

@@ -1,4 +1,4 @@
-"""From a fit in the kernels' units to an ``Analysis`` in the user's."""
+"""Convert a fit in the kernels' units to an ``Analysis`` in the user's units."""
 
 import dataclasses
 
@@ -21,15 +21,15 @@ from spectrajax._results.remainders import remainders_of
 from spectrajax._results.status import flags
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION, to_user
 
-_AREA = 3  # its row among the fields
+_AREA = 3  # the row of the area among the fields
 
 
 def log_likelihood(data: Data, marginal: Marginal, mean: Array, frame: Frame, steps: int = PROFILE_STEPS) -> Array:
-    """At the weights of the fit. The baseline's coefficients have a flat prior as wide as the signal's range."""
+    """The log likelihood at the fit's weights. Baseline coefficients get a flat prior as wide as the signal's range."""
     used, cost = data.weights > 0, data.cost(marginal, mean, steps)
     if data.terms is None:
         return marginal.log_normaliser() - cost / 2 - jnp.sum(used) * jnp.log(frame.y_unit)
-    # Where misfit is allowed for, the likelihood is widened, and so is lower at its top.
+    # Allowing for misfit widens the likelihood, which lowers its maximum.
     widened = jnp.sum(jnp.log(jnp.where(used, divide(data.terms.power, data.terms.strength), 1))) / 2
     return laplace_factor(marginal, data.weights) + widened - cost / (2 * data.terms.strength)
 
@@ -65,7 +65,7 @@ def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unrepor
 
 
 def _wanted(problem: Problem, done: Finished) -> tuple[Array, Array | slice, Array]:
-    """Which slots to report, those in the order of the result, and whether any had to be left out."""
+    """Return a mask of the slots to report, their order in the result, and whether any peak had to be left out."""
     fit, settings, most = lax.stop_gradient(done.fit), problem.settings, problem.plan.reported
     if problem.named is not None:
         return fit.present & (np.arange(len(fit.present)) < most), slice(most), done.too_many
@@ -78,7 +78,7 @@ def _wanted(problem: Problem, done: Finished) -> tuple[Array, Array | slice, Arr
 
 
 def _correlation(problem: Problem, done: Finished, kept: Array | slice) -> jax.tree_util.Partial:
-    """With 128 slots the matrix takes 1.6 MB, so ``analyze`` keeps what it takes to compute it instead."""
+    """A function that returns the correlations. ``analyze`` computes them on demand, as 128 slots take 1.6 MB."""
     if problem.named is not None:
         return jax.tree_util.Partial(uncertainty.flattened, done.uncertainty.correlation)
     bare = dataclasses.replace(problem, posed=Posed(*[None] * len(Posed._fields)), plan=Plan(problem.plan.slots, 0))  # type: ignore[arg-type]
@@ -118,7 +118,7 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
     )
     area = model.shape.areas(inner, (data.x[screened.outermost[0]], data.x[screened.outermost[1]]))
     errors = jnp.delete(fields, _AREA, 0)
-    if problem.named is not None:  # no error exceeds what the user's own bounds leave
+    if problem.named is not None:  # cap each error at half the width of the user's bounds
         half = lax.stop_gradient(problem.named.high - problem.named.low) / 2
         errors = jnp.where((half > 0) & (errors > half), half, errors)
     table = to_user(inner, model.shape)

@@ -1,4 +1,4 @@
-"""A ``response=`` argument: what the instrument makes of the peaks."""
+"""The ``response=`` argument: how the instrument transforms the peaks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from spectrajax._core.numerics import matmul
 
 
 class Response(NamedTuple):
-    function: Callable  # of the axis and the curve, in the user's order and units
-    order: tuple[Array, Array] | None = None  # from the user's order, and back
+    function: Callable  # takes the axis and the curve, in the user's order and units
+    order: tuple[Array, Array] | None = None  # indices from the user's order to the kernels', and back
 
     def apply(self, x: Array, curve: Array) -> Array:
         assert self.order is not None
@@ -24,7 +24,7 @@ class Response(NamedTuple):
 
 
 def _convolved(kernel: Array, x: Array, curve: Array) -> Array:
-    """Centred as NumPy's ``mode="same"``. Past the ends, the curve stays at its last value."""
+    """Convolve, centred like NumPy's ``mode="same"``. The curve is extended by its end values."""
     padded = jnp.pad(curve, (len(kernel) // 2, (len(kernel) - 1) // 2), mode="edge")
     return jnp.convolve(padded, kernel, "valid", precision=lax.Precision.HIGHEST)
 

@@ -1,4 +1,4 @@
-"""From a least-squares fit to the optimum of another loss, by least squares that are weighted anew each time."""
+"""Go from a least-squares fit to the optimum of another loss, by iteratively reweighted least squares."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,22 +15,22 @@ from spectrajax._engine.model import Data, Model
 from spectrajax._engine.screening import Screened
 from spectrajax._engine.solver import final_tolerance
 
-_PASSES = 100  # each leaves about a quarter of the way under Student's t, and more under a loss with a sharper tip
-_SETTLED = 0.01  # of the solver's tolerance, since the passes close in only linearly
-_UNSETTLED = 0.01  # a last move of this χ², or a tenth of a standard error, is reported
+_PASSES = 100  # each leaves about a quarter of the error under Student's t, and more under a more sharply peaked loss
+_SETTLED = 0.01  # a fraction of the solver's tolerance, since the passes converge only linearly
+_UNSETTLED = 0.01  # a last move above this χ², a tenth of a standard error, is reported as not converged
 
 
 class Reweighted(NamedTuple):
     solution: PyTree
-    data: Data  # the least squares that stand for the loss about `fitted`
+    data: Data  # the least-squares approximation of the loss near `fitted`
     fitted: Float[Array, "... n"]
     not_converged: Array
 
 
 def under_loss(terms: Terms, screened: Screened, data: Data, white: Array, sigma: Array) -> Data:
-    """``data`` with the loss in place of its noise, of ``white`` variance to a peak and ``sigma`` in each sample.
+    """Attach the loss to ``data``. Where the weights allow for misfit, the likelihood is widened by as much.
 
-    Where the weights allow for more than the noise, the likelihood is widened by as much.
+    ``white`` is the variance of the equivalent white noise, and ``sigma`` is each sample's standard deviation.
     """
     share, counted, strength = (
         jnp.where(screened.used, white * data.weights, 1),
@@ -45,12 +45,12 @@ def under_loss(terms: Terms, screened: Screened, data: Data, white: Array, sigma
 
 
 def spent(model: Model, data: Data, parameters: Array) -> Array:
-    """The share of the samples that the fit uses up."""
+    """The fit's degrees of freedom, as a fraction of the number of samples."""
     return jnp.minimum((parameters + baseline_freedom(model, data)) / jnp.maximum(jnp.sum(data.weights > 0), 1), 0.9)
 
 
 def about(data: Data, fitted: Array) -> Data:
-    """The least squares that stand for the loss near ``fitted``."""
+    """The least-squares approximation of the loss near ``fitted``."""
     assert data.terms is not None
     y, weights = data.terms.working(fitted)
     return data._replace(y=y, weights=weights)
@@ -64,10 +64,10 @@ def reweight(
     used_up: Array | None,
     each: Callable[[Callable], Callable] = lambda function: function,
 ) -> Reweighted:
-    """``refit(data, solution)`` gives a better solution and its fitted curve.
+    """Alternate new weights with ``refit(data, solution)``, which returns a better solution and its fitted curve.
 
-    Student's scale is estimated too, if the share of the samples that is ``used_up`` is given. For a group of spectra,
-    ``each`` maps a function of one over them.
+    If ``used_up``, the result of ``spent``, is given, Student's scale is estimated too. For a group of spectra,
+    ``each`` maps a function of one spectrum over the group.
     """
 
     def likelier_scale(data: Data, fitted: Array, used_up: Array) -> Data:
@@ -78,7 +78,7 @@ def reweight(
         count, solution, data, fitted, before, pace, _ = state
         solution, found = refit(data, solution)
         move = (found - fitted) * jnp.sqrt(data.weights)
-        # Fisher scoring can swing about the optimum, where each step changes the variance of a few counts.
+        # Halve the step if Fisher scoring oscillates, as it can at low counts, where each step changes the variance.
         pace = jnp.where(jnp.sum(move * before) < -jnp.sum(before**2) / 2, pace / 2, pace)
         fitted += pace * (found - fitted)
         size = jnp.max(jnp.sum(jnp.maximum(move**2 - data.weights * rounding**2, 0), -1))

@@ -17,24 +17,24 @@ from spectrajax._engine.windows import STEPS, Fit, sweep, total, window_count
 from spectrajax._runtime.batching import when
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-ROUNDS_OF_NAMES = 4  # in which the bounds of the named peaks may change
+ROUNDS_OF_NAMES = 4  # the bounds of the named peaks may change during this many rounds
 _OPEN_EXACT, _OPEN_IMPERFECT = 6, 1  # rounds whose residual may propose peaks
-_MAXIMA = 64  # that are looked for as starts, where none is fitted
-_WORTH_A_FIT = 0.85  # of a significant score, which understates a peak: its width is rough and its neighbours are held
+_MAXIMA = 64  # how many maxima to consider as starts, when there is no search
+_WORTH_A_FIT = 0.85  # propose at this fraction of significance, since a rough width and fixed neighbours lower a score
 _SETTLED_EXACT = 0.3  # a fall of χ² that calls for no further round
-_OUTGROWN = 1.5  # times the broadest maximum that counts as a peak, which a fitted width may reach
-_STILL_GROWING = 8.0  # typical FWHM, beyond which a peak that only its bound holds back is a hump of the baseline
-_BROAD_NAME = 4.0  # typical FWHM
-_SURE = 1.4  # times the significant score, from which a peak is beyond doubt
-_PROPOSAL = 7.0  # times the usual misfit, which an imperfect shape may reach at one place: a proposal must exceed it
-_ON_A_FLANK = 0.5  # of the imperfect peaks under a proposal, which likewise counts as noise against it
-# A reference cannot change its form to suit the baseline, which may therefore bend over this many times less than under
-# fitted peaks of the same width.
+_OUTGROWN = 1.5  # a fitted peak may be this many times as wide as the broadest maximum that counts as a peak
+_STILL_GROWING = 8.0  # a peak over this many typical FWHM wide, and still at its bound, is a hump of the baseline
+_BROAD_NAME = 4.0  # a named peak is broad if it is over this many typical FWHM wide
+_SURE = 1.4  # a peak is taken as certain from this multiple of the significant score
+_PROPOSAL = 7.0  # a proposal must exceed this multiple of the usual misfit, which an imperfect shape may reach locally
+_ON_A_FLANK = 0.5  # this fraction of the imperfect peaks' curve under a proposal also counts as noise against it
+# A reference cannot change its shape to suit the baseline. So the baseline's bending length may be this many times
+# shorter under references than under fitted peaks of the same width.
 _SOFTER = 3.0
 
 
 def _observe(problem: Problem, state: State) -> State:
-    """The steps and the peaks for the next fit."""
+    """Find the baseline's steps and the signal's maxima, and choose the peaks for the next fit."""
     model, screened, named, plan = problem.model, problem.screened, problem.named, problem.plan
     first, z, now, peaks = state.round == 1, problem.significance, state.now, state.peaks
     if problem.adapts:  # a step beside a peak shows only once that is fitted
@@ -52,7 +52,7 @@ def _observe(problem: Problem, state: State) -> State:
         peaks = when(first, lambda peaks: jax.tree.map(_at_start, peaks, own), peaks)
     if not plan.searches or maxima is None:
         return state._replace(now=now, peaks=peaks)
-    # The maxima of a mixture are the references' to explain. Its other peaks come from the residual.
+    # In a mixture, the references must explain the maxima. Other peaks are proposed only from the residual.
     allowed = ~state.rejected[1, maxima.sample] & (model.references is None)
     staying = peaks._replace(seen=peaks.seen._replace(present=peaks.present & ~state.leaving))
     offered = maxima._replace(present=maxima.present & allowed)
@@ -66,7 +66,7 @@ def _at_start(whole: Array, part: Array) -> Array:
 
 
 def _envelope(problem: Problem, seen: Candidates, maxima: Candidates | None) -> Envelope:
-    """A named peak that is too broad for the search keeps the baseline stiff, as a visible one does."""
+    """The peaks' envelope. A named peak too broad for the search keeps the baseline stiff, as a visible one does."""
     screened = problem.screened
     if problem.names:
         shown = seen.prominence * seen.present
@@ -104,9 +104,9 @@ def _with_priors(problem: Problem, state: State, variance: Array) -> Fit:
 
 
 def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State, scores.Scores]:
-    """A sweep over the peaks. In the first round, pilot fits go before it: they mask the peaks and fit the baseline.
+    """Sweep over the peaks once. The first round begins with fits of the baseline alone, with the peaks masked.
 
-    What the baseline needs is decided there, where no wing of a peak can ask for it.
+    Those masked fits choose the baseline's flexibility and corners, so that the peaks' wings cannot influence them.
     """
     model, screened, settings, envelope = problem.model, problem.screened, problem.settings, state.envelope
     (x, y, *_), first, exact = screened.signal, state.round == 1, state.exact
@@ -116,7 +116,7 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
     rough = problem.plan.searches and first & exact
 
     def attempt(pilots: Array, now: Hyperparameters) -> tuple:
-        """The pilots that are left, or -1 after the fit; the baseline's prior; and the outcome."""
+        """Fit once. Return the number of masked fits left (-1 after the real fit), the new prior and the outcome."""
         pilot = pilots > 0
 
         def likelier(flexibility: Array) -> Array:
@@ -154,7 +154,7 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
         posed = posed._replace(table=swept.table, extra=swept.extra)
         return pilots, now._replace(corners=corners), (posed, swept, found)
 
-    # With a mixture's bands masked, too little might be left to judge by.
+    # A mixture gets no masked fits, because masking its bands might leave too little of the signal.
     pilots = jnp.asarray(scores.PILOTS * (first & ~state.piloted & problem.adapts & (model.references is None)))
     if problem.adapts:
         start = (
@@ -172,7 +172,7 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
 
 
 def prune(problem: Problem, state: State) -> State:
-    """Wald's test of each unnamed peak that is no plain maximum, and the chance that each is not there."""
+    """Mark the unnamed peaks that fail Wald's test or are too broad, and estimate each one's chance of being absent."""
     screened, settings, asked = problem.screened, problem.settings, problem.asked_width
     peaks, noise, fwhm, typical = state.peaks, state.now.noise, state.peaks.table[FWHM], state.envelope.typical
     unnamed = peaks.present & (np.arange(len(fwhm)) >= problem.names)
@@ -222,7 +222,7 @@ def advance(problem: Problem, before: State) -> State:
     if not problem.plan.searches:
         fitted = peaks.seen._replace(position=peaks.table[POSITION], height=peaks.table[HEIGHT], fwhm=peaks.table[FWHM])
         return state._replace(envelope=_envelope(problem, fitted, None), moving=moving)
-    if named is not None:  # where nothing was seen of a named peak, the weights go by its first fit
+    if named is not None:  # for a named peak with no visible maximum, the weights use its first fitted height
         unseen = (
             first & ~peaks.is_visible & (np.arange(len(peaks.present)) < problem.names) & (peaks.table[HEIGHT] != 0)
         )
@@ -232,7 +232,7 @@ def advance(problem: Problem, before: State) -> State:
     wanted = scores.propose(problem.screened.signal.x, found, problem.settings.sign, _needed(state))
     is_open = (state.round <= jnp.where(exact, _OPEN_EXACT, _OPEN_IMPERFECT)) & ~(moving & exact)
     proposed = wanted._replace(present=wanted.present & is_open)
-    # One window of exact peaks is at its optimum after one sweep.
+    # A single window of exact peaks reaches its optimum in one sweep.
     solved = (
         exact
         & (window_count(problem, state.fit) <= 1)

@@ -14,22 +14,20 @@ from spectrajax.clean._noise import Noise
 
 class Scatter(NamedTuple):
     data: Data  # its weights are the expected curvature of χ²/2, or of the loss, at each sample
-    share: Float[
-        Array, " n"
-    ]  # the variance of the slope there, over the curvature: under 1 where misfit is allowed for
+    share: Float[Array, " n"]  # the gradient's variance over that curvature: under 1 where misfit is allowed for
     noise: Float[Array, " n"]  # the standard deviation of each sample
     strength: Float[Array, ""] | float = 1.0  # the factor on the loss
 
 
 def inflation(noise: Noise, fwhm: Array) -> Array:
-    """By how much the variance that a peak feels exceeds that of independent noise of the same size."""
+    """The factor by which correlation raises the noise variance at the scale of a peak of this ``fwhm``."""
     return jnp.where(noise.colour[-1] > 1, (noise.colour_at(fwhm) * noise.sigma[0] / noise.total()[0]) ** 2, 1)
 
 
 def of_loss(data: Data, fitted: Array, stated: Array | None, excess: Array) -> Scatter:
-    """Huber's: a robust loss measures its slope's variance, and ``excess`` is what that falls short of the truth.
+    """Huber's sandwich. A robust loss measures its gradient's variance, and ``excess`` corrects the underestimate.
 
-    Unless it is ``stated``, the noise is the normal one in which least squares would do as well.
+    Unless it is ``stated``, the noise is the Gaussian noise in which least squares would be equally precise.
     """
     terms = data.terms
     assert terms is not None
@@ -41,7 +39,7 @@ def of_loss(data: Data, fitted: Array, stated: Array | None, excess: Array) -> S
 
 
 def following(known: Scatter, model: Model, data: Data, signal: Signal, mean: Array) -> Scatter:
-    """``known``, with the derivative that ``data`` and the ``mean`` of the fit give it.
+    """Return ``known``, with its derivative with respect to ``data`` and the fitted ``mean`` attached.
 
     An estimated noise keeps its profile along the axis, and its level follows the residual.
     """

@@ -1,7 +1,7 @@
-"""Score tests on a residual, where a peak competes with a dip or a corner of the baseline to explain each place.
+"""Score tests on a residual, which decide whether each feature is a peak, or a dip or corner of the baseline.
 
-The score of a template is its product with the weighted residual. Its variance is the template's weighted power, less
-what the baseline takes up.
+The score of a template is its inner product with the weighted residual. The score's variance is the template's weighted
+power, less the part that the baseline can absorb.
 """
 
 from typing import NamedTuple
@@ -20,24 +20,24 @@ from spectrajax._engine.visible import FAINTEST, Candidates, pick
 from spectrajax._engine.weights import BIN, in_bins
 from spectrajax.clean._noise import Noise
 
-MOST = 32  # explanations at a time
-PILOTS = 6  # looks at the raw signal, each of which may free the baseline at further corners
+MOST = 32  # the most peaks or corners that are proposed at a time
+PILOTS = 6  # the most baseline fits with the peaks masked; each may add corners to the baseline
 _FWHM_PER_SIGMA = 2.355
 _BROADEST = 5.0  # typical FWHM: a broader hump that is no maximum of the signal belongs to the baseline
-_LOBE = 0.6  # beside a missing peak the residual dips by less than this share of it, and beside an edge by more
-_CORNER = 0.95  # of a peak's score, from which a corner is the likelier: it has no width to choose
+_LOBE = 0.6  # beside a missing peak, the residual dips by less than this fraction of it; beside an edge, by more
+_CORNER = 0.95  # a corner wins from this fraction of a peak's score, since it has no width to choose
 
 
 class Scores(NamedTuple):
-    """At each sample. A score of 1 is just significant."""
+    """The test results at each sample. A score of 1 is just significant."""
 
     smooth: Float[Array, " n"]  # the baseline
     residual: Float[Array, " n"]
-    peak: Float[Array, " n"]  # of the Gaussian that explains most there
+    peak: Float[Array, " n"]  # the score of the Gaussian that best explains the residual there
     height: Float[Array, " n"]
     sigma: Float[Array, " n"]
     corner: Float[Array, " n"]
-    radius: Float[Array, " n"]  # within which one explanation will do
+    radius: Float[Array, " n"]  # one peak or corner accounts for the scores within this distance
 
 
 def score(
@@ -50,7 +50,7 @@ def score(
     rest: Array,
     z: Array,
 ) -> Scores:
-    """Of ``rest``, the signal less the peaks, at the significance ``z``. ``split`` is its baseline and the bends."""
+    """Score ``rest``, the signal less the peaks, at the significance ``z``. ``split`` holds its baseline and bends."""
     x, ends, cells = data.x, screened.outermost, screened.cells
     baseline, bends = split
     residual = jnp.where(screened.used, rest - baseline, 0)
@@ -58,7 +58,7 @@ def score(
     def colour(fwhm: Array) -> Array:
         return jnp.maximum(noise.colour_at(fwhm) / noise.colour_at(typical), 1)
 
-    length, corner = jnp.full_like(x, 1e6), jnp.zeros_like(x)  # over which the baseline bends, in samples
+    length, corner = jnp.full_like(x, 1e6), jnp.zeros_like(x)  # the baseline's bending length, in samples
     if model.kind == SMOOTH:
         bins = in_bins(data)
         of_step, of_corner = unbinned(jnp.stack(break_information(bins.x, bins.weights, bins.compliance)), BIN, len(x))
@@ -69,8 +69,8 @@ def score(
     sums, weights = (
         pyramid(jnp.stack([data.weights * residual, data.weights]), True, ends=ends).smooth[1:].swapaxes(0, 1)
     )
-    # A rational form of the share of a Gaussian's power that the smoother leaves. It holds where the weights and the
-    # stiffness vary slowly, so it is not trusted below a third.
+    # A rational approximation of the fraction of a Gaussian's power that the smoother leaves. It holds only where the
+    # weights and the stiffness vary slowly, so it is not allowed below about a third.
     ratio = jnp.minimum(sigma / length, 0.8)
     variance = weights / (2 * np.sqrt(np.pi).item() * sigma) / (1 + ratio * (1.25 + ratio * (1.3 + 1.33 * ratio**2)))
     allowed = (_FWHM_PER_SIGMA * sigma * cells <= _BROADEST * typical) & (
@@ -100,7 +100,7 @@ def propose(x: Array, scores: Scores, sign: Array | None, needed: Array) -> Cand
 
 
 def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -> Array:
-    """``corners``, raised where the baseline explains the residual better than a peak can."""
+    """Raise ``corners``, the extra variance of the bends, where the baseline explains the residual best."""
     is_corner = scores.corner > _CORNER * scores.peak
     is_baseline = is_corner | ~upright(scores, sign)
     priority = jnp.where(is_baseline, jnp.maximum(scores.peak, is_corner * scores.corner), _LOBE * scores.peak)
@@ -108,7 +108,7 @@ def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -
 
     def free(k: Array, corners: Array) -> Array:
         i = index[k]
-        needed = scores.height[i] ** 2 / scores.sigma[i] ** 3  # for an integrated random walk to stray so far so soon
+        needed = scores.height[i] ** 2 / scores.sigma[i] ** 3  # lets an integrated random walk rise that steeply
         around = jnp.exp(-0.5 * ((x - x[i]) / (2 * scores.sigma[i])) ** 2)
         return jnp.maximum(corners, is_baseline[i] * needed * around * cell_widths(x))
 

@@ -1,4 +1,4 @@
-"""Which samples of a signal to fit, and how least squares are to see them."""
+"""Choose which samples of a signal to fit, and prepare them for least squares."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from spectrajax.clean._artefacts import find_saturated
 from spectrajax.clean._noise import Sampling, robust_rms, sampling
 
 _LOCAL = (2, 4)  # levels of blur: 8 samples follow a peak, and 32 bridge the zeros between sparse counts
-_APART = 2.5  # standard deviations, which normal noise exceeds so seldom that drawing those in gives it no colour
-_RISES = 3.0  # standard deviations, which noise seldom rises by on both sides of a sample
-_SHARPEST = 1.5  # times the rise to its neighbours, by which the top of a peak under two samples wide exceeds them
+_APART = 2.5  # standard deviations; normal noise exceeds this so seldom that winsorising it adds no correlation
+_RISES = 3.0  # standard deviations; noise seldom rises by this much on both sides of a sample
+_SHARPEST = 1.5  # the top of a peak under two samples wide exceeds its neighbours by this multiple of the rise to them
 
 
 class Screened(NamedTuple):
@@ -29,8 +29,8 @@ class Screened(NamedTuple):
     samples: Sampling
     raw: Array  # the signal without spikes or gaps. Clipped tops stay, as they show where peaks are
     outermost: tuple[Array, Array]  # the first and the last sample that is not missing
-    ends: tuple[Array, Array]  # their places
-    inside: Bool[Array, " n"]  # from the one to the other
+    ends: tuple[Array, Array]  # their values of x
+    inside: Bool[Array, " n"]  # the samples from the first to the last
     cells: Array  # the stretch of the axis that each sample stands for
 
     @property
@@ -39,7 +39,7 @@ class Screened(NamedTuple):
 
 
 def screen(signal: Signal, spikes: Array, sign: Array | None) -> Screened:
-    """``sign`` is that of the peaks, or None for both."""
+    """Leave out spikes and clipped tops. ``sign`` is that of the peaks, or None for both signs."""
     kept = signal.valid & ~spikes
     saturated = find_saturated(signal, kept, jnp.ones(()) if sign is None else sign, sign is None)
     saturated = stored(saturated & (jnp.sum(kept & ~saturated) >= LEAST_SAMPLES))
@@ -51,10 +51,10 @@ def screen(signal: Signal, spikes: Array, sign: Array | None) -> Screened:
 
 
 def screen_for(terms: Terms | None, signal: Signal, spikes: Array, sign: Array | None) -> Screened:
-    """For the least squares that go before another loss, which must not take for peaks what that calls noise.
+    """Screen a signal for the least squares that precede another loss, so that its noise is not taken for peaks.
 
-    Counts get the variance of their own mean nearby. Under a robust loss, outliers are drawn in towards their
-    neighbours; in the signal where maxima are looked for, so is every sample that stands out at all.
+    Counts get their local mean as their variance. Under a robust loss, outliers are winsorised towards their
+    neighbours. In ``raw``, where maxima are looked for, so is every sample that stands out by more than the noise.
     """
     if terms is None:
         return screen(signal, spikes, sign)

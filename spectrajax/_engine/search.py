@@ -1,7 +1,7 @@
 """The search, first with exact shapes and, unless that explains the signal, with imperfect ones.
 
-The noise is measured on the raw signal, and again after each round. Under imperfect shapes a residual says little, so
-all is decided in the first rounds and the others only fit: no verdict can set off another.
+The noise is measured on the raw signal, and again after each round. Under imperfect shapes, the residual is a poor
+guide. So peaks are chosen in the first rounds and later rounds only fit, which keeps one decision from causing another.
 """
 
 from typing import NamedTuple
@@ -21,12 +21,12 @@ from spectrajax._runtime.batching import when
 from spectrajax.clean._noise import Noise
 
 _ROUNDS = 12
-_MEASURED_IMPERFECT = 3  # times that the noise is measured, the raw signal's included
-_HOPELESS = 20.0  # standard errors of misfit, which no further peak has mended in three rounds
+_MEASURED_IMPERFECT = 3  # how often the noise is measured under imperfect shapes, counting the raw signal
+_HOPELESS = 20.0  # exact shapes are abandoned if the misfit exceeds this many standard errors after three rounds
 
 
 def _is_plain(noise: Noise) -> Array:
-    """Whether it is white, and the same everywhere. Then its level does not move the optimum."""
+    """Whether the noise is white and uniform, in which case its level does not affect the optimum."""
     return (noise.colour[-1] == 1) & jnp.all(noise.sigma == noise.sigma[0])
 
 
@@ -61,7 +61,7 @@ def step(problem: Problem, before: State) -> State:
 
 
 class Found(NamedTuple):
-    """The better of the two searches, the peaks of the other, and the probability that those are the right ones."""
+    """The winning search's state, the peaks of the rejected hypothesis, and the probability of that hypothesis."""
 
     state: State
     rival: Slots
@@ -69,7 +69,7 @@ class Found(NamedTuple):
 
 
 def _better(problem: Problem, exact: State, imperfect: State) -> Found:
-    """By twice the log odds of the exact shapes: χ² at the smaller noise, and a price for each peak."""
+    """Choose between the hypotheses by their log odds: χ² at the smaller noise, plus a penalty for each peak."""
     precision = jnp.maximum(*(state.fit.data.weights / state.fit.share for state in (imperfect, exact)))
     odds = jnp.sum(precision * (imperfect.residual**2 - exact.residual**2))
     odds += problem.significance**2 * (imperfect.fit.present.sum() - exact.fit.present.sum())

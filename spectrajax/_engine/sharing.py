@@ -19,7 +19,7 @@ from spectrajax._engine.solver import Objective, longest_steps, minimise
 from spectrajax._engine.windows import ALL_STEPS, Fit, Local, Sweep
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-_VISITS = 3  # each starts from the exact slope at the last one's optimum
+_VISITS = 3  # solves of the joint window; each starts from the exact gradient at the previous optimum
 
 
 class Units(NamedTuple):
@@ -36,7 +36,7 @@ class Units(NamedTuple):
 
 
 def units(problems: Problem, columns: int) -> Units:
-    """For the first ``columns`` slots and the extra parameters."""
+    """The conversions to the group's units, for the first ``columns`` slots and the extra parameters."""
     frame, usable, shared = lax.stop_gradient(problems.posed.signal.frame), problems.usable, problems.shared(columns)
     assert shared is not None
     leader = jnp.argmax(jnp.where(usable, frame.y_unit, 0))
@@ -49,7 +49,7 @@ def units(problems: Problem, columns: int) -> Units:
 
 
 def with_common_bounds(problems: Problem, fits: Fit) -> Fit:
-    """A shared parameter may go wherever any spectrum allows."""
+    """Give each shared parameter the widest bounds that any spectrum of the group allows."""
     slots, usable, prior = problems.plan.slots, problems.usable[:, None], fits.prior
     size = prior.low[0].size
     unit, shared = jax.tree.map(lambda values: values[..., :size], (units(problems, slots), problems.shared(slots)))
@@ -63,7 +63,7 @@ def with_common_bounds(problems: Problem, fits: Fit) -> Fit:
 
 
 def sweep_together(problems: Problem, fits: Fit, before: Sweep) -> Sweep:
-    """The named peaks at the joint optimum. ``before`` is how each spectrum's last sweep ended."""
+    """Fit the named peaks of all spectra jointly. ``before`` is the end of each spectrum's last sweep."""
     each, shared, usable = jax.vmap, problems.shared(problems.window), problems.usable[:, None]
     assert shared is not None
     unit, marginals = units(problems, problems.window), each(lambda p, fit: p.model.marginal(fit.data))(problems, fits)
@@ -88,7 +88,7 @@ def sweep_together(problems: Problem, fits: Fit, before: Sweep) -> Sweep:
             return jnp.where(shared, jnp.min(reach, 0, where=usable, initial=jnp.inf), reach)
 
         start, low, high = map(unit.common, (local.start, local.low, local.high))
-        # What a spectrum alone says of a shared parameter counts by how sharply it says so.
+        # A shared parameter starts at the mean of the separate estimates, weighted by their curvatures.
         sharpness = usable * (diagonal(state.curvature) * unit.scale**2 + 1e-20)
         start = jnp.where(shared, divide(jnp.sum(sharpness * start, 0), sharpness.sum(0)), start)
         low, high = (jnp.where(shared, side[jnp.argmax(usable)], side) for side in (low, high))

@@ -1,4 +1,4 @@
-"""The peaks of a search, in a fixed number of slots: how they come and go."""
+"""Add and remove the peaks of a search, which are held in a fixed number of slots."""
 
 from typing import NamedTuple
 
@@ -12,16 +12,17 @@ from spectrajax._engine.visible import Candidates
 from spectrajax._runtime.batching import choose
 from spectrajax.lineshapes._shape import FWHM, POSITION
 
-# A shoulder is a band like its neighbour. What is nearer than this in FWHM, or differs more in width, mends a shape.
+# A real shoulder is at least this many FWHM from its neighbour, and within this factor of its width. Any other only
+# patches the neighbour's shape.
 _RESOLVED, _ALIKE = 0.55, 2.5
-SAME = 0.6  # of a maximum's FWHM, within which a peak stands for it
-_PREFERRED = 0.3  # of a maximum's FWHM, by which a named peak may be further from it than another and still get it
+SAME = 0.6  # a peak can match a maximum if it lies within this fraction of the maximum's FWHM
+_PREFERRED = 0.3  # a named peak wins a maximum even if it is further than another peak by this fraction of the FWHM
 
 
 class Scores(NamedTuple):
-    """Each height in units of its error."""
+    """Each peak's height divided by its standard error, under three assumptions."""
 
-    wald: Float[Array, " slots"]  # with the peak's own form held, and all other peaks free to make up for it
+    wald: Float[Array, " slots"]  # with the peak's other parameters held, and all other peaks free to compensate
     held: Float[Array, " slots"]  # with all else held
     free: Float[Array, " slots"]  # with all else free
 
@@ -30,7 +31,7 @@ class Slots(NamedTuple):
     """The named peaks come first, then the others by position, and last the empty slots."""
 
     table: Float[Array, "rows slots"]
-    seen: Candidates  # each as it was seen, named or proposed
+    seen: Candidates  # each peak's values when it was first seen, named or proposed
     scores: Scores
 
     @property
@@ -48,27 +49,27 @@ def no_candidates(count: int, dtype: jnp.dtype) -> Candidates:
 
 
 def unfitted(found: Candidates, own: Float[Array, "own slots"]) -> Slots:
-    """``own`` are the starts of the shape's own parameters."""
+    """Slots for peaks that are not yet fitted. ``own`` holds the starts of the shape's own parameters."""
     table = jnp.concatenate([jnp.stack([found.position, found.height * found.present, found.fwhm]), own])
     return Slots(table, found, Scores(*[jnp.zeros_like(found.height)] * 3))
 
 
 def by_position(table: Array, present: Array, names: int) -> Array:
-    """The slots in that order, with the empty ones last."""
+    """The slots in order of position, with the empty ones last. Without named peaks, they are in order already."""
     return ascending(jnp.where(present, table[POSITION], jnp.inf)) if names else jnp.arange(len(present))
 
 
 def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, broadest: Array) -> tuple[Slots, Array]:
-    """Each maximum claims the nearest peak or is a new one, and the proposed join. Also whether any found no room.
+    """Match each maximum to the nearest peak or add it, add the proposals, and say whether any found no free slot.
 
-    ``broadest`` has an entry for each named peak: the FWHM of the widest maximum that it may stand for.
+    ``broadest`` has an entry for each named peak: the FWHM of the widest maximum that it may match.
     """
     slots, known = len(peaks.present), jnp.where(peaks.is_visible, peaks.seen.position, peaks.table[POSITION])
     offered, index = jax.tree.map(lambda *parts: jnp.concatenate(parts), maxima, proposed), jnp.arange(slots)
     names, broadest = len(broadest), jnp.pad(broadest, (0, slots - len(broadest)), constant_values=jnp.inf)
 
     def place(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """``source`` is the offer that each slot has taken, or -1."""
+        """Place one candidate. ``source`` is the index of the candidate that each slot has taken, or -1."""
         waiting, source, overflow = state
         k = argmax(waiting)
         position, height, fwhm, prominence, *_ = jax.tree.map(lambda field: field[k], offered)
@@ -76,7 +77,7 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, br
         near = (source < 0) & (apart < SAME * jnp.minimum(fwhm, broadest)) & (height * peaks.seen.height > 0)
         near &= peaks.present
         apart -= _PREFERRED * fwhm * (index < names)
-        # A maximum that has only now been seen may be what the residual asked for.
+        # Skip a proposal that duplicates a maximum which has only just been admitted.
         fresh = ~peaks.present & (source >= 0) & (source < len(maxima.present))
         repeats = jnp.any(fresh & (jnp.abs(offered.position[source] - position) < offered.fwhm[source] + fwhm))
         claims, empty = near.any() & (prominence > 0), ~peaks.present & (source < 0) & (index >= names)
@@ -95,15 +96,16 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, br
 
 
 def _touching(table: Array, present: Array, widths: float) -> Bool[Array, " slots"]:
-    """Whether each is nearer to the next than so many times the sum of their FWHM."""
+    """Whether each peak is nearer to the next than ``widths`` times the sum of their FWHM."""
     position, fwhm = table[POSITION], table[FWHM]
     return shifted(present, 1, False) & (shifted(position, 1) - position < widths * (fwhm + shifted(fwhm, 1)))
 
 
 def shoulders(peaks: Slots, names: int) -> tuple[Array, Array]:
-    """Whether any unnamed peak that is no maximum leans on a neighbour, and whether all such are plausible.
+    """Whether there is any shoulder (an unnamed peak beside another, with no maximum), and whether all are plausible.
 
-    They are if each is like its neighbour but distinct, and they do not outnumber the other peaks.
+    They are plausible if each is resolved from its neighbour and of similar width, and they do not outnumber the
+    visible and named peaks.
     """
     order = by_position(peaks.table, peaks.present, names)
     table, present, sure = peaks.table[:, order], peaks.present[order], peaks.is_visible[order] | (order < names)
@@ -116,7 +118,7 @@ def shoulders(peaks: Slots, names: int) -> tuple[Array, Array]:
 
 
 def insignificant(peaks: Slots, tested: Array, needed: Array) -> Bool[Array, " slots"]:
-    """Those of the ``tested`` that lack the ``needed`` score. Of two that stand in for each other, only the weaker."""
+    """The ``tested`` peaks that lack the ``needed`` score. Of two that overlap, only the weaker is returned."""
     margin = jnp.where(peaks.present & tested, peaks.scores.wald / needed, jnp.inf)
     touching, next_is_weaker = _touching(peaks.table, peaks.present, 1.0), shifted(margin, 1) < margin
     return (margin < 1) & ~(touching & next_is_weaker) & ~shifted(touching & ~next_is_weaker, -1, False)

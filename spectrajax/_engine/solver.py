@@ -15,7 +15,7 @@ from spectrajax.lineshapes._shape import FWHM
 
 
 class Objective(NamedTuple):
-    """Any smooth cost, by its local quadratic. A parameter whose bounds are equal is fixed."""
+    """A smooth cost, given by its local quadratic expansion. A parameter whose bounds are equal is fixed."""
 
     expand: Callable[[Array], Quadratic]
     low: Array
@@ -27,15 +27,15 @@ class Objective(NamedTuple):
 class State(NamedTuple):
     steps: Array
     theta: Array
-    local: Quadratic  # about theta
+    local: Quadratic  # the expansion about theta
     trial: Array
-    promised: Array  # the fall of the cost from theta to the trial, by the quadratic
+    promised: Array  # the fall of the cost from theta to the trial that the quadratic predicts
     damping: Array
-    fall: Array  # so far
+    fall: Array  # the total fall of the cost so far
 
     @property
     def remaining(self) -> Array:
-        """The promise, for noise no smaller than the residual: without noise, χ² is huge and all rounding."""
+        """The predicted fall, scaled down where the cost is huge: without noise, χ² is dominated by rounding."""
         return jnp.nan_to_num(jnp.abs(self.promised) / (1 + 1e-4 * jnp.abs(self.local.cost)), nan=jnp.inf)
 
 
@@ -47,12 +47,12 @@ class Optimum(NamedTuple):
 
 
 def final_tolerance(dtype: jnp.dtype) -> float:
-    """A fall in χ² too small to step for. The step that promises it is still taken, and leaves far less."""
+    """The predicted fall in χ² at which to stop. That last step is still taken, so far less than this remains."""
     return 1e-3 if dtype == jnp.float32 else 1e-12
 
 
 def longest_steps(model: Model, theta: Array) -> Array:
-    """How far each parameter may move at once, beyond which a peak's linearisation means nothing."""
+    """How far each parameter may move in one step. Any further, a peak's linearisation is no longer valid."""
     table, extra = model.unpack(theta)
     width = jnp.abs(table[FWHM])
     common = jnp.stack([0.5 * width, jnp.full_like(width, jnp.inf), 0.5 * width])
@@ -68,7 +68,7 @@ def _propose(objective: Objective, theta: Array, local: Quadratic, damping: Arra
     matrix = local.curvature + embed(damping * diagonal(local.curvature) + (0.03 + damping) / reach**2)
 
     def settle(state: tuple) -> tuple:
-        # Those that overshoot are held at their limits, and a second pass lets the others adjust to that.
+        # Parameters that overshoot are held at their limits, and a second pass lets the others adjust.
         passes, trial, free = state
         held = jnp.where(free, 0, trial - theta)
         wanted = jnp.where(free, theta - solver(matrix, free, shared)(local.gradient + apply(matrix, held)), trial)
@@ -81,7 +81,7 @@ def _propose(objective: Objective, theta: Array, local: Quadratic, damping: Arra
 
 
 def init(objective: Objective, start: Array) -> State:
-    """The first step expands the cost at the start, so that the expansion is compiled only once."""
+    """The initial state. The first ``step`` expands the cost at the start, so the expansion is compiled only once."""
     chex.assert_equal_shape([start, objective.low, objective.high])
     start, zero = jnp.clip(start, objective.low, objective.high), jnp.zeros((), start.dtype)
     nothing = Quadratic(zero, jnp.zeros_like(start), embed(jnp.zeros_like(start)))
@@ -92,7 +92,7 @@ def step(objective: Objective, state: State) -> State:
     first, there = state.steps == 0, objective.expand(state.trial)
     chex.assert_trees_all_equal_shapes(there, state.local)
     fall, rounding = state.local.cost - there.cost, 30 * jnp.finfo(state.theta.dtype).eps * jnp.abs(state.local.cost)
-    # A promise below the rounding of the cost cannot be checked, and the gradient is the better guide.
+    # A predicted fall below the cost's rounding error cannot be checked, so trust the gradient and accept the step.
     unchecked = first | ((state.promised > 0) & (state.promised < rounding) & (fall > -10 * rounding))
     accepted, quality = (fall > 0) | unchecked, jnp.where(unchecked, 1, divide(fall, state.promised))
     factor = jnp.where(quality > 0.7, 0.2, jnp.where(quality > 0.3, 1, 3))
@@ -107,7 +107,7 @@ def step(objective: Objective, state: State) -> State:
 def minimise(
     objective: Objective, start: Array, tolerance: Array | float, steps: Array | int, share: Array | float = 0
 ) -> Optimum:
-    """It stops when a step promises less than the ``tolerance``, or than this ``share`` of the fall so far."""
+    """Step until the predicted fall is under ``tolerance`` or under ``share`` of the fall so far, or ``steps`` end."""
 
     def is_near(state: State) -> Array:
         return state.remaining < jnp.maximum(tolerance, share * state.fall)

@@ -1,4 +1,4 @@
-"""Where a search stands."""
+"""The state of a search between rounds."""
 
 from typing import NamedTuple
 
@@ -18,15 +18,15 @@ from spectrajax.clean._noise import Noise
 
 
 class State(NamedTuple):
-    round: Array  # 0 only measures the noise of the raw signal
+    round: Array  # round 0 only measures the noise of the raw signal
     exact: Bool[Array, ""]
     peaks: Slots
     proposed: Candidates
     leaving: Bool[Array, " slots"]
-    rejected: Bool[Array, "2 n"]  # where no peak may be proposed again, and where no maximum may be admitted either
-    now: Hyperparameters  # of the last fit
-    measured: Noise  # in its residual
-    most_colour: Float[Array, " levels"]  # what another hypothesis has left unexplained
+    rejected: Bool[Array, "2 n"]  # the samples where proposals are barred, and where maxima are barred too
+    now: Hyperparameters  # those of the last fit
+    measured: Noise  # the noise in that fit's residual
+    most_colour: Float[Array, " levels"]  # a cap on the noise's colour: that of the other hypothesis's residual
     misfit: Float[Array, ""]  # of the last fit, in standard errors
     envelope: Envelope
     fit: Fit
@@ -39,10 +39,10 @@ class State(NamedTuple):
     plausible: Bool[Array, ""]
     overflow: Bool[Array, ""]
     moving: Bool[Array, ""]  # whether another round would change the peaks
-    white: Bool[Array, ""]  # whether a residual has been uniform white noise, which need not be measured again
-    steady: Bool[Array, ""]  # whether the next round has the weights and the peaks of the last
-    piloted: Bool[Array, ""]  # whether the other hypothesis has handed on what its pilots found
-    changed: Bool[Array, ""]  # whether peaks are to come or go, or to get other bounds
+    white: Bool[Array, ""]  # whether a residual was uniform white noise, so the noise need not be measured again
+    steady: Bool[Array, ""]  # whether the next round has the same weights and peaks as the last
+    piloted: Bool[Array, ""]  # whether the results of the masked fits were inherited from the other hypothesis
+    changed: Bool[Array, ""]  # whether peaks are about to be added, removed or given other bounds
     settled: Bool[Array, ""]
 
     @property
@@ -51,7 +51,7 @@ class State(NamedTuple):
         return (self.misfit < MISFIT_SHOWN) & ~self.lacks_a_peak
 
     def least_noise(self, noise: Noise) -> Noise:
-        """Peaks that were merged or missed pass for correlated noise. It is only what no hypothesis can explain."""
+        """Cap the noise's colour at the other hypothesis's, since merged or missed peaks look like correlated noise."""
         return noise._replace(colour=jnp.minimum(noise.colour, self.most_colour))
 
 
@@ -60,7 +60,7 @@ def _has_ceiling(problem: Problem) -> bool:
 
 
 def init(problem: Problem) -> State:
-    """No peaks, exact shapes, and the raw signal as the residual."""
+    """The initial state: no peaks, exact shapes, and the raw signal as the residual."""
     (x, y, *_), no = problem.screened.signal, jnp.asarray(False)
     peaks = unfitted(no_candidates(problem.plan.slots, x.dtype), problem.facts("start"))
     zeros, (now, envelope), table = jnp.zeros_like(x), weights.first_guess(x), peaks.table

@@ -1,4 +1,4 @@
-"""Steps of the baseline, such as a change of detector or of grating leaves."""
+"""Find steps in the baseline, such as those left by a change of detector or grating."""
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,19 @@ from spectrajax._engine.screening import Screened
 from spectrajax._engine.visible import FAINTEST
 from spectrajax.clean._noise import Noise
 
-_HALF = 24  # samples on either side, over which a step of five times the noise is beyond doubt
-_BLOCK = 16  # samples, which cannot hold two steps that each pass
-_AT_ONCE = 0.4  # of a step, which must lie between two neighbouring samples
-_LASTING = 64  # samples: a signal that steps back sooner is a peak of the wrong shape
+_HALF = 24  # samples on either side, enough to be sure of a step of five times the noise
+_BLOCK = 16  # samples; a block this short cannot hold two steps that both pass the test
+_AT_ONCE = 0.4  # the fraction of a step that must occur between two neighbouring samples
+_LASTING = 64  # samples; if the signal steps back sooner, the feature is an oddly shaped peak
 _SHARPER = 4.0  # the χ² by which a step must beat a smooth rise: odds of 20 to 1
-_ROUGH = 0.05  # of a step's size: how far the signal beside it may stray from a parabola
+_ROUGH = 0.05  # how far the signal beside a step may stray from a parabola, relative to the step's size
 
 
 def _filters() -> tuple[np.ndarray, float]:
-    """Orthonormal: three for a parabola, then a step and a cubic less that. And the size of a unit step in its own."""
+    """Unit-norm filters, and the response of the step filter to a unit step.
+
+    Three filters span a parabola. The rest are orthogonal to those: a step, a cubic, and the flanks of six peaks.
+    """
     along = np.arange(2 * _HALF) - _HALF + 0.5
     parabola = np.linalg.qr(np.vander(along, 3))[0].T
     peaks = [0.5 ** ((2 * (along - side * fwhm / 2) / fwhm) ** 2) for side in (-1, 1) for fwhm in (4, 8, 16)]
@@ -53,7 +56,7 @@ def find_steps(screened: Screened, y: Array, noise: Noise, z: Array) -> Float[Ar
     found &= (step > z**2) & (step > smooth + _SHARPER) & (jnp.abs(jump * sigma) > FAINTEST)
     found &= jnp.all(counted[:, np.array([0, _HALF - 1, _HALF, -1])] > 0, -1)
 
-    # Of two places that are all but the same, the better counts. A step that is soon undone is none.
+    # Of two steps at almost the same place, keep the larger. Discard a step that is soon reversed.
     near = np.clip(np.arange(len(at))[:, None] + np.arange(-_LASTING // _BLOCK, _LASTING // _BLOCK + 1), 0, len(at) - 1)
     place, size = jnp.stack([at, jump * found])[:, near]
     apart, own = jnp.abs(place - at[:, None]), jump[:, None]

@@ -1,4 +1,4 @@
-"""The errors of the peaks, a window at a time. Named peaks need only their own window."""
+"""Compute the errors of the peaks, one window at a time. Named peaks need only their own window."""
 
 import functools
 from typing import NamedTuple
@@ -26,14 +26,14 @@ class Uncertainty(NamedTuple):
     fields: Float[Array, "fields slots"]  # the standard errors of the table, with the area after the FWHM
     extra: Float[Array, " extra"]
     integrated: Float[Array, " slots"]
-    occam: Float[Array, ""]  # the log of the share of the parameters' prior that the signal leaves
+    occam: Float[Array, ""]  # the log Occam factor: the posterior's volume relative to the prior's
     correlation: Float[Array, "fields names fields names"] | None  # of the named peaks
-    own: Float[Array, "rows rows slots"]  # each peak's covariance with itself
+    own: Float[Array, "rows rows slots"]  # the covariance of each peak's own parameters
     curvature: Array  # in the last window
 
 
 class Doubts(NamedTuple):
-    """What the errors depend on beside the fit."""
+    """What the errors depend on, besides the fit."""
 
     absent: Float[Array, " slots"]  # the chance that each peak is not there
     extents: Extents | None
@@ -41,14 +41,14 @@ class Doubts(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Of a window's free parameters."""
+    """The terms of the sandwich covariance, for the free parameters of one window."""
 
     curvature: Array
-    scatter: Array  # the covariance of the slope
+    scatter: Array  # the covariance of the gradient
     free: Array
-    ranges: Array  # of their priors
-    ties: Array | None  # the derivatives of all parameters in the free ones
-    integrals: tuple[Array, Array, Array] | None  # their slopes, what the fit takes of their noise, and all of that
+    ranges: Array  # the widths of the priors
+    ties: Array | None  # the Jacobian of all parameters with respect to the free ones
+    integrals: tuple[Array, Array, Array] | None  # their Jacobian, their noise's coupling to the fit, and its variance
 
 
 def _ends(fit: Fit) -> tuple[Array, Array]:
@@ -98,12 +98,12 @@ def _spread(problem: Problem, fit: Fit, doubts: Doubts, window: Window, moments:
     if moments.ties is not None:
         covariance = errors.carry(moments.ties, covariance)
     if problem.plan.searches:
-        # Without a doubtful peak, its height would be 0, and the rest would follow as far as they are correlated.
+        # If a marginal peak were absent, its height would be 0 and correlated parameters would shift. Add that shift.
         heights = slice(HEIGHT * count, (HEIGHT + 1) * count)
         doubted = divide(table[HEIGHT] * root(window.of(doubts.absent)), diagonal(covariance)[heights])
         covariance += gram((covariance[heights] * doubted[:, None]).T)
     fields, integrated = errors.of_fields(problem.of_slots(window.slots), _ends(fit), table, covariance), 0 * table[0]
-    if moments.integrals is not None:  # the fit leaves the peaks and the residual uncorrelated
+    if moments.integrals is not None:  # at the optimum, the peaks and the residual are uncorrelated
         both = jnp.concatenate(moments.integrals[:2])
         of_peaks, taken = jnp.split(jnp.sum(products(both, covariance) * both, -1), 2)
         integrated = root(of_peaks + jnp.maximum(moments.integrals[2] - taken, 0))
@@ -141,7 +141,7 @@ def _of_named(problem: Problem, fit: Fit, doubts: Doubts, own: Array) -> Uncerta
         curvature, scatter = (jnp.where(problem.usable[:, None, None], part * units, 0) for part in moments[:2])
     covariance, exact = sandwich(curvature, scatter, free, shared) * units, curvature / doubts.strength[..., None, None]
     occam = errors.occam_factors(exact, ranges, free if shared is None else free & ~shared).sum(-1)
-    if shared is not None:  # each spectrum bears an equal part, so that a group's evidence is the sum of its spectra's
+    if shared is not None:  # split the shared part equally, so that a group's evidence is the sum of its spectra's
         occam += errors.occam_factors(on_shared(exact, free, shared), ranges.max(0), free.any(0) & shared).sum() / len(
             free
         )
@@ -168,7 +168,7 @@ def _most_windows(problem: Problem, reversible: bool) -> int | None:
 
 
 def uncertainty(problem: Problem, fit: Fit, doubts: Doubts, own: Array, reversible: bool = False) -> Uncertainty:
-    """``own`` stands for the covariance of peaks that are not reported. Only a ``reversible`` call has a gradient."""
+    """Compute all errors. ``own`` is the default for peaks not visited. Only a ``reversible`` call has a gradient."""
     if problem.named is not None:
         return _of_named(problem, fit, doubts, own)
     count = windows.window_count(problem, fit)
@@ -186,7 +186,7 @@ def uncertainty(problem: Problem, fit: Fit, doubts: Doubts, own: Array, reversib
 
 
 def correlation(problem: Problem, fit: Fit, absent: Array, kept: Array) -> Array:
-    """Of all fields of the ``kept`` slots, for ``analyze``. Peaks that share no window count as independent."""
+    """The correlations of the ``kept`` slots' fields, for ``analyze``. Peaks that share no window are independent."""
     again = functools.partial(_correlation, reversible=True)
     whole = with_slope(undifferentiated(_correlation, problem, fit, absent), again, problem, fit, absent)
     return flattened(whole[:, kept][..., kept])

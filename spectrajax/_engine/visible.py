@@ -1,4 +1,4 @@
-"""The peaks that are plain to see: maxima of the signal that stand significantly above both their sides.
+"""Find the visible peaks: maxima of the signal that stand significantly above both their sides.
 
 A misfit of the line shape makes no such maximum, so these peaks are judged against the noise alone.
 """
@@ -17,9 +17,10 @@ from spectrajax._engine.screening import Screened
 
 FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
-_LOWER_SIDE = 0.75  # of the significant contrast, which a maximum must have over even its higher side
-_TWO_SIDED = 0.2  # of its own contrast, likewise: the corner of an edge has next to none
-# The prior on widths, in those of the usual peak. A broad hump is baseline, unless it falls well on both sides.
+_LOWER_SIDE = 0.75  # a maximum must exceed even its higher side by this fraction of the significant contrast
+_TWO_SIDED = 0.2  # and by this fraction of its own contrast, which rules out the corner of an edge
+# Default width limits, as multiples of a usual FWHM. A hump wider than the first is baseline unless it falls on
+# both sides by the third, a fraction of its height. One wider than the second is baseline anyway.
 _BROAD, _BROADEST, _DISTINCT = 4.0, 15.0, 0.3
 
 
@@ -32,11 +33,11 @@ class Candidates(NamedTuple):
     prominence: Float[Array, " slots"]  # over the higher of the two sides; 0 for a peak that is no maximum
     significance: Float[Array, " slots"]  # of that maximum; 1 is just significant
     present: Bool[Array, " slots"]
-    sample: Int[Array, " slots"]  # the nearest
+    sample: Int[Array, " slots"]  # the index of the nearest sample
 
 
 def _vertex(before: Array, here: Array, after: Array) -> tuple[Array, Array]:
-    """The place and value of a parabola's top. Without it, noise would move a peak by a whole sample or octave."""
+    """The offset and value of a parabola's top. Without this, noise could move a peak by a whole sample or octave."""
     slope, bend = (after - before) / 2, jnp.maximum(2 * here - before - after, 1e-12)
     offset = jnp.clip(slope / bend, -0.5, 0.5)
     return offset, here + offset * (slope - bend * offset / 2)
@@ -48,7 +49,7 @@ def broadest(screened: Screened, usual: Array, asked: Array) -> Array:
 
 
 def pick(x: Array, priority: Array, radius: Array, reach: Array, slots: int) -> tuple[Array, Array, Array]:
-    """Samples in the order of positive ``priority``, which are there, and whether any were left over.
+    """Pick samples by falling positive ``priority``. Return them, the mask of filled slots, and whether any remain.
 
     A pick rules out the samples within its own ``radius``, and those that have it within their ``reach``.
     """
@@ -78,7 +79,7 @@ def visible(
     drop = stored(contrast - jnp.abs(levels.tilt))
     crest = (drop >= shifted(drop, -1)) & (drop > shifted(drop, 1)) & inside
     excess = stored(jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST))
-    # The finest come first, and of those the most distinct.
+    # Rank the maxima by the finest level that shows them, and then by their significance.
     rank = jnp.where(
         crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
     )
@@ -108,7 +109,7 @@ def visible(
     height = polarity * jnp.where(best > 0, jnp.exp(summit) * jnp.sqrt(scale), at(own)) / CONTRAST_SHARE
     beside = (polarity * levels.smooth[finest[index], jnp.clip(index + k, 0, len(x) - 1)] for k in (-1, 0, 1))
     position = x[index] + cells[index] * _vertex(*beside)[0]
-    narrower = jnp.minimum(fwhm, 1.5 * neighbour)  # a doublet is one hump at the coarser levels
+    narrower = jnp.minimum(fwhm, 1.5 * neighbour)  # cap the width, as a doublet is one hump at the coarser levels
     usual = geometric_mean(narrower, root(prominence / narrower) * present)
     fwhm = jnp.where(narrower > _BROAD * usual, fwhm, narrower)
     coarse = jnp.minimum(best + 1, len(reach) - 1)  # a maximum may be the corner of a broader band
@@ -116,7 +117,7 @@ def visible(
     distinct = (fwhm <= broadest(screened, usual, asked)) & (jnp.maximum(prominence, band) > _DISTINCT * abs(height))
     present &= distinct | (fwhm <= jnp.maximum(_BROAD * usual, asked))
     significance = jnp.max(jnp.where(level <= best, excess[:, index], 0), 0)
-    # On top of an edge, most of the contrast is the edge's. Only so much of it is the peak's as its prominence allows.
+    # On top of an edge, most of the contrast is due to the edge. So limit the peak's height by its prominence.
     share = jnp.minimum(divide(prominence, _TWO_SIDED * CONTRAST_SHARE * abs(height)), 1)
     fwhm = jnp.clip(_WIDTH_PER_REACH * cells[index] * reach[finest[index], 0], share * fwhm, fwhm)
     return Candidates(position, share * height, fwhm, prominence, significance, present, index), overflow

@@ -29,42 +29,43 @@ from spectrajax._engine.screening import Screened
 from spectrajax._engine.visible import Candidates
 from spectrajax.clean._noise import RUN, Noise, white_noise, with_colour
 
-# No measured band has exactly the shape of a formula. Where the residual shows that, this share of the peaks' envelope
-# counts as noise, or at high signal-to-noise the baseline and further peaks would chase the difference.
+# No measured band has exactly the shape of a formula. If the residual shows such misfit, this fraction of the peaks'
+# envelope counts as noise. Otherwise, at high signal-to-noise, the baseline and extra peaks would fit the difference.
 MISFIT = 0.0125
-MISFIT_SHOWN = 4.0  # standard errors of the residual's excess over the noise
-SETTLED_IMPERFECT = 0.03  # a fall of χ² too small to go on for. With misfit, the errors are far smaller than χ² says
+MISFIT_SHOWN = 4.0  # misfit is significant if the residual exceeds the noise by this many standard errors
+SETTLED_IMPERFECT = 0.03  # a fall of χ² that ends the rounds; with misfit, the errors are far smaller than χ² implies
 MISFITS_PER_FWHM = 6.0  # independent values of the misfit across a peak: more samples do not average it away
-# The envelope is flat out to where a formula's wings are least right, and then falls as a Lorentzian's do. It is lower
-# over the core, from which a peak's form is to come, and flat there too: weights that followed a top let it overshoot.
+# The envelope is flat out to _WINGS FWHM, where a formula is least accurate, and then falls like a Lorentzian. Within
+# _CORE FWHM it is lower by the fraction _TRUSTED, since the core should determine the peak's shape. It is flat there
+# too, because weights that followed the top would let the peak overshoot.
 _WINGS, _CORE, _TRUSTED = 1.0, 0.75, 0.65
-WORST_MISFIT = 0.1  # that of an unlisted shoulder, which must not pass for correlated noise
-UNFITTED = 2.0  # the misfit of a peak that is only masked
-_NEGLIGIBLE = 2e-4  # a misfit that rounding and an unfinished fit leave where there is no noise
-_LEAST_LENGTH = 1.5  # FWHM, over which the softest baseline bends. Any softer, it would climb into the peaks
-_LEAST_FLEXIBILITY = 8.0**-4  # at eight times that length it is straight, as far as a peak can tell
-_WINDOW = 12.0  # typical FWHM, over which the baseline's flexibility is taken to be constant
-BIN = 4  # samples that count as one where only the baseline's stiffness is at stake
-_RUNG, _STRETCH = 4.0, 64  # exact shapes choose a stiffness from powers of this factor, for so many samples at a time
-_FLEXIBILITY_STEPS = 3  # at a time: each can change the length of bending by half an octave
-_PRIOR_BENDS = 2.0  # what the flexibility of the whole signal counts for in each window
-_BENDS_SHOWN = (2.0, 4.0)  # the χ² of all its bends, between which a baseline ceases to be straight
+WORST_MISFIT = 0.1  # the misfit that a missed shoulder leaves, which must not be taken for correlated noise
+UNFITTED = 2.0  # the misfit allowed for a peak that is masked instead of fitted
+_NEGLIGIBLE = 2e-4  # the misfit that rounding and incomplete convergence leave in a noiseless signal
+_LEAST_LENGTH = 1.5  # the baseline's shortest bending length, in FWHM; any softer, it would climb into the peaks
+_LEAST_FLEXIBILITY = 8.0**-4  # at eight times that length, the baseline is straight on the scale of a peak
+_WINDOW = 12.0  # the baseline's flexibility is taken to be constant over this many typical FWHM
+BIN = 4  # samples per bin, in calculations that only choose the baseline's stiffness
+_RUNG, _STRETCH = 4.0, 64  # exact shapes round the stiffness to powers of the first, over stretches of the second
+_FLEXIBILITY_STEPS = 3  # MacKay's steps per update; each can change the bending length by half an octave
+_PRIOR_BENDS = 2.0  # the weight, in bends, that the whole signal's flexibility has as a prior in each window
+_BENDS_SHOWN = (2.0, 4.0)  # as the χ² of all its bends goes over this range, the baseline stops being straight
 
 
 class Envelope(NamedTuple):
-    """The peaks, as each sample sees them."""
+    """The size and width of the peaks near each sample."""
 
-    variance: Float[Array, " n"]  # that a misfit of 1 would add
+    variance: Float[Array, " n"]  # the variance that a misfit of 1 would add
     widest: Float[Array, " n"]  # the greatest FWHM of the visible peaks nearby
-    typical: Float[Array, ""]  # FWHM
+    typical: Float[Array, ""]  # the typical FWHM
 
 
 class Hyperparameters(NamedTuple):
     noise: Noise
-    flexibility: Float[Array, " bins"]  # of the baseline, as a share of the most that the peaks' widths allow
-    corners: Float[Array, " n"]  # the further variance of its bends at corners and dips
+    flexibility: Float[Array, " bins"]  # of the baseline, as a fraction of the most that the peaks' widths allow
+    corners: Float[Array, " n"]  # the extra variance of its bends at corners and dips
     jumps: Float[Array, " n"]  # its steps, after each sample
-    rounded: Bool[Array, ""]  # whether the stiffness keeps to a ladder, on which a small change of the signal leaves it
+    rounded: Bool[Array, ""]  # whether the stiffness is rounded, so that a small change of the signal leaves it alone
 
 
 def first_guess(like: Array) -> tuple[Hyperparameters, Envelope]:
@@ -77,7 +78,7 @@ def first_guess(like: Array) -> tuple[Hyperparameters, Envelope]:
 
 
 def envelope(screened: Screened, peaks: Candidates) -> Envelope:
-    """Of the peaks as they were first seen. One that followed the fit would let a growing peak excuse itself."""
+    """The envelope of the peaks as first seen. If it followed the fit, a peak could lower its weights by growing."""
     x, slots = screened.signal.x, jnp.arange(len(peaks.present))
 
     def add(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -124,21 +125,21 @@ def shown_misfit(screened: Screened, noise: Noise, peaks: Envelope, residual: Ar
 
 
 def raw_noise(screened: Screened) -> Noise:
-    """Before any peak is known."""
+    """Estimate the noise before any peak is known."""
     now, nothing = first_guess(screened.raw)
     return measure_noise(screened, now.noise, nothing, nothing.variance, screened.raw, True)
 
 
 def noise_variance(screened: Screened, noise: Noise, peaks: Envelope, curve: Array) -> Array:
-    """Of white noise that would disturb a typical peak as much as the real noise does."""
+    """The variance of white noise that would disturb a typical peak as much as the real noise does."""
     variance = (noise.colour_at(peaks.typical) * noise.sigma) ** 2
-    # A repeated value is no fresh measurement, and a threshold may have hidden all that the peaks have there.
+    # A repeated value is not an independent measurement, and a detector's threshold may have hidden the peaks there.
     stale = screened.samples.repeated & (screened.samples.quantum < noise.sigma) & (screened.signal.noise is None)
     return jnp.where(stale, RUN * (variance + curve**2), variance)
 
 
 def _softest(screened: Screened, noise: Noise, peaks: Envelope) -> tuple[Array, Array]:
-    """The greatest variance of the baseline's bends is the first result over the second, a width to the fourth power.
+    """The greatest variance of the baseline's bends, as a numerator and a denominator, a width to the fourth power.
 
     Shot noise under the peaks does not raise it.
     """
@@ -148,9 +149,9 @@ def _softest(screened: Screened, noise: Noise, peaks: Envelope) -> tuple[Array, 
 
 
 def _on_ladder(screened: Screened, flexibility: Array, fourth: Array, typical: Array) -> Array:
-    """Their ratio, in whole rungs over whole stretches. A small change of the signal then leaves it as it is.
+    """Round ``flexibility / fourth`` to a power of ``_RUNG`` in each stretch, so that small changes leave it alone.
 
-    A stretch leaves the rung of the whole signal only if it differs by a whole one.
+    A stretch keeps the value of the whole signal unless it differs from that by a full power.
     """
     (first, last), n = screened.outermost, len(fourth)
     at = jnp.minimum(first + _STRETCH // 2 + np.arange(0, n, _STRETCH), last)
@@ -168,12 +169,13 @@ def stiffness(screened: Screened, now: Hyperparameters, peaks: Envelope) -> Arra
 def _breaks(screened: Screened, now: Hyperparameters, peaks: Envelope) -> tuple[Array, Array]:
     """What corners and steps add to the variance of the bends."""
     sharpest = screened.cells * now.noise.background**2 / (peaks.widest + 1) ** 4
-    jumps = jnp.where(now.jumps**2 > MISFIT**2 * peaks.variance, now.jumps**2, 0)  # a misfit hides a smaller one
-    return jnp.minimum(now.corners, sharpest), 100 * (jumps + shifted(jumps, -1, 0))  # two bends, all but free
+    # Ignore a step smaller than the misfit.
+    jumps = jnp.where(now.jumps**2 > MISFIT**2 * peaks.variance, now.jumps**2, 0)
+    return jnp.minimum(now.corners, sharpest), 100 * (jumps + shifted(jumps, -1, 0))  # a step is two almost free bends
 
 
 def weigh(screened: Screened, now: Hyperparameters, peaks: Envelope, variance: Array, lam: Array | None) -> Data:
-    """The data to fit, with this ``variance`` of each sample. A stated ``lam`` takes the place of the choice."""
+    """The data to fit, with this ``variance`` at each sample. A stated ``lam`` replaces the chosen stiffness."""
     if lam is None:
         scale, fourth = _softest(screened, now.noise, peaks)
         chosen = lax.cond(
@@ -188,7 +190,7 @@ def weigh(screened: Screened, now: Hyperparameters, peaks: Envelope, variance: A
 
 
 def in_bins(data: Data) -> Data:
-    """Each bin as one sample at its centre of weight."""
+    """Merge each bin into one sample at its weighted centre."""
     x, weights = data.x, data.weights
     total, along, y, compliance = binned(
         jnp.stack([weights, weights * (x - unbinned(x[::BIN], BIN, len(x))), weights * data.y, data.compliance]), BIN
@@ -199,7 +201,7 @@ def in_bins(data: Data) -> Data:
 def likelier_flexibility(
     screened: Screened, now: Hyperparameters, peaks: Envelope, variance: Array, rest: Array
 ) -> Array:
-    """MacKay's steps towards the flexibility that makes ``rest`` likeliest as baseline plus noise, along the axis."""
+    """Update the local flexibility by MacKay's fixed point, to raise the marginal likelihood of ``rest``."""
     softest, inside = jnp.divide(*_softest(screened, now.noise, peaks)), screened.inside[::BIN].astype(rest.dtype)
     bins = in_bins(Data(screened.signal.x, rest, jnp.where(screened.used, 1 / variance, 0), softest))
     corners, steps = binned(jnp.stack(_breaks(screened, now, peaks)), BIN)
@@ -219,7 +221,7 @@ def likelier_flexibility(
 
 
 def following(data: Data, signal: Signal, lam: Array | None, terms: Terms | None) -> Data:
-    """``data`` as it was fitted, with its derivative in the signal, the axis, the loss, and a stated noise and lam."""
+    """Return ``data`` with its derivative in the signal, the axis, the loss, and any stated noise and ``lam``."""
     weights, compliance, level = data.weights, data.compliance * moving(bend_weights(signal.x)), jnp.ones(())
     if signal.noise is not None:
         weights /= 1 + weights * (signal.noise**2 - lax.stop_gradient(signal.noise**2))

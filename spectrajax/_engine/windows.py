@@ -1,7 +1,7 @@
-"""Any number of peaks with one solver: a window of neighbours at a time, on a grid that is coarse away from them.
+"""Fit any number of peaks by solving one window of neighbours at a time, on a grid that is coarse away from them.
 
-Only the curvature of χ² is taken from that grid. Its slope comes from every sample and every peak, so that sweeps over
-the windows converge to the joint optimum, at a cost that follows the peaks that are there. The named peaks are all in
+Only the curvature of χ² comes from that grid. The gradient comes from every sample and every peak, so sweeps over the
+windows converge to the joint optimum, at a cost that grows with the number of peaks present. The named peaks are all in
 the last window, where their ties apply.
 """
 
@@ -26,20 +26,20 @@ from spectrajax._engine.solver import Objective, final_tolerance, longest_steps,
 from spectrajax._runtime.batching import everywhere, repeat, when
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-STEPS = 12  # of the solver in a window; the next sweep goes on from there
+STEPS = 12  # the most solver steps in a window; the next sweep continues from there
 ALL_STEPS = 100  # where one window holds all peaks and all samples
-_ROUGH = 1e-3  # of a window's fall of χ², which is not worth a step while the weights are yet to change
-_FINAL = 0.05  # of the tolerance, for one window with no misfit: no later sweep will finish its work
-# The slope is exact only where a visit begins, so such a window is visited again. By the size of a float.
+_ROUGH = 1e-3  # while the weights are still to change, stop at this fraction of a window's fall of χ²
+_FINAL = 0.05  # tightens the tolerance for a single window with no misfit, since no later sweep will finish its work
+# The gradient is exact only where a visit begins, so such a window is visited again. Keyed by the bytes in a float.
 _REVISITS = {4: 1, 8: 4}
-_TOLERANCE = {4: 5e-3, 8: 1e-10}  # a fall of χ² too small to step for, by the size of a float
+_TOLERANCE = {4: 5e-3, 8: 1e-10}  # the predicted fall of χ² at which to stop, keyed by the bytes in a float
 
 
 class Fit(NamedTuple):
     """Peaks, with all that their objective and their covariance depend on."""
 
     data: Data
-    share: Float[Array, " n"]  # of each sample's variance that is noise, and not misfit
+    share: Float[Array, " n"]  # the fraction of each sample's variance that is noise, not misfit
     prior: Prior
     ceiling: Ceiling | None
     table: Float[Array, "rows slots"]
@@ -84,7 +84,7 @@ def named_window(problem: Problem, fit: Fit) -> Window:
 
 
 def window(problem: Problem, fit: Fit, k: Array) -> Window:
-    """They overlap by half, so that each peak has neighbours on both sides in one of them."""
+    """The ``k``-th window. Windows overlap by half, so that each peak has neighbours on both sides in one of them."""
     if not problem.plan.searches:
         return named_window(problem, fit)
     size = problem.window
@@ -100,7 +100,7 @@ def window(problem: Problem, fit: Fit, k: Array) -> Window:
 def total(
     problem: Problem, x: Array, table: Array, chosen: Bool[Array, "*rows slots"], reversible: bool = False
 ) -> Array:
-    """The sum of the ``chosen`` peaks. Its cost follows the last of them."""
+    """The sum of the ``chosen`` peaks. Slots after the last chosen one cost nothing."""
     size = WINDOW if problem.plan.searches else table.shape[1]
 
     def add(k: Array, summed: Array) -> Array:
@@ -119,9 +119,9 @@ class Local(NamedTuple):
     model: Model
     x: Float[Array, " nodes"]
     marginal: Marginal
-    origin: Float[Array, " nodes"]  # the mean of the window's peaks, about which χ² has the slope `pull`
-    pull: Float[Array, " nodes"] | None  # None on all samples, where the origin is the signal less the other peaks
-    missed: Float[Array, " parameters"] | None  # what the nodes miss of that slope
+    origin: Float[Array, " nodes"]  # the curve of the window's peaks about which χ² is expanded
+    pull: Float[Array, " nodes"] | None  # -1/2 of χ²'s gradient there; None without a grid, where origin is y - others
+    missed: Float[Array, " parameters"] | None  # the part of that gradient that the grid misses
     others: Float[Array, " nodes"]
     ceiling: Ceiling | None
     prior: Prior
@@ -138,7 +138,7 @@ def tied(problem: Problem, theta: Array, is_named: Array | bool = True) -> Array
 
 
 def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, window: Window) -> Local:
-    """``curve`` is the sum of all peaks, before any response."""
+    """Set up the local problem of a ``window``. ``curve`` is the sum of all peaks, before any response."""
     model, data, ceiling = problem.of_slots(window.slots), fit.data, fit.ceiling
     table, prior = jax.tree.map(window.of, (fit.table, fit.prior))
     start, (extra_low, extra_high) = pack(table, fit.extra), problem.extra_bounds()
@@ -171,10 +171,10 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
         slopes = exact.jacobian(jnp.concatenate([data.x, coarse.x]), table[: len(exact.shape.names)].ravel())[1]
         return zeros.at[: len(slopes)].set(matmul(slopes, jnp.concatenate([pull, -shared])))
 
-    # Beside a misfit of the shape, what the nodes miss does not matter.
+    # With imperfect shapes, the grid's error is negligible beside the misfit.
     missed = slope_missed(0 * start) if is_exact is None else when(is_exact, slope_missed, 0 * start)
     if ceiling is not None:
-        shared += jnp.multiply(*ceiling.residuals(curve[grid.nodes]))  # which the nodes' own ceiling takes back
+        shared += jnp.multiply(*ceiling.residuals(curve[grid.nodes]))  # `expand` applies the ceiling on the nodes
     own = model.shape.summed(coarse.x, table)
     return Local(
         model, coarse.x, model.marginal(coarse), own, shared, missed, curve[grid.nodes] - own, ceiling, *rest_of
@@ -182,7 +182,7 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
 
 
 def in_free(problem: Problem, free: Array, is_named: Array | bool, local: Quadratic) -> Quadratic:
-    """An expansion in the model's parameters, as one in those that the ties leave free."""
+    """Convert an expansion in the model's parameters to one in the parameters that the ties leave free."""
     if not problem.is_tied:
         return local
     slopes = jax.jacfwd(lambda free: tied(problem, free, is_named))(free)
@@ -200,7 +200,7 @@ def expand(problem: Problem, data: Data, local: Local, free: Array) -> Quadratic
     theta = tied(problem, free, local.is_named)
 
     def products(model: Model, theta: Array, ceiling: Ceiling | None) -> Array:
-        """Of the slopes and the change of the mean, with each other and, in a last row, with the pull."""
+        """The Gram matrix of the Jacobian and the mean's change, plus a last row of their products with the pull."""
         mean, slopes = model.jacobian(local.x, theta, local.others)
         rows = jnp.concatenate([slopes, (mean - local.origin)[None]])
         inner = gram(flushed(local.marginal.whiten(rows)))
@@ -214,7 +214,7 @@ def expand(problem: Problem, data: Data, local: Local, free: Array) -> Quadratic
         )
 
     def of_exact_shapes() -> Array:
-        """Lean and wings that are held at 0 need no slopes, which saves half of the time."""
+        """The same without the derivatives in lean and wings, which are held at 0. That saves half of the time."""
         (table, extra), shape = local.model.unpack(theta), local.model.shape
         model = dataclasses.replace(local.model, shape=shape.exact())
         kept = len(model.shape.names) * table.shape[1]
@@ -238,7 +238,7 @@ def expand(problem: Problem, data: Data, local: Local, free: Array) -> Quadratic
         in_free(problem, free, local.is_named, found),
         Quadratic(jnp.sum(apart**2), apart * scale, embed(scale**2)),
     ]
-    # A penalty is in the units of the loss, so the least squares that only lead up to another loss go without it.
+    # A penalty is in the units of the loss, so it is left out of the least squares that only precede another loss.
     if problem.ties.penalty is not None and (problem.posed.terms is None) == (data.terms is None):
         parts.append(jax.tree.map(lambda part: data.strength * part, of_penalty(problem, free, local.is_named)))
     return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)
@@ -256,11 +256,11 @@ class Sweep(NamedTuple):
     scores: Scores
     own: Float[Array, "rows rows slots"]  # each peak's block of the inverse curvature
     curvature: Array  # of the last window
-    falls: Float[Array, " slots"]  # the most by which χ² fell in this sweep, in a window with each peak
+    falls: Float[Array, " slots"]  # the largest fall of χ² in this sweep, among the windows that hold each peak
     remaining: Float[Array, ""]
 
     def unsettled(self, anew: Array | bool = True) -> "Sweep":
-        """For a problem that has changed, so that the next sweep leaves out no window."""
+        """Mark the problem as changed, so that the next sweep skips no window."""
         return self._replace(falls=jnp.where(anew, 1, self.falls))
 
 
@@ -277,10 +277,10 @@ def _scores(table: Array, curvature: Array, own: Array) -> Scores:
 
 
 def moved(problem: Problem, state: Sweep, window: Window, theta: Array, x: Array) -> Sweep:
-    """With the peaks of a ``window`` at ``theta``."""
+    """Update ``state`` with the peaks of a ``window`` moved to ``theta``."""
     model = problem.of_slots(window.slots)
     after, extra = model.unpack(tied(problem, theta, window.is_named is None or window.is_named))
-    if problem.plan.searches:  # the peaks as they were are taken off
+    if problem.plan.searches:  # add the new curves and subtract the old ones
         both = jnp.concatenate([after, window.of(state.table)], 1)
         curves = problem.of_slots(jnp.tile(window.slots, 2)).shape.curves(x, both)
         curve = state.curve + matmul(np.repeat([1, -1], len(window.slots)).astype(x.dtype), curves)
@@ -307,17 +307,19 @@ def sweep(
     wanted: Array | bool = True,
     rough: Array | bool = False,
 ) -> Sweep:
-    """Fit each window once, in so many ``steps`` at most. The curve is that of the peaks as they are observed.
+    """Fit each window in at most ``steps`` steps. The returned curve includes the instrument's response.
 
-    A window is left as the ``last`` sweep had it if that one's ``falls`` are 0 for all of its peaks. If the peaks are
-    not ``wanted``, nothing is fitted and the curve is zero. A ``rough`` sweep is to be followed by another.
+    A window is skipped if none of its peaks moved in the ``last`` sweep or so far in this one. If the peaks are not
+    ``wanted``, nothing is fitted and the curve is zero. A ``rough`` sweep stops early, because another will follow.
     """
     steps = steps if problem.plan.searches else ALL_STEPS
 
     count = window_count(problem, fit)
     is_final = problem.plan.searches & (count == 1) & jnp.all(fit.share == 1)
     least = tolerance(problem) * jnp.where(is_final, _FINAL, 1)
-    turns = count + _REVISITS[fit.table.dtype.itemsize] * (is_final & ~jnp.asarray(rough)) if problem.plan.searches else 1
+    turns = (
+        count + _REVISITS[fit.table.dtype.itemsize] * (is_final & ~jnp.asarray(rough)) if problem.plan.searches else 1
+    )
 
     def visit(k: Array, state: Sweep) -> Sweep:
         part = window(problem, fit._replace(table=state.table), jnp.minimum(k, count - 1))

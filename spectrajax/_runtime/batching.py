@@ -1,4 +1,4 @@
-"""Leading axes, worked through a spectrum or a chunk at a time."""
+"""Map a function over leading axes, one spectrum or one chunk at a time, and control flow that suits such maps."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from spectrajax._runtime.tracing import on_cpu
 
-_SIDE_BY_SIDE = 2**21  # samples in an accelerator's chunk: several for each of its threads, in a few GB
+_SIDE_BY_SIDE = 2**21  # samples per chunk on an accelerator: several for each of its threads, in a few GB
 
 
 def map_rows(
@@ -18,9 +18,9 @@ def map_rows(
 ) -> PyTree:
     """Apply ``function`` to each spectrum, and give its results the leading axes ``batch``.
 
-    Each leaf of ``rows`` has one row a spectrum, or a single row for all. On a CPU, ``chunk`` spectra go side by side.
-    Without it they go one by one, so that loops and branches cost each only what it needs. On an accelerator, thousands
-    go side by side.
+    Each leaf of ``rows`` has one row per spectrum, or a single row for all. On a CPU, ``chunk`` spectra are vectorised
+    together. Without it they run one by one, so that each pays only for its own loops and branches. On an accelerator,
+    thousands are vectorised together.
     """
     count = math.prod(batch)
     leaves, structure = jax.tree.flatten(rows)
@@ -39,14 +39,14 @@ def map_rows(
 
 def _each(one: Callable[[PyTree], PyTree], rows: PyTree, count: int, chunk: int | None) -> PyTree:
     if on_cpu():
-        return lax.map(jax.jit(one) if chunk else one, rows, batch_size=chunk)  # traced once, also for a last chunk
+        return lax.map(jax.jit(one) if chunk else one, rows, batch_size=chunk)  # jit saves tracing a last chunk again
     longest = max(leaf.size // count for leaf in jax.tree.leaves(rows))
     chunks = min(math.ceil(count * max(longest, 1) / _SIDE_BY_SIDE), count)
     if chunks == 1:
         return jax.vmap(one)(rows)
-    size = math.ceil(count / chunks)  # a smaller last chunk would be compiled apart
+    size = math.ceil(count / chunks)  # equal chunks, as a smaller last one would be compiled separately
     rows = jax.tree.map(lambda leaf: leaf[jnp.arange(chunks * size).reshape(chunks, size) % count], rows)
-    results = lax.map(jax.vmap(one), rows)  # its own batch_size fails on an empty leaf
+    results = lax.map(jax.vmap(one), rows)  # lax.map's batch_size fails on an empty leaf
     return jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:count], results)
 
 
@@ -55,7 +55,7 @@ def has_functions(tree: PyTree) -> bool:
 
 
 def undifferentiated(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call a search whose result is a constant to the derivative."""
+    """Call ``function`` so that no gradient flows through it."""
     if has_functions(arguments):  # a user's function may close over traced values, which must be stopped as well
         function, closed = jax.closure_convert(function, *arguments)
         arguments += tuple(closed)
@@ -70,12 +70,12 @@ def choose(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 def repeat(
     step: Callable[[Array, PyTree], PyTree], state: PyTree, count: Array | int, most: int | None = None
 ) -> PyTree:
-    """``step(k, state)``, ``count`` times. Given the ``most`` that this can be, the loop has a reverse derivative."""
+    """Apply ``step(k, state)`` ``count`` times. Given ``most``, an upper bound, the loop supports reverse mode."""
     if isinstance(count, int) and count == 1:
         return step(jnp.asarray(0), state)
     if most is None:
         return lax.fori_loop(0, count, step, state)
-    # The inner checkpoint keeps a skipped turn from filling in the intermediate values of a real one.
+    # Without the inner checkpoint, a skipped iteration would still fill in placeholders for a real one's residuals.
     turn = jax.checkpoint(step)
     skipping = jax.checkpoint(lambda state, k: (lax.cond(k < count, turn, lambda _, state: state, k, state), None))
     return lax.scan(skipping, state, jnp.arange(most))[0]

@@ -16,22 +16,22 @@ from spectrajax._runtime.sharding import per_shard
 from spectrajax._runtime.tracing import has_x64, is_traced, on_cpu
 
 _LEVEL = "xla_backend_optimization_level"
-# XLA's CPU defaults suit large arrays. These hold for one computation only, and leave JAX's configuration alone.
+# XLA's CPU defaults suit large arrays. These options apply per computation, and leave JAX's configuration alone.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # they take three times the memory to compile with
+    "xla_cpu_use_fusion_emitters": False,  # compiling with them takes three times the memory
     "xla_cpu_multi_thread_eigen": False,  # waking a thread takes longer than these matrix products
     "xla_cpu_experimental_ynn_fusion_type": "",  # the same for reductions
     "xla_cpu_prefer_vector_width": 512,
     _LEVEL: 1,  # kernels this simple gain nothing from more, and take a third longer to build
     "xla_llvm_disable_expensive_passes": True,
-    # The first takes seconds over nested loops. The second makes three kernels of each sum, which vectorises without.
-    # The third shares kernels between threads, which have spectra of their own.
+    # The first pass takes seconds on nested loops. The second splits each sum into three kernels, though it vectorises
+    # without that. The third spreads a kernel over threads, but each thread already has its own spectra.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 
-# The command line sets this, to keep programs between its runs: `keeper(description, build)` gives them.
+# The command line sets this to cache programs between its runs. `keeper(description, build)` returns the programs.
 KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper", default=None)
-_PROGRAMS: dict[tuple, list] = {}  # by their arguments, since lowering again takes as long as three spectra
+_PROGRAMS: dict[tuple, list] = {}  # keyed by their arguments, since lowering again takes as long as three spectra
 
 
 def _is_hasty() -> bool:
@@ -46,7 +46,7 @@ def cpu_options() -> dict[str, Any]:
 
 @functools.cache
 def _known_options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
+    """The entries of ``_CPU_OPTIONS`` that this version of XLA accepts."""
 
     def known(name: str) -> bool:
         try:
@@ -79,18 +79,18 @@ class _Compiled:
         return self._direct[key]
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        """Inside a user's own ``jit`` or other transformation, the user's settings hold."""
+        """Call the function. Inside a user's own ``jit`` or other transformation, the user's settings apply."""
         return (self._nested if is_staged(arguments) else self._tuned)(*arguments)
 
     def lowered(self, *arguments: PyTree) -> jax.stages.Lowered:
-        """Its ``compile()`` gives a program that takes the arguments that are not static. Any thread may call that."""
+        """Lower the function. Any thread may compile the result, which then takes only the non-static arguments."""
         return self._tuned.lower(*arguments)
 
     def ready(self, *arguments: PyTree) -> jax.stages.Compiled:
         return self.kept(arguments, lambda: [self.lowered(*arguments).compile()])[0]
 
     def kept(self, arguments: tuple, build: Callable[[], list]) -> list:
-        """The programs that ``build`` makes for such arguments, or those of an earlier run."""
+        """The programs for arguments of these types, from this process's cache, the disk cache, or else ``build``."""
         named = dict(zip(self._parameters, arguments, strict=True))
         constants = tuple(named.pop(name) for name in self._static)
         leaves, structure = jax.tree.flatten(named)
@@ -111,7 +111,7 @@ def _token() -> None:
 
 
 def _held() -> dict:
-    """The programs of this process. JAX traces ``_token`` again after ``jax.clear_caches``, which empties them too."""
+    """This process's cache of programs. After ``jax.clear_caches``, JAX traces ``_token`` again, which empties it."""
     _token.eval_shape()
     return _PROGRAMS
 

@@ -1,6 +1,6 @@
-"""Running a kernel over a batch. Called directly on a CPU, it goes in pieces of one size, on all cores.
+"""Run a kernel over a batch. In an untraced call on a CPU, the batch is split into equal pieces over all cores.
 
-One program then serves every batch size. XLA would keep a loop over spectra on one core, so threads share the pieces.
+One program then serves every batch size. XLA would run a loop over spectra on one core, so threads share the pieces.
 """
 
 import functools
@@ -22,7 +22,7 @@ from spectrajax._runtime.tracing import has_x64, on_cpu
 
 Kernel = Callable[..., PyTree]
 
-_PIECE = 16  # spectra for one call of a short kernel: enough to hide the cost of the call
+_PIECE = 16  # spectra per call of a short kernel: enough to hide the overhead of the call
 
 
 def cores() -> int:
@@ -42,10 +42,10 @@ def map_spectra(
     chunk: int | None = None,
     finish: Callable[[PyTree], PyTree] = lambda result: result,
 ) -> PyTree:
-    """``one(shared, row, *static)`` for each spectrum, compiled. The other arguments are those of ``map_rows``.
+    """Compile and run ``one(shared, row, *static)`` for each spectrum. The other arguments are as for ``map_rows``.
 
-    A long kernel may come as stages, which compile side by side. After the first, the ``row`` of each is a tuple: the
-    spectrum's own, and the results of the stages before. ``finish`` gets the whole result, in NumPy where it can be.
+    A long kernel may be a tuple of stages, which compile in parallel. Each later stage gets as its ``row`` a tuple of
+    the spectrum's row and the earlier stages' results. ``finish`` gets the whole result, in NumPy where possible.
     """
     stages = one if isinstance(one, tuple) else (one,)
     count, size = math.prod(batch), chunk or (1 if len(stages) > 1 else _PIECE)
@@ -72,7 +72,7 @@ def map_spectra(
     whole = jax.tree.map(lambda leaf: np.empty((count, leaf.shape[1]), leaf.dtype), programs[-1].out_info[0])
 
     def work(first: int) -> None:
-        with jax.enable_x64(x64):  # a thread does not inherit it
+        with jax.enable_x64(x64):  # a new thread does not inherit this setting
             for dtype, part in run(*piece(first))[0].flat.items():
                 whole.flat[dtype][first : first + size] = np.asarray(part)[: count - first]
 
@@ -82,7 +82,7 @@ def map_spectra(
 
 
 def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
-    """Only the arrays that ``finish`` changes are put on the device again, since each takes as long as ten calls."""
+    """Apply ``finish`` in NumPy. Only changed arrays go back to the device, since each takes as long as ten calls."""
     arrays, structure = jax.tree.flatten(result)
     views = [np.asarray(array) for array in arrays]
     unchanged = {id(view): array for view, array in zip(views, arrays, strict=True)}
@@ -94,7 +94,7 @@ def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
 
 
 def _programs(stages: tuple, static: tuple, chunk: int | None, shared: PyTree, rows: Packed, count: PyTree) -> list:
-    """One for each stage. Tracing and half of compiling use one core, so each compiles while the next is traced."""
+    """Build a program for each stage. Tracing and half of compiling use one core, so the stages overlap in time."""
 
     def build() -> list:
         given, pending = [rows], []
@@ -118,7 +118,9 @@ def _whole(
     stages: tuple, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
     def one(row: PyTree) -> PyTree:
-        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[-1]
+        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[
+            -1
+        ]
 
     return map_rows(one, rows, batch, chunk)
 
@@ -127,7 +129,7 @@ def _whole(
 def _piece(
     stage: Kernel, static: tuple, chunk: int | None, is_last: bool, shared: PyTree, given: tuple, count: Array
 ) -> PyTree:
-    """One stage for the first ``count`` rows of a piece. The last also gives the first row's result by itself."""
+    """Run one stage on the first ``count`` rows of a piece. The last stage also returns the first row unpacked."""
 
     @jax.jit
     def one(given: tuple) -> Packed:

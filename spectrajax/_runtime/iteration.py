@@ -13,7 +13,7 @@ from spectrajax._runtime.batching import choose, everywhere, map_rows
 
 Step = Callable[[PyTree, PyTree, Array], tuple[PyTree, Array]]
 
-_CPU_LANES = 8  # spectra side by side. Up to here, XLA compiles a loop over their samples as one native kernel
+_CPU_LANES = 8  # spectra per chunk; up to this many, XLA compiles a loop over their samples as one native kernel
 
 
 class Run(NamedTuple):
@@ -25,8 +25,8 @@ class Run(NamedTuple):
 def iterate(step: Step, given: PyTree, start: PyTree, most: int) -> Run:
     """Repeat ``state, converged = step(given, state, steps so far)``, at most ``most`` times and at least once.
 
-    ``step`` must close over no traced value, and return arrays of the types in ``start``. Under ``vmap`` on a CPU, only a
-    few spectra go side by side, so that none waits for the slowest of the whole batch.
+    ``step`` must close over no traced value, and return arrays of the types in ``start``. Under ``vmap`` on a CPU,
+    spectra run in small chunks, so that none waits for the slowest of the whole batch.
     """
     return _iterate(step, most, given, start)
 
@@ -58,7 +58,7 @@ def _iterate(step: Step, most: int, given: PyTree, start: PyTree) -> Run:
 
 @_iterate.defjvp
 def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[Run, Run]:
-    """Through the steps themselves. They stop short of a fixed point, whose derivative would be another curve's."""
+    """Differentiate through the steps. They stop short of the fixed point, so its derivative would be the wrong one."""
 
     @jax.checkpoint
     def whole(given: PyTree, start: PyTree) -> Run:
@@ -75,7 +75,7 @@ def _unrolled(step: Step, most: int, primals: tuple, tangents: tuple) -> tuple[R
 
 
 def _all_rows(step: Step, most: int, given: PyTree, start: PyTree) -> Run:
-    """The leading axis is the batch."""
+    """Iterate each row along the leading axis until it converges."""
 
     def alone(row: tuple[PyTree, PyTree]) -> Run:
         advance = functools.partial(_advance, step, row[0])

@@ -1,6 +1,6 @@
-"""A pytree as one flat array for each dtype.
+"""Pack a pytree into one flat array for each dtype.
 
-A call of a compiled program costs some microseconds for each array that goes in or out. The engine's state has hundreds.
+Calling a compiled program costs some microseconds per input or output array, and the engine's state has hundreds.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """``flat`` may have leading axes, which ``unpack`` gives to every leaf."""
+    """A packed pytree. The arrays in ``flat`` may have leading axes, which ``unpack`` gives to every leaf."""
 
     flat: dict[str, jax.Array]
     structure: jax.tree_util.PyTreeDef = dataclasses.field(metadata={"static": True})
@@ -31,7 +31,7 @@ class Packed:
 
 
 def pack(tree: PyTree, xp: ModuleType, rank: int = 0) -> Packed:
-    """``xp`` is ``numpy`` or ``jax.numpy``. The first ``rank`` axes are common to all leaves, and are kept."""
+    """Pack ``tree`` with ``xp``, which is ``numpy`` or ``jax.numpy``. All leaves keep their first ``rank`` axes."""
     leaves, structure = jax.tree.flatten(tree)
     parts: dict[str, list] = {}
     layout = []

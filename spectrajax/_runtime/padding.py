@@ -1,4 +1,4 @@
-"""Signals of many lengths through a few compiled programs."""
+"""Pad signals to a few common lengths, so that they share compiled programs."""
 
 import dataclasses
 from collections.abc import Callable
@@ -22,10 +22,10 @@ _OVER_SAMPLES = ("baseline", "fitted", "noise", "spikes", "saturated", "_weighti
 def to_common_length(
     inputs: "Inputs", arguments: PyTree, pad: bool = True
 ) -> tuple["Inputs", Callable[["Analysis"], "Analysis"]]:
-    """``Inputs`` with missing samples up to a power of two, and a function that takes them off an ``Analysis``.
+    """Pad ``inputs`` to a power of two with missing samples, and return a function that trims an ``Analysis`` back.
 
-    A traced call is compiled by its caller, and a user's function may hold arrays as long as the signal. So if
-    ``arguments`` has either, nothing is padded.
+    Nothing is padded if ``arguments`` is traced, since the caller compiles such a call. Nor is it if ``arguments``
+    holds a user's function, which may close over arrays as long as the signal.
     """
     n = inputs.y.shape[-1]
     more = max(1 << (n - 1).bit_length(), _SHORTEST) - n

@@ -1,8 +1,8 @@
-"""Kernels inside a user's ``shard_map``.
+"""Make kernels work inside a user's ``shard_map``.
 
-There the type of each array says over which mesh axes it varies, and a loop whose carry starts from a constant does not
-type-check: ours, NumPyro's and SciPy's alike. A kernel never communicates, so it runs on arrays without those types,
-and its results get them back.
+There, the type of each array says over which mesh axes it varies. A loop whose carry starts from a constant then fails
+to type-check, whether it is ours, NumPyro's or SciPy's. A kernel never communicates between shards, so the varying axes
+are removed from its arguments' types and restored on its results.
 """
 
 import functools
@@ -22,7 +22,7 @@ def _varying(value: Array) -> frozenset:
     return jax.typeof(value).manual_axis_type.varying
 
 
-# The identity, but for the type. `lax.pcast` only adds axes, and its transpose sums over them.
+# An identity that changes only the type. `lax.pcast` will not do: it only adds axes, and its transpose sums over them.
 _retype = Primitive("spectrajax_retype")
 _retype.def_abstract_eval(
     lambda aval, *, axes: aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
@@ -33,7 +33,7 @@ ad.deflinear2(_retype, lambda slope, value, *, axes: [_retype.bind(slope, axes=v
 
 
 def per_shard(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """``function``, which outside a ``shard_map`` is called as it is."""
+    """Wrap ``function`` to work inside a ``shard_map``. Outside one, it is called unchanged."""
 
     @functools.wraps(function)
     def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
@@ -49,7 +49,7 @@ def per_shard(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             positional, named = jax.tree.unflatten(structure, [traced.get(k, leaf) for k, leaf in enumerate(leaves)])
             return function(*positional, **named)
 
-        def untyped(value: Array) -> Array:  # the gradient of what all shards share is summed over them
+        def untyped(value: Array) -> Array:  # pcast sums the gradient of a replicated value over the shards
             return _retype.bind(lax.pcast(value, tuple(axes - _varying(value)), to="varying"), axes=frozenset())
 
         def whole(traced: dict[int, Array]) -> Result:
@@ -57,7 +57,8 @@ def per_shard(function: Callable[Arguments, Result]) -> Callable[Arguments, Resu
             converted, closed = jax.closure_convert(call, traced)
             return jax.tree.map(lambda a: _retype.bind(a, axes=axes), converted(traced, *map(untyped, closed)))
 
-        # No array may leave without its type: neither between eager operations, nor as a residual for the gradient.
+        # No array may escape without its varying axes, either between eager operations or as a residual of the
+        # gradient.
         return jax.jit(jax.checkpoint(whole))(traced)
 
     return wrapped

@@ -15,7 +15,7 @@ def has_x64() -> bool:
 
 
 def is_traced(value: PyTree) -> bool:
-    if isinstance(value, np.ndarray):  # the usual case, which a single call meets dozens of times
+    if isinstance(value, np.ndarray):  # a fast path, since a single call checks dozens of NumPy arrays
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 

@@ -19,13 +19,13 @@ from spectrajax._results.baseline import Baseline
 from spectrajax.baseline._edge import Curve, run
 from spectrajax.baseline._significance import DEFAULT, FUSIONS, Memberships, blurred, features, grades
 
-_LAST_RATE = 0.05  # the first is 1
+_LAST_RATE = 0.05  # the learning rate at the end; it starts at 1
 
 
 def _map(points: Array, significance: Array, ends: Array, nodes: int, radius: float, passes: int) -> Array:
-    """The nodes' x and y, ``[2, nodes]``, for ``points`` of ``[n, 2]``."""
+    """Fit the chain of nodes to ``points`` of shape ``[n, 2]``, and return the nodes' x and y as ``[2, nodes]``."""
     n, index = len(points), np.arange(nodes, dtype=points.dtype)
-    order = np.argsort(np.arange(n) * (math.sqrt(5) - 1) / 2 % 1)  # any stretch of it covers the axis evenly
+    order = np.argsort(np.arange(n) * (math.sqrt(5) - 1) / 2 % 1)  # any run of this order covers the axis evenly
     free = (index > 0) & (index < nodes - 1)
 
     def adapt(chain: Array, sample: tuple[Array, Array, Array]) -> tuple[Array, None]:

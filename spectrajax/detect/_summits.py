@@ -1,4 +1,4 @@
-"""Maxima of a curve over samples, and where they lie between samples."""
+"""Find the maxima of a sampled curve, and interpolate their positions between samples."""
 
 import functools
 
@@ -28,7 +28,7 @@ def _sample_by_sample(slots: int, values: Array, depth: Array) -> Array:
 
 
 def _turn_by_turn(slots: int, values: Array, depth: Array) -> Array:
-    """A step for each valley and each summit."""
+    """Find the maxima with one step per valley and per summit, which suits devices where a long scan is slow."""
     n, index = len(values), jnp.arange(len(values))
 
     def follow(state: tuple) -> tuple:
@@ -42,23 +42,23 @@ def _turn_by_turn(slots: int, values: Array, depth: Array) -> Array:
 
 
 def summits(values: Float[Array, " n"], depth: Float[Array, " n"], slots: int) -> Int[Array, " slots"]:
-    """In order, the maxima from which the curve falls by ``depth`` on both sides. Spare slots hold ``n``."""
+    """The ordered indices of the maxima from which the curve falls by ``depth`` on both sides, padded with ``n``."""
     cpu, other = (functools.partial(form, slots) for form in (_sample_by_sample, _turn_by_turn))
     return lax.platform_dependent(*lax.stop_gradient((values, depth)), cpu=cpu, default=other)
 
 
 def vertex(before: Array, at: Array, after: Array) -> Array:
-    """How far from the middle of three samples their parabola has its top."""
+    """The offset from the middle of three samples to the top of the parabola through them."""
     return jnp.clip(divide(after - before, 2 * jnp.maximum(2 * at - before - after, 0)), -1, 1)
 
 
 def between_samples(curves: Float[Array, "rows n"], row: Array | int, index: Array) -> Array:
-    """The positions of the maxima that lie at ``index`` in those rows."""
+    """The interpolated positions of the maxima at ``index`` in the given ``row`` of ``curves``."""
     return index + vertex(*(curves[row, jnp.clip(index + k, 0, curves.shape[-1] - 1)] for k in (-1, 0, 1)))
 
 
 def fitted_top(y: Float[Array, " n"], used: Array, centre: Array, half: Array) -> tuple[Array, Array]:
-    """The top of the parabola that fits ``half`` samples to each side of ``centre``, and whether it lies among them."""
+    """Fit a parabola within ``half`` samples of ``centre``. Return its top, and whether that is a maximum in range."""
     t = (jnp.arange(len(y)) - centre) / half
     weights = used * jnp.maximum(1 - t**2, 0)
     weights = divide(weights, weights.sum())
