@@ -75,7 +75,7 @@ def run_model(files: tuple[str, ...], save_model: Path | None, **options: Any) -
         return 1
     model = models.with_settings(model, options)
     options |= {"peak": " ".join(map(str, peaks)) or None}
-    options["transmittance"] |= models.is_of_dips(model)
+    options["transmittance"] |= models.has_negative_peaks(model)
     slot = None if options["over"] is None else models.slot(model, options["over"], "--over")
     if options["band"] is not None:
         models.slot(model, options["band"], "--band")

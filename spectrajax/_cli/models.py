@@ -52,7 +52,7 @@ def polarity(model: Model) -> str:
     return model._record["polarity"] or ("positive" if -1 not in signs else "both" if 1 in signs else "negative")
 
 
-def is_of_dips(model: Model) -> bool:
+def has_negative_peaks(model: Model) -> bool:
     """Whether the model's peaks point down, in which case transmittance must not be converted to absorbance."""
     tallest = max((peak["start"].get("height", 0) for peak in model._record["peaks"]), key=abs, default=0)
     return tallest < 0 or model._record["polarity"] == "negative"

@@ -119,7 +119,7 @@ def run(path: Path, **options: Any) -> int:  # noqa: ANN401
     given = dict(options)
     if (model := models.loaded(options["model"])) is None:
         return 1
-    options["transmittance"] |= models.is_of_dips(model)
+    options["transmittance"] |= models.has_negative_peaks(model)
     job, names, internal = Job(options), list(filter(None, model.names)), options["internal_standard"]
     if not names:
         job.fail(f'{options["model"]}: no peak has a name, such as name = "caffeine", for a column of the sheet')

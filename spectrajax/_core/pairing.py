@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 STRAY = -1
 # Hypotheses this far behind the best in log evidence are dropped. Several good pairs could not make up the gap.
-_HOPELESS = 25.0
+_SCORE_MARGIN = 25.0
 
 
 class Distortions(NamedTuple):
@@ -77,7 +77,7 @@ def _step(state: Hypotheses, distortions: Distortions, peaks: Observed, expected
     fits += (state.evidence + np.log(odds))[:, None, None]
 
     scores = np.concatenate([fits.ravel(), state.evidence + np.log1p(-is_line)])
-    kept = np.flatnonzero(scores > scores.max() - _HOPELESS)
+    kept = np.flatnonzero(scores > scores.max() - _SCORE_MARGIN)
     kept = kept[np.argsort(-scores[kept], kind="stable")[:most]]
     paired = kept < fits.size
     parent, line, kind = np.unravel_index(np.where(paired, kept, 0), fits.shape)

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import argmax, ramp
 from spectrajax._engine import errors, reweighting, scatter, sharing, weights, windows
-from spectrajax._engine.extents import Extents, Residual, doubts, extents, is_poor, with_hidden_misfit
+from spectrajax._engine.extents import Extents, Residual, extents, is_poor, parameter_flags, with_hidden_misfit
 from spectrajax._engine.model import Data, pack
 from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.search import Found
 from spectrajax._engine.state import State
-from spectrajax._engine.uncertainty import Doubts, Uncertainty, uncertainty
+from spectrajax._engine.uncertainty import ErrorInputs, Uncertainty, uncertainty
 from spectrajax._engine.windows import Fit, Sweep
 from spectrajax._runtime.batching import when
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
@@ -29,7 +29,7 @@ class Finished(NamedTuple):
     fit: Fit  # with the weights that the errors come from
     data: Data  # as it was fitted
     smooth: Float[Array, " n"] | None  # the integrated-out baseline from the search, or None if it must be recomputed
-    doubts: Doubts
+    error_inputs: ErrorInputs
     uncertainty: Uncertainty
     fields: Float[Array, "fields slots"]  # its standard errors, widened to allow for the rejected hypothesis
     flags: Array
@@ -79,7 +79,9 @@ def _at_shown_noise(problem: Problem, state: State) -> _Solution:
     own = ratio ** (1 - ramp(jnp.log(ratio) * jnp.sqrt(counted.sum() / 4), *_EXCESS))
     white = weights.noise_variance(screened, noise, state.envelope, state.swept.curve)
     residual = Residual(state.residual, counted, own * noise.total() ** 2, ratio * white)
-    fit = fit._replace(data=errors.rescaled(fit.data, ratio), share=fit.share * noise.felt_by_slopes(typical))
+    fit = fit._replace(
+        data=errors.rescaled(fit.data, ratio), share=fit.share * noise.derivative_variance_ratio(typical)
+    )
     return _Solution(fit, fit.data, state.swept, residual, scatter.inflation(noise, typical))
 
 
@@ -160,7 +162,7 @@ def _with_rival(problem: Problem, fields: Array, found: Found) -> Array:
     return jnp.sqrt(fields**2 + jnp.where(state.fit.present, chance * (own - others[:, same]) ** 2, 0))
 
 
-def _doubts(problem: Problem, state: State, solution: _Solution) -> Doubts:
+def _error_inputs(problem: Problem, state: State, solution: _Solution) -> ErrorInputs:
     fit, x = solution.fit, solution.data.x
 
     def curve_of(k: Array) -> Array:
@@ -176,11 +178,11 @@ def _doubts(problem: Problem, state: State, solution: _Solution) -> Doubts:
             lambda found: with_hidden_misfit(found, x, state.peaks.seen.sample, fit.table, corners),
             found,
         )
-    return Doubts(state.doubt, found, jnp.asarray(solution.data.strength, x.dtype))
+    return ErrorInputs(state.absent, found, jnp.asarray(solution.data.strength, x.dtype))
 
 
 def _finished(
-    problem: Problem, found: Found, solution: _Solution, doubted: Doubts, spread: Uncertainty, spectra: int
+    problem: Problem, found: Found, solution: _Solution, error_inputs: ErrorInputs, spread: Uncertainty, spectra: int
 ) -> Finished:
     state, fit, swept, screened, model = found.state, solution.fit, solution.swept, problem.screened, problem.model
     fields = spread.fields
@@ -191,16 +193,16 @@ def _finished(
     unfinished |= ~jnp.all(
         jnp.abs(problem.tied(fit.table, fit.extra) - fit.table) <= 1e-3 * (jnp.abs(fit.table) + 1e-3)
     )
-    assert doubted.extents is not None
+    assert error_inputs.extents is not None
     return Finished(
         fit=fit,
         data=solution.data,
         smooth=None if problem.plan.shared or problem.posed.terms else state.smooth,
-        doubts=doubted,
+        error_inputs=error_inputs,
         uncertainty=spread,
         fields=fields,
-        flags=doubted.extents.flags
-        | doubts(fit.table, fit.prior.low, fit.prior.high, fit.table[HEIGHT], spread.fields[HEIGHT]),
+        flags=error_inputs.extents.flags
+        | parameter_flags(fit.table, fit.prior.low, fit.prior.high, fit.table[HEIGHT], spread.fields[HEIGHT]),
         noise=jnp.sqrt(solution.residual.noise) if solution.residual.sigma is None else solution.residual.sigma,
         inflation=solution.inflation,
         lam=weights.stiffness(screened, state.now, state.envelope),
@@ -220,6 +222,6 @@ def conclude(problem: Problem, found: Found) -> Finished:
         solution = _together(problem, solution)
     if problem.posed.terms is not None:
         solution = _under_loss(problem, solution)
-    doubted = each(_doubts)(problem, found.state, solution)
-    spread = uncertainty(problem, solution.fit, doubted, solution.swept.own)
-    return each(functools.partial(_finished, spectra=spectra))(problem, found, solution, doubted, spread)
+    error_inputs = each(_error_inputs)(problem, found.state, solution)
+    spread = uncertainty(problem, solution.fit, error_inputs, solution.swept.own)
+    return each(functools.partial(_finished, spectra=spectra))(problem, found, solution, error_inputs, spread)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from spectrajax._engine.conclusion import Finished, conclude
 from spectrajax._engine.constraints import Ties
 from spectrajax._engine.derivative import with_slope
-from spectrajax._engine.following import with_derivative
+from spectrajax._engine.gradient import with_derivative
 from spectrajax._engine.model import Model
 from spectrajax._engine.posing import pose
 from spectrajax._engine.problem import WINDOW, Plan, Posed, Problem, Request, assemble

@@ -106,7 +106,7 @@ def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, cor
     return found._replace(flags=found.flags | peak_flags(misfit=both))
 
 
-def doubts(table: Array, low: Array, high: Array, height: Array, height_error: Array) -> Array:
+def parameter_flags(table: Array, low: Array, high: Array, height: Array, height_error: Array) -> Array:
     """The flags for a peak that rests on a bound, and for one whose height is not significant."""
     resting = ((table <= low) | (table >= high)) & (low < high) & (height != 0)
     faint = jnp.abs(height) <= DETECTED * height_error

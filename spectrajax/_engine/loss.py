@@ -28,7 +28,7 @@ FREEDOM = 4.0  # of Student's t: the usual choice, which loses a tenth of the ef
 _LEAST_RATE = 0.01  # counts; below this rate the variance is held constant, so that a baseline may dip under zero
 _STIRLING = 20.0  # counts, from which Stirling's series is exact in float32, and the plain formula loses digits
 _ROUNDED_COUNT = 1e-3  # the rounding error allowed in a zero count after a known baseline is removed and added back
-_ABSURD = 1e12  # outliers are clipped to this multiple of the signal's range, so that squares do not overflow
+_FURTHEST = 1e12  # outliers are clipped to this multiple of the signal's range, so that squares do not overflow
 _NEAREST = 0.03  # the shortest secant, in standard deviations; a shorter one would be dominated by rounding
 _FLATTEST = 1e-6  # the least weight, relative to the curvature at a perfect fit, for a loss that goes flat
 _TYPICAL = 4  # levels of blur, or 32 samples, that give the signal's level without its noise
@@ -64,7 +64,7 @@ class Loss:
         valid = signal.valid if self.kind == POISSON else signal.valid | (inputs.where[inputs.order] & jnp.isfinite(y))
         y = jnp.where(valid & usable, y, 0)
         level = lax.stop_gradient(mean(y - frame.y_unit * signal.y, signal.valid))
-        scaled = jnp.where(signal.valid, signal.y, jnp.clip((y - level) / frame.y_unit, -_ABSURD, _ABSURD))
+        scaled = jnp.where(signal.valid, signal.y, jnp.clip((y - level) / frame.y_unit, -_FURTHEST, _FURTHEST))
         measured = jnp.where(valid & usable, _measured(inputs)[inputs.order], 1)
         origin = jnp.where(valid & usable, frame.y_origin, 1)
         scale = jnp.ones_like(y) if signal.noise is None else signal.noise

@@ -83,7 +83,7 @@ def _correlation(problem: Problem, done: Finished, kept: Array | slice) -> jax.t
         return jax.tree_util.Partial(uncertainty.flattened, done.uncertainty.correlation)
     bare = dataclasses.replace(problem, posed=Posed(*[None] * len(Posed._fields)), plan=Plan(problem.plan.slots, 0))  # type: ignore[arg-type]
     return jax.tree_util.Partial(
-        uncertainty.correlation, bare, done.fit._replace(ceiling=None), done.doubts.absent, kept
+        uncertainty.correlation, bare, done.fit._replace(ceiling=None), done.error_inputs.absent, kept
     )
 
 
@@ -110,11 +110,11 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
     def where_shown(values: Array, otherwise: Array | int = 0) -> Array:
         return jnp.where(shown, values, otherwise)
 
-    assert done.doubts.extents is not None
+    assert done.error_inputs.extents is not None
     inner, fields, (first, last) = (
         fit.table[:, kept],
         done.fields[:, kept],
-        (end[kept] for end in done.doubts.extents[:2]),
+        (end[kept] for end in done.error_inputs.extents[:2]),
     )
     area = model.shape.areas(inner, (data.x[screened.outermost[0]], data.x[screened.outermost[1]]))
     errors = jnp.delete(fields, _AREA, 0)

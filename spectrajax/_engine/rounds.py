@@ -38,7 +38,7 @@ def _observe(problem: Problem, state: State) -> State:
     model, screened, named, plan = problem.model, problem.screened, problem.named, problem.plan
     first, z, now, peaks = state.round == 1, problem.significance, state.now, state.peaks
     if problem.adapts:  # a step beside a peak shows only once that is fitted
-        look = (first & ~state.piloted) | (state.exact & (state.misfit > MISFIT_SHOWN))
+        look = (first & ~state.has_masked_fits) | (state.exact & (state.misfit > MISFIT_SHOWN))
         now = now._replace(
             jumps=when(look, lambda _: find_steps(screened, screened.raw - state.swept.curve, now.noise, z), now.jumps)
         )
@@ -115,23 +115,23 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
 
     rough = problem.plan.searches and first & exact
 
-    def attempt(pilots: Array, now: Hyperparameters) -> tuple:
+    def attempt(masked_fits: Array, now: Hyperparameters) -> tuple:
         """Fit once. Return the number of masked fits left (-1 after the real fit), the new prior and the outcome."""
-        pilot = pilots > 0
+        is_masked = masked_fits > 0
 
         def likelier(flexibility: Array) -> Array:
             misfit = jnp.where(exact, MISFIT * (state.misfit > MISFIT_SHOWN), weights.WORST_MISFIT)
-            masked = variance + jnp.where(pilot, weights.UNFITTED, misfit) ** 2 * envelope.variance
+            masked = variance + jnp.where(is_masked, weights.UNFITTED, misfit) ** 2 * envelope.variance
             rest = y - state.swept.curve - model.mixture(state.fit.extra)
             found = weights.likelier_flexibility(screened, now, envelope, masked, rest)
-            return jnp.where(pilot | exact, found, jnp.maximum(found, flexibility))
+            return jnp.where(is_masked | exact, found, jnp.maximum(found, flexibility))
 
         if problem.adapts:
             now = now._replace(
-                flexibility=when(pilot | jnp.where(exact, ~first, state.round == 2), likelier, now.flexibility),
-                rounded=exact & ~pilot,
+                flexibility=when(is_masked | jnp.where(exact, ~first, state.round == 2), likelier, now.flexibility),
+                rounded=exact & ~is_masked,
             )
-        allowed = variance + jnp.where(pilot, weights.UNFITTED, misfit) ** 2 * envelope.variance
+        allowed = variance + jnp.where(is_masked, weights.UNFITTED, misfit) ** 2 * envelope.variance
         data = weights.weigh(screened, now, envelope, allowed, settings.lam)
         posed, marginal = fit._replace(data=data, share=variance / allowed), model.marginal(data)
         swept = sweep(
@@ -140,7 +140,7 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
             marginal,
             state.swept.unsettled(~state.steady),
             steps,
-            ~pilot if problem.adapts else True,
+            ~is_masked if problem.adapts else True,
             rough,
         )
         rest = y - swept.curve - model.background(x, swept.curve, swept.extra)
@@ -149,22 +149,24 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
         )
         corners = now.corners
         if problem.adapts:
-            corners = when(pilot, lambda corners: scores.free_corners(x, found, settings.sign, corners), corners)
-        pilots = jnp.where(jnp.any(corners > now.corners), pilots, jnp.minimum(pilots, 1)) - 1
+            corners = when(is_masked, lambda corners: scores.free_corners(x, found, settings.sign, corners), corners)
+        masked_fits = jnp.where(jnp.any(corners > now.corners), masked_fits, jnp.minimum(masked_fits, 1)) - 1
         posed = posed._replace(table=swept.table, extra=swept.extra)
-        return pilots, now._replace(corners=corners), (posed, swept, found)
+        return masked_fits, now._replace(corners=corners), (posed, swept, found)
 
     # A mixture gets no masked fits, because masking its bands might leave too little of the signal.
-    pilots = jnp.asarray(scores.PILOTS * (first & ~state.piloted & problem.adapts & (model.references is None)))
+    masked_fits = jnp.asarray(
+        scores.MASKED_FITS * (first & ~state.has_masked_fits & problem.adapts & (model.references is None))
+    )
     if problem.adapts:
         start = (
-            pilots,
+            masked_fits,
             state.now,
             (fit, state.swept, scores.Scores(*[jnp.zeros_like(x)] * len(scores.Scores._fields))),
         )
         _, now, (fit, swept, found) = lax.while_loop(lambda c: c[0] >= 0, lambda c: attempt(*c[:2]), start)
     else:
-        _, now, (fit, swept, found) = attempt(pilots, state.now)
+        _, now, (fit, swept, found) = attempt(masked_fits, state.now)
     peaks = state.peaks._replace(table=swept.table, scores=swept.scores)
     return state._replace(
         peaks=peaks, now=now, fit=fit, swept=swept, smooth=found.smooth, residual=found.residual
@@ -187,14 +189,14 @@ def prune(problem: Problem, state: State) -> State:
     lenient = jnp.where(peaks.is_visible & ~settings.tests_maxima, _WORTH_A_FIT, 1)
     leaving = insignificant(peaks, tested & unnamed, needed * lenient) | humps
     for_good = humps | (leaving & peaks.is_visible)
-    doubt = 0.5 * unnamed * (1 - ramp(jnp.maximum(peaks.seen.significance, peaks.scores.wald / needed), 1, _SURE))
+    absent = 0.5 * unnamed * (1 - ramp(jnp.maximum(peaks.seen.significance, peaks.scores.wald / needed), 1, _SURE))
 
     def reject(k: Array, rejected: Array) -> Array:
         there = jnp.abs(screened.signal.x - peaks.seen.position[k]) < 0.5 * peaks.seen.fwhm[k]
         return rejected | (jnp.stack([leaving[k], for_good[k]])[:, None] & there)
 
     rejected = lax.fori_loop(0, jnp.max(leaving * np.arange(1, len(fwhm) + 1)), reject, state.rejected)
-    return state._replace(leaving=leaving, rejected=rejected, doubt=doubt)
+    return state._replace(leaving=leaving, rejected=rejected, absent=absent)
 
 
 def _needed(state: State) -> Array:

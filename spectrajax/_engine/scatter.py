@@ -38,7 +38,7 @@ def of_loss(data: Data, fitted: Array, stated: Array | None, excess: Array) -> S
     return Scatter(expected, terms.power * variance * excess, noise, terms.strength)
 
 
-def following(known: Scatter, model: Model, data: Data, signal: Signal, mean: Array) -> Scatter:
+def with_gradient(known: Scatter, model: Model, data: Data, signal: Signal, mean: Array) -> Scatter:
     """Return ``known``, with its derivative with respect to ``data`` and the fitted ``mean`` attached.
 
     An estimated noise keeps its profile along the axis, and its level follows the residual.

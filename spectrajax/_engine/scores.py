@@ -21,7 +21,7 @@ from spectrajax._engine.weights import BIN, in_bins
 from spectrajax.clean._noise import Noise
 
 MOST = 32  # the most peaks or corners that are proposed at a time
-PILOTS = 6  # the most baseline fits with the peaks masked; each may add corners to the baseline
+MASKED_FITS = 6  # the most baseline fits with the peaks masked; each may add corners to the baseline
 _FWHM_PER_SIGMA = 2.355
 _BROADEST = 5.0  # typical FWHM: a broader hump that is no maximum of the signal belongs to the baseline
 _LOBE = 0.6  # beside a missing peak, the residual dips by less than this fraction of it; beside an edge, by more

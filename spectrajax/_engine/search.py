@@ -22,7 +22,7 @@ from spectrajax.clean._noise import Noise
 
 _ROUNDS = 12
 _MEASURED_IMPERFECT = 3  # how often the noise is measured under imperfect shapes, counting the raw signal
-_HOPELESS = 20.0  # exact shapes are abandoned if the misfit exceeds this many standard errors after three rounds
+_GROSS_MISFIT = 20.0  # exact shapes are abandoned if the misfit exceeds this many standard errors after three rounds
 
 
 def _is_plain(noise: Noise) -> Array:
@@ -44,8 +44,8 @@ def step(problem: Problem, before: State) -> State:
     )
     if problem.plan.searches:
         leaning, plausible = shoulders(state.peaks, problem.names)
-        hopeless = exact & (state.round > 3) & ((misfit > _HOPELESS) | ~plausible)
-        settled = ~state.moving | hopeless | (state.round >= _ROUNDS)
+        refuted = exact & (state.round > 3) & ((misfit > _GROSS_MISFIT) | ~plausible)
+        settled = ~state.moving | refuted | (state.round >= _ROUNDS)
         white = exact & ~raw & (screened.signal.noise is not None or _is_plain(measured)) & (misfit < MISFIT_SHOWN)
         state = state._replace(
             white=white,
@@ -91,7 +91,7 @@ def search(problem: Problem) -> Found:
         state = nothing._replace(exact=exact, most_colour=jnp.where(last.round > 0, last.now.noise.colour, jnp.inf))
         if problem.plan.searches:  # the raw signal's noise, steps and corners are the same under either hypothesis
             state = state._replace(
-                now=start, measured=start.noise, piloted=last.round > 0, round=jnp.minimum(last.round, 1)
+                now=start, measured=start.noise, has_masked_fits=last.round > 0, round=jnp.minimum(last.round, 1)
             )
         state, start = lax.while_loop(lambda both: ~both[0].settled, go_on, (state, start))
         if problem.plan.searches:

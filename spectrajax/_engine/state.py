@@ -33,7 +33,7 @@ class State(NamedTuple):
     swept: Sweep
     smooth: Float[Array, " n"]  # the part of the baseline that is integrated out
     residual: Float[Array, " n"]
-    doubt: Float[Array, " slots"]  # the chance that each peak is not there
+    absent: Float[Array, " slots"]  # the chance that each peak is not there
     lacks_a_peak: Bool[Array, ""]
     leaning: Bool[Array, ""]  # whether any peak is a shoulder, and whether all such are plausible
     plausible: Bool[Array, ""]
@@ -41,7 +41,7 @@ class State(NamedTuple):
     moving: Bool[Array, ""]  # whether another round would change the peaks
     white: Bool[Array, ""]  # whether a residual was uniform white noise, so the noise need not be measured again
     steady: Bool[Array, ""]  # whether the next round has the same weights and peaks as the last
-    piloted: Bool[Array, ""]  # whether the results of the masked fits were inherited from the other hypothesis
+    has_masked_fits: Bool[Array, ""]  # whether the results of the masked fits were inherited from the other hypothesis
     changed: Bool[Array, ""]  # whether peaks are about to be added, removed or given other bounds
     settled: Bool[Array, ""]
 
@@ -83,7 +83,7 @@ def init(problem: Problem) -> State:
         swept=unswept(problem, fit, zeros),
         smooth=zeros,
         residual=problem.screened.raw,
-        doubt=peaks.scores.wald,
+        absent=peaks.scores.wald,
         lacks_a_peak=no,
         leaning=no,
         plausible=no,
@@ -91,7 +91,7 @@ def init(problem: Problem) -> State:
         moving=~no,
         white=no,
         steady=no,
-        piloted=no,
+        has_masked_fits=no,
         changed=no,
         settled=no,
     )

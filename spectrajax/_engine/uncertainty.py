@@ -32,7 +32,7 @@ class Uncertainty(NamedTuple):
     curvature: Array  # in the last window
 
 
-class Doubts(NamedTuple):
+class ErrorInputs(NamedTuple):
     """What the errors depend on, besides the fit."""
 
     absent: Float[Array, " slots"]  # the chance that each peak is not there
@@ -56,11 +56,11 @@ def _ends(fit: Fit) -> tuple[Array, Array]:
     return fit.data.x[first], fit.data.x[last]
 
 
-def _moments(problem: Problem, fit: Fit, doubts: Doubts, window: Window) -> _Moments:
+def _moments(problem: Problem, fit: Fit, error_inputs: ErrorInputs, window: Window) -> _Moments:
     model, data, share, count = problem.of_slots(window.slots), fit.data, fit.share, len(window.slots)
     table, prior = jax.tree.map(window.of, (fit.table, fit.prior))
     theta, others, (first, last) = pack(table, fit.extra), 0.0, _ends(fit)
-    limits = doubts.extents and jax.tree.map(window.of, doubts.extents[:2])
+    limits = error_inputs.extents and jax.tree.map(window.of, error_inputs.extents[:2])
     if model.couples_peaks and problem.plan.searches:
         others = windows.total(problem, data.x, fit.table, window.put(fit.present, False), True)  # type: ignore[arg-type, assignment]
     if (grid := grid_for(problem, model, data, table, window.of(fit.present))) is not None:
@@ -85,14 +85,16 @@ def _moments(problem: Problem, fit: Fit, doubts: Doubts, window: Window) -> _Mom
     curvature += embed(pack(firmness, 0 * fit.extra))
     scatter += embed(pack(firmness * errors.of_prior(at_peaks), 0 * fit.extra))
     if problem.ties.penalty is not None:
-        held = doubts.strength * windows.of_penalty(problem, theta, True).curvature
-        curvature, scatter = curvature + held, scatter + doubts.strength * held
+        held = error_inputs.strength * windows.of_penalty(problem, theta, True).curvature
+        curvature, scatter = curvature + held, scatter + error_inputs.strength * held
     integrals = (products(cells, slopes), whitened[size:, :size], diagonal(noisy)[-count:]) if limits else None
     free = pack(prior.low < prior.high, jnp.less(*problem.extra_bounds()))
     return _Moments(curvature, scatter, free, errors.prior_ranges(model, theta, span), ties, integrals)
 
 
-def _spread(problem: Problem, fit: Fit, doubts: Doubts, window: Window, moments: _Moments, covariance: Array) -> tuple:
+def _spread(
+    problem: Problem, fit: Fit, error_inputs: ErrorInputs, window: Window, moments: _Moments, covariance: Array
+) -> tuple:
     """The covariances of a window's parameters and of its peaks' fields, and the errors of their integrals."""
     table, count = window.of(fit.table), len(window.slots)
     if moments.ties is not None:
@@ -100,8 +102,8 @@ def _spread(problem: Problem, fit: Fit, doubts: Doubts, window: Window, moments:
     if problem.plan.searches:
         # If a marginal peak were absent, its height would be 0 and correlated parameters would shift. Add that shift.
         heights = slice(HEIGHT * count, (HEIGHT + 1) * count)
-        doubted = divide(table[HEIGHT] * root(window.of(doubts.absent)), diagonal(covariance)[heights])
-        covariance += gram((covariance[heights] * doubted[:, None]).T)
+        shift = divide(table[HEIGHT] * root(window.of(error_inputs.absent)), diagonal(covariance)[heights])
+        covariance += gram((covariance[heights] * shift[:, None]).T)
     fields, integrated = errors.of_fields(problem.of_slots(window.slots), _ends(fit), table, covariance), 0 * table[0]
     if moments.integrals is not None:  # at the optimum, the peaks and the residual are uncorrelated
         both = jnp.concatenate(moments.integrals[:2])
@@ -130,16 +132,19 @@ def _nothing(problem: Problem, fit: Fit, own: Array) -> Uncertainty:
     return Uncertainty(zeros, 0 * fit.extra, zeros[0], zeros[0, 0], None, own, jnp.full((size, size), zeros[0, 0]))
 
 
-def _of_named(problem: Problem, fit: Fit, doubts: Doubts, own: Array) -> Uncertainty:
+def _of_named(problem: Problem, fit: Fit, error_inputs: ErrorInputs, own: Array) -> Uncertainty:
     each, shared = problem.plan.each, problem.shared(problem.window)
     window = each(windows.named_window)(problem, fit)
-    moments = each(_moments)(problem, fit, doubts, window)
+    moments = each(_moments)(problem, fit, error_inputs, window)
     (curvature, scatter, free, ranges, *_), units = moments, jnp.ones(())
     if shared is not None:
         scale = sharing.units(problem, problem.window).scale
         units, ranges = scale[:, None] * scale[..., None], ranges / scale
         curvature, scatter = (jnp.where(problem.usable[:, None, None], part * units, 0) for part in moments[:2])
-    covariance, exact = sandwich(curvature, scatter, free, shared) * units, curvature / doubts.strength[..., None, None]
+    covariance, exact = (
+        sandwich(curvature, scatter, free, shared) * units,
+        curvature / error_inputs.strength[..., None, None],
+    )
     occam = errors.occam_factors(exact, ranges, free if shared is None else free & ~shared).sum(-1)
     if shared is not None:  # split the shared part equally, so that a group's evidence is the sum of its spectra's
         occam += errors.occam_factors(on_shared(exact, free, shared), ranges.max(0), free.any(0) & shared).sum() / len(
@@ -147,37 +152,45 @@ def _of_named(problem: Problem, fit: Fit, doubts: Doubts, own: Array) -> Uncerta
         )
 
     def gathered(
-        problem: Problem, fit: Fit, doubts: Doubts, window: Window, moments: _Moments, covariance: Array, own: Array
+        problem: Problem,
+        fit: Fit,
+        error_inputs: ErrorInputs,
+        window: Window,
+        moments: _Moments,
+        covariance: Array,
+        own: Array,
     ) -> Uncertainty:
-        spread = _spread(problem, fit, doubts, window, moments, covariance)
+        spread = _spread(problem, fit, error_inputs, window, moments, covariance)
         return _with_window(problem, _nothing(problem, fit, own), window, spread, moments.curvature)
 
-    return each(gathered)(problem, fit, doubts, window, moments, covariance, own)._replace(
+    return each(gathered)(problem, fit, error_inputs, window, moments, covariance, own)._replace(
         occam=occam, curvature=curvature
     )
 
 
-def _visit(problem: Problem, fit: Fit, doubts: Doubts, k: Array) -> tuple[Window, _Moments, tuple]:
+def _visit(problem: Problem, fit: Fit, error_inputs: ErrorInputs, k: Array) -> tuple[Window, _Moments, tuple]:
     window = windows.window(problem, fit, k)
-    moments = _moments(problem, fit, doubts, window)
-    return window, moments, _spread(problem, fit, doubts, window, moments, sandwich(*moments[:3], None))
+    moments = _moments(problem, fit, error_inputs, window)
+    return window, moments, _spread(problem, fit, error_inputs, window, moments, sandwich(*moments[:3], None))
 
 
 def _most_windows(problem: Problem, reversible: bool) -> int | None:
     return (problem.plan.slots - WINDOW) // (WINDOW // 2) + 1 if reversible else None
 
 
-def uncertainty(problem: Problem, fit: Fit, doubts: Doubts, own: Array, reversible: bool = False) -> Uncertainty:
+def uncertainty(
+    problem: Problem, fit: Fit, error_inputs: ErrorInputs, own: Array, reversible: bool = False
+) -> Uncertainty:
     """Compute all errors. ``own`` is the default for peaks not visited. Only a ``reversible`` call has a gradient."""
     if problem.named is not None:
-        return _of_named(problem, fit, doubts, own)
+        return _of_named(problem, fit, error_inputs, own)
     count = windows.window_count(problem, fit)
 
     def visit(k: Array, state: Uncertainty) -> Uncertainty:
-        window, moments, spread = _visit(problem, fit, doubts, k)
+        window, moments, spread = _visit(problem, fit, error_inputs, k)
         # Each peak's share of the evidence is counted in the last window to which it is central.
         last = window.central & ((k + 1 == count) | (window.slots < (k + 1) * (WINDOW // 2) + WINDOW // 4))
-        factors = errors.occam_factors(moments.curvature / doubts.strength, moments.ranges, moments.free)
+        factors = errors.occam_factors(moments.curvature / error_inputs.strength, moments.ranges, moments.free)
         of_peaks, of_extra = problem.model.unpack(factors)
         occam = state.occam + jnp.sum(of_peaks * last) + jnp.sum(of_extra) * (k == 0)
         return _with_window(problem, state, window, spread, moments.curvature)._replace(occam=occam)
@@ -200,7 +213,7 @@ def _correlation(problem: Problem, fit: Fit, absent: Array, reversible: bool = F
     rows, slots = fit.table.shape
 
     def visit(k: Array, whole: Array) -> Array:
-        window, _, (_, fields, _) = _visit(problem, fit, Doubts(absent, None, jnp.ones(())), k)
+        window, _, (_, fields, _) = _visit(problem, fit, ErrorInputs(absent, None, jnp.ones(())), k)
         block, first = errors.correlation(fields).reshape(rows + 1, WINDOW, rows + 1, WINDOW), window.slots[0]
         corner, central = (0 * first, first, 0 * first, first), window.central
         block = jnp.where(central[:, None, None] | central, block, lax.dynamic_slice(whole, corner, block.shape))

@@ -120,7 +120,7 @@ def shown_misfit(screened: Screened, noise: Noise, peaks: Envelope, residual: Ar
     odds = MISFIT**2 * peaks.variance / jnp.maximum(peaks.typical / MISFITS_PER_FWHM, 1) / variance
     leverage = counted * odds / (4 + odds) / (4 + odds)
     leverage = divide(leverage, jnp.sum(leverage))
-    chance = jnp.sqrt(2 * averaged * jnp.sum(leverage**2) + (2 * noise.doubt[level]) ** 2)
+    chance = jnp.sqrt(2 * averaged * jnp.sum(leverage**2) + (2 * noise.relative_error[level]) ** 2)
     return divide(jnp.sum(leverage * (jnp.minimum(smooth**2 / variance, 1e12) - 1)), chance)
 
 
@@ -220,7 +220,7 @@ def likelier_flexibility(
     return lax.fori_loop(0, _FLEXIBILITY_STEPS, step, now.flexibility)
 
 
-def following(data: Data, signal: Signal, lam: Array | None, terms: Terms | None) -> Data:
+def with_gradient(data: Data, signal: Signal, lam: Array | None, terms: Terms | None) -> Data:
     """Return ``data`` with its derivative in the signal, the axis, the loss, and any stated noise and ``lam``."""
     weights, compliance, level = data.weights, data.compliance * moving(bend_weights(signal.x)), jnp.ones(())
     if signal.noise is not None:

@@ -34,14 +34,14 @@ KEEPER: contextvars.ContextVar[Callable | None] = contextvars.ContextVar("keeper
 _PROGRAMS: dict[tuple, list] = {}  # keyed by their arguments, since lowering again takes as long as three spectra
 
 
-def _is_hasty() -> bool:
+def _prefers_fast_compilation() -> bool:
     """Whether the user prefers a short compilation to a fast program."""
     return bool(jax.config.read("jax_disable_most_optimizations"))
 
 
 def cpu_options() -> dict[str, Any]:
     known = _known_options() if on_cpu() else {}
-    return {name: 0 if name == _LEVEL and _is_hasty() else value for name, value in known.items()}
+    return {name: 0 if name == _LEVEL and _prefers_fast_compilation() else value for name, value in known.items()}
 
 
 @functools.cache
@@ -74,7 +74,7 @@ class _Compiled:
 
     @property
     def _tuned(self) -> jax.stages.Wrapped:
-        if (key := (_is_hasty(), on_cpu())) not in self._direct:
+        if (key := (_prefers_fast_compilation(), on_cpu())) not in self._direct:
             self._direct[key] = jax.jit(self._function, static_argnames=self._static, compiler_options=cpu_options())
         return self._direct[key]
 
@@ -97,7 +97,16 @@ class _Compiled:
         types = tuple((np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
         programs, key = (
             _held(),
-            (self, constants, structure, types, _is_hasty(), has_x64(), jax.default_device.value, KEEPER.get()),
+            (
+                self,
+                constants,
+                structure,
+                types,
+                _prefers_fast_compilation(),
+                has_x64(),
+                jax.default_device.value,
+                KEEPER.get(),
+            ),
         )
         if key not in programs:
             description = re.sub(r" at 0x\w+", "", repr(key[1:-2]))

@@ -61,7 +61,7 @@ def shipped_guide(shape: str = "pseudo_voigt") -> Guide:
         >>> guide.architecture, guide.recipe["data"]
         ({'width': 128, 'depth': 3}, "the library's simulations")
     """
-    return packaged(practised(arguments.choice("shape", shape, tuple(CATALOGUE))))
+    return packaged(training_shape(arguments.choice("shape", shape, tuple(CATALOGUE))))
 
 
 def packaged(name: str) -> Guide:
@@ -69,12 +69,12 @@ def packaged(name: str) -> Guide:
         return Guide.load(path)
 
 
-def practised(shape: str) -> str:
+def training_shape(shape: str) -> str:
     """The line shape of the simulations that train a guide for ``shape``."""
     return shape if shape == "emg" else "pseudo_voigt"
 
 
-_SHIPPED = {shape: functools.partial(packaged, shape) for shape in map(practised, CATALOGUE)}
+_SHIPPED = {shape: functools.partial(packaged, shape) for shape in map(training_shape, CATALOGUE)}
 
 
 def checked(guide: object) -> Guide:
@@ -90,7 +90,7 @@ def check_shape(guide: Guide, shape: str) -> None:
     simulations stand in for.
     """
     trained = guide.recipe.get("shape", shape)
-    serves = guide.recipe.get("data") == SIMULATED and trained == practised(shape)
+    serves = guide.recipe.get("data") == SIMULATED and trained == training_shape(shape)
     if not serves and _ALIKE.get(str(trained), trained) != _ALIKE.get(shape, shape):
         raise ValueError(f"the guide was trained for the shape {trained}, not {shape}: name that one, or train another")
 
@@ -98,6 +98,6 @@ def check_shape(guide: Guide, shape: str) -> None:
 def parts(guide: Guide | None, shape: str) -> tuple[Outline[Guide], list[Array]]:
     """The static part and the weights of a guide, or of the shipped one for None."""
     if guide is None:
-        return flattened_once(_SHIPPED[practised(shape)])
+        return flattened_once(_SHIPPED[training_shape(shape)])
     check_shape(checked(guide), shape)
     return flattened(guide)

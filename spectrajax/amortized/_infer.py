@@ -22,10 +22,10 @@ from spectrajax._runtime.batching import undifferentiated
 from spectrajax._runtime.dispatch import map_spectra
 from spectrajax._runtime.padding import to_common_length
 from spectrajax.amortized import _trust
+from spectrajax.amortized._fallback import with_fallback
 from spectrajax.amortized._forward import Pass, forward, own_errors
 from spectrajax.amortized._guide import Guide, parts
 from spectrajax.amortized._observation import Observation, gather, observe
-from spectrajax.amortized._redoing import redone
 from spectrajax.amortized._refinement import refine
 from spectrajax.amortized._windowed import Windowed
 from spectrajax.training._network import Outline, rebuilt
@@ -109,11 +109,11 @@ def infer(
     padded, trim = to_common_length(inputs, shared, any_length)
     plan = _Plan(graph, refine, Plan(slots_for(max_peaks), max_peaks))
 
-    def finish(both: tuple[Amortized, _trust.Opinion]) -> Amortized:
+    def finish(both: tuple[Amortized, _trust.PeakEstimates]) -> Amortized:
         result = cast(Amortized, trim(both[0]))
         if refine:
-            result = redone(result, both[1], model, inputs, settings)
-        return redone(result, both[1], model, inputs, defaults) if fallback else result
+            result = with_fallback(result, both[1], model, inputs, settings)
+        return with_fallback(result, both[1], model, inputs, defaults) if fallback else result
 
     return map_spectra((_guess, _conclude), (plan,), shared, Request(padded, settings), batch, finish=finish)
 
@@ -140,7 +140,7 @@ def _guess(shared: _Shared, request: Request, plan: _Plan) -> tuple:
     return posed, *undifferentiated(guess, shared[1], model, posed.screened, posed.settings.sign)
 
 
-def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _trust.Opinion]:
+def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _trust.PeakEstimates]:
     request, (posed, observation, found) = row
     problem, most = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine), plan.engine.reported
 
@@ -153,10 +153,10 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
             errors = own_errors(observation, found)
             done = done._replace(fields=jnp.pad(errors, ((0, len(done.fields) - len(errors)), (0, 0))))
             probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
-        return done, refined.explained, probability, _trust.opinion(observation, found, refined.wavy)
+        return done, refined.explained, probability, _trust.peak_estimates(observation, found, refined.absorbed_band)
 
-    done, explained, probability, opinion = undifferentiated(judged, problem, observation, found)
+    done, explained, probability, estimates = undifferentiated(judged, problem, observation, found)
     result = presented(problem, request, done)
     probability = jnp.where(~problem.usable, jnp.arange(most + 1) == 0, probability)
     trusted = explained & _trust.is_sound(result.status)
-    return Amortized(**vars(result), count_probability=probability, trusted=trusted), opinion
+    return Amortized(**vars(result), count_probability=probability, trusted=trusted), estimates

@@ -62,7 +62,7 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
         jnp.stack([getattr(p, n)[..., :count] for n in _SAMPLED], -2) for p in (result.peaks, result.stderr)
     )
     factor, batch = jnp.linalg.cholesky(correlation_of(result, count, _SAMPLED)), present.shape[:-1]
-    level, doubt = jnp.log(result.noise).mean(-1), (2 * result.noise.shape[-1]) ** -0.5
+    level, relative_error = jnp.log(result.noise).mean(-1), (2 * result.noise.shape[-1]) ** -0.5
     prefix = f"{name}/" * bool(name)
 
     def guide(*_: object, noise: ArrayLike | None = None, **__: object) -> None:
@@ -79,7 +79,7 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
         for site, value in zip(_SAMPLED, values, strict=True):
             numpyro.sample(prefix + site, dist.Delta(value, -stretch / len(_SAMPLED), event_dim=value.ndim))
         if noise is None:
-            moved = level + doubt * numpyro.param(prefix + "noise_shift", jnp.zeros(batch))
-            numpyro.sample(prefix + "noise", dist.LogNormal(moved, doubt).to_event(len(batch)))
+            moved = level + relative_error * numpyro.param(prefix + "noise_shift", jnp.zeros(batch))
+            numpyro.sample(prefix + "noise", dist.LogNormal(moved, relative_error).to_event(len(batch)))
 
     return guide

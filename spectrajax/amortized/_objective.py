@@ -16,7 +16,7 @@ from spectrajax._engine.report import log_likelihood
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import Observation, between, observe
 from spectrajax.amortized._view import Taken, look, nothing_taken
-from spectrajax.amortized._weights import first_look
+from spectrajax.amortized._weights import initial_estimates
 
 # The prior is a Poisson process along the axis. A peak's strength is its height in units of the noise, times the square
 # root of its FWHM in samples. Strength and FWHM are log-uniform, and the form is uniform.
@@ -29,17 +29,17 @@ _LAG = 0.01  # the weight of a guide's auxiliary loss, `Proposal.loss`
 _MISFITS = (0.0, 0.12)
 
 
-class Lesson(NamedTuple):
+class TrainingExample(NamedTuple):
     """A training example: a spectrum, with weights and a baseline prior that the engine sets without the guide."""
 
     observation: Observation
     data: Data  # with a leading axis over `_MISFITS`
 
 
-def lesson(problem: Problem) -> Lesson:
+def training_example(problem: Problem) -> TrainingExample:
     screened, terms = problem.screened, problem.posed.terms
     observation = observe(problem.model, screened, problem.settings.sign)
-    now, envelope, curve, variance = first_look(problem, observation.noise)
+    now, envelope, curve, variance = initial_estimates(problem, observation.noise)
 
     def allowing(misfit: Array) -> Data:
         data = weights.weigh(screened, now, envelope, variance + misfit**2 * envelope.variance, None)
@@ -48,7 +48,7 @@ def lesson(problem: Problem) -> Lesson:
         data = reweighting.under_loss(terms, screened, data, variance, now.noise.total())
         return reweighting.about(data, curve + observation.loose.smooth(screened.raw - curve))
 
-    return Lesson(observation, jax.vmap(allowing)(jnp.asarray(_MISFITS, curve.dtype)))
+    return TrainingExample(observation, jax.vmap(allowing)(jnp.asarray(_MISFITS, curve.dtype)))
 
 
 def _log_uniform(value: Array, low: float, high: Array | float) -> Array:
@@ -83,25 +83,27 @@ def log_counts(stops: Float[Array, " steps"]) -> Float[Array, " counts"]:
     return _running(log_sigmoid(-stops)) + _with_zero(log_sigmoid(stops))
 
 
-def log_likelihoods(lesson: Lesson, curves: Float[Array, "peaks n"]) -> tuple[Array, Array]:
+def log_likelihoods(example: TrainingExample, curves: Float[Array, "peaks n"]) -> tuple[Array, Array]:
     """The log likelihoods of the first 0, 1, … peaks, marginalised over the misfit, and that of a perfect fit."""
-    model, frame = lesson.observation.model, lesson.observation.screened.signal.frame
+    model, frame = example.observation.model, example.observation.screened.signal.frame
 
     def under(data: Data) -> Array:
         means, marginal = jnp.concatenate([_running(curves), data.measured[None]]), model.marginal(data)
         return jax.vmap(lambda mean: log_likelihood(data, marginal, mean, frame, 0))(means)
 
-    values = jax.vmap(under)(lesson.data)
+    values = jax.vmap(under)(example.data)
     return jax.nn.logsumexp(values[:, :-1], 0) - math.log(len(values)), values[:, -1].max()
 
 
-def shortfall(guide: Guide, lesson: Lesson, key: Array, most: int, inverse_temperature: float | None) -> Array:
+def log_elbo_gap(
+    guide: Guide, example: TrainingExample, key: Array, most: int, inverse_temperature: float | None
+) -> Array:
     """The training loss: the log of the gap between one draw's ELBO and a perfect fit's log likelihood.
 
     The log keeps badly fitted spectra from dominating. The ELBO is summed exactly over the stopping step or, if
     ``inverse_temperature`` is given, with the paper's Gumbel-softmax weights.
     """
-    observation = lesson.observation
+    observation = example.observation
 
     def step(taken: Taken, key: Array) -> tuple[Taken, tuple]:
         view, sign = look(observation, taken)
@@ -116,7 +118,7 @@ def shortfall(guide: Guide, lesson: Lesson, key: Array, most: int, inverse_tempe
     if inverse_temperature is not None:
         shares = log_counts(inverse_temperature * (stops + jax.random.logistic(for_stops, stops.shape, stops.dtype)))
 
-    likelihood, perfect = log_likelihoods(lesson, curves)
+    likelihood, perfect = log_likelihoods(example, curves)
     backward = -jnp.log(jnp.arange(1, most + 1))  # any of k peaks may have been the last
     gap = jnp.sum(jnp.exp(shares) * (perfect - likelihood - _running(odds + backward) + counts))
     return jnp.log(jnp.maximum(gap, 0) + 10) + _LAG * jnp.sum(lax.stop_gradient(jnp.exp(counts)) * _running(lag))

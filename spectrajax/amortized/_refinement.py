@@ -33,7 +33,7 @@ _TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
 class Refined(NamedTuple):
     state: State
     explained: Bool[Array, ""]  # whether the peaks are distinct and significant, and leave nothing but noise
-    wavy: Bool[Array, ""]  # whether the baseline may have absorbed a strong band
+    absorbed_band: Bool[Array, ""]  # whether the baseline may have absorbed a strong band
     runner_up: Float[Array, ""]  # the best score of any further peak; 1 is just significant
 
 
@@ -70,11 +70,11 @@ def refine(problem: Problem, observation: Observation, found: Pass, steps: int) 
     explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
     explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
     explained &= ~(state.leaving.any() | shoulders(state.peaks, 0)[0] | _overlooks(problem, state))
-    wavy = _waves(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
-    return Refined(state, explained & ~wavy, wavy, runner_up)
+    absorbed_band = _has_absorbed_band(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
+    return Refined(state, explained & ~absorbed_band, absorbed_band, runner_up)
 
 
-def _waves(screened: Screened, baseline: Array, noise: Array, heights: Array) -> Array:
+def _has_absorbed_band(screened: Screened, baseline: Array, noise: Array, heights: Array) -> Array:
     used = screened.used.astype(baseline.dtype)
     waves = baseline - polynomials(screened.signal.x, used, _TERMS).smooth(baseline)
     span = jnp.ptp(jnp.where(screened.used, baseline, mean(baseline, used)))

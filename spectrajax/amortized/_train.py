@@ -22,8 +22,8 @@ from spectrajax._engine.model import Model
 from spectrajax._engine.posing import pose
 from spectrajax._engine.problem import Plan, Request, Settings, assemble, stated_polarity
 from spectrajax._runtime.batching import map_rows
-from spectrajax.amortized._guide import SIMULATED, Guide, checked, packaged, practised, shipped_guide
-from spectrajax.amortized._objective import Lesson, lesson, shortfall
+from spectrajax.amortized._guide import SIMULATED, Guide, checked, packaged, shipped_guide, training_shape
+from spectrajax.amortized._objective import TrainingExample, log_elbo_gap, training_example
 from spectrajax.amortized._observation import gather
 from spectrajax.amortized._published import Published, cyclic_schedule
 from spectrajax.amortized._windowed import Windowed
@@ -149,7 +149,9 @@ def train(
     def simulated(key: Array) -> tuple[Inputs, ...]:
         if callable(data):
             return (rows(data(key, batch_size)),)
-        draw = functools.partial(rough, batch=-(-batch_size // 2), most_peaks=max(most - 1, 1), shape=practised(shape))
+        draw = functools.partial(
+            rough, batch=-(-batch_size // 2), most_peaks=max(most - 1, 1), shape=training_shape(shape)
+        )
         keys, sign = jax.random.split(key), -1 if polarity == "negative" else 1
         flawed, bare = draw(keys[0]), draw(keys[1], faults=False)
         return rows(flawed._replace(y=sign * flawed.y)), rows(bare._replace(y=sign * (bare.y - bare.baseline)), 1)
@@ -184,13 +186,13 @@ def train(
 def _mean_loss(
     guide: Guide, settings: Settings, model: Model, inputs: Inputs, key: Array, most: int, sharpness: float | None
 ) -> Array:
-    def prepared(row: Inputs) -> Lesson:
+    def prepared(row: Inputs) -> TrainingExample:
         plan = Plan(0, 0)
-        return lesson(assemble(model, NO_TIES, row, pose(model, Request(row, settings), plan), plan))
+        return training_example(assemble(model, NO_TIES, row, pose(model, Request(row, settings), plan), plan))
 
-    def one(lesson: Lesson, key: Array) -> Array:
-        signal = lesson.observation.screened.signal
-        return jnp.where(signal.empty | signal.invalid, 0, shortfall(guide, lesson, key, most, sharpness))
+    def one(example: TrainingExample, key: Array) -> Array:
+        signal = example.observation.screened.signal
+        return jnp.where(signal.empty | signal.invalid, 0, log_elbo_gap(guide, example, key, most, sharpness))
 
     count = len(inputs.y)
     return jnp.mean(jax.vmap(one)(map_rows(prepared, inputs, (count,)), jax.random.split(key, count)))

@@ -38,7 +38,7 @@ _MOST_EXPECTED = math.log(2)
 _REACH = 8  # the number of Poisson terms for hidden peaks, and for false ones
 
 
-class Opinion(NamedTuple):
+class PeakEstimates(NamedTuple):
     """Peaks in the user's units. An absent one has no height."""
 
     position: Float[Array, " slots"]
@@ -46,36 +46,36 @@ class Opinion(NamedTuple):
     fwhm: Float[Array, " slots"]
     error: Float[Array, " slots"]  # the standard error of the height
     noise: Float[Array, ""]
-    wavy: Bool[Array, ""]  # as in `Refined`
+    absorbed_band: Bool[Array, ""]  # as in `Refined`
 
 
-def opinion(observation: Observation, found: Pass, wavy: Array) -> Opinion:
+def peak_estimates(observation: Observation, found: Pass, absorbed_band: Array) -> PeakEstimates:
     position, height, fwhm = to_user(observation.table(found.peaks), observation.model.shape)[:3]
     noise, peaks = observation.noise, found.peaks.T
     error = _ERROR * between(noise.sigma, peaks[POSITION]) * noise.colour_at(peaks[FWHM]) / jnp.sqrt(peaks[FWHM])
     level, unit = geometric_mean(noise.total(), observation.screened.used), observation.model.shape.units[2]
-    return Opinion(position, height, fwhm, unit * error, unit * level, wavy)
+    return PeakEstimates(position, height, fwhm, unit * error, unit * level, absorbed_band)
 
 
 def is_sound(status: Array) -> Array:
     return (status & ~int(Status.SATURATED)) == 0
 
 
-def agrees(guide: Opinion, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
+def agrees(guide: PeakEstimates, peaks: Peaks, stderr: Peaks, flags: Array) -> Array:
     """Whether the guide and the engine confirm each other's strong peaks, and none of those is at a bound."""
     engine = guide._replace(position=peaks.position, height=peaks.height, fwhm=peaks.fwhm, error=stderr.height)
     tallest = jnp.maximum(jnp.abs(guide.height).max(), jnp.abs(engine.height).max())
 
-    def strong(one: Opinion) -> Array:
+    def strong(one: PeakEstimates) -> Array:
         return jnp.abs(one.height) > jnp.maximum(_STRONG * tallest, _PLAIN * jnp.minimum(one.error, one.noise))
 
-    def borne_out(one: Opinion, other: Opinion) -> Array:
+    def confirmed(one: PeakEstimates, other: PeakEstimates) -> Array:
         near = jnp.abs(one.position - other.position[:, None]) < _NEAR * jnp.maximum(one.fwhm, other.fwhm[:, None])
         as_tall = other.height[:, None] * jnp.sign(one.height) > _AS_TALL * jnp.abs(one.height)
         return jnp.all(jnp.any(near & as_tall, 0) | ~strong(one))
 
     held = strong(engine) & (flags & int(PeakFlag.AT_BOUND) > 0)
-    return borne_out(guide, engine) & borne_out(engine, guide) & ~held.any() & ~guide.wavy
+    return confirmed(guide, engine) & confirmed(engine, guide) & ~held.any() & ~guide.absorbed_band
 
 
 def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " counts"]:

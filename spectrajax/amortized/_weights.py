@@ -34,7 +34,7 @@ def _with_shot_noise(screened: Screened, noise: Noise) -> Noise:
     return noise._replace(sigma=noise.sigma * jnp.sqrt(1 + above))
 
 
-def first_look(problem: Problem, noise: Noise) -> tuple[Hyperparameters, Envelope, Array, Array]:
+def initial_estimates(problem: Problem, noise: Noise) -> tuple[Hyperparameters, Envelope, Array, Array]:
     """The first hyperparameters, the envelope of the signal's maxima, their rough curve, and the noise variance."""
     model, screened, sign, z = problem.model, problem.screened, problem.settings.sign, problem.significance
     (x, y, *_), now = screened.signal, weights.first_guess(screened.raw)[0]
@@ -50,7 +50,7 @@ def first_look(problem: Problem, noise: Noise) -> tuple[Hyperparameters, Envelop
     variance = weights.noise_variance(screened, now.noise, envelope, curve)
     masked = variance + weights.UNFITTED**2 * envelope.variance
 
-    def pilot(state: tuple) -> tuple:
+    def masked_fit(state: tuple) -> tuple:
         tries, _, now = state
         now = now._replace(flexibility=weights.likelier_flexibility(screened, now, envelope, masked, y))
         data = weights.weigh(screened, now, envelope, masked, None)
@@ -59,5 +59,5 @@ def first_look(problem: Problem, noise: Noise) -> tuple[Hyperparameters, Envelop
         return tries + 1, jnp.any(corners > now.corners), now._replace(corners=corners)
 
     if problem.adapts:
-        now = lax.while_loop(lambda state: state[1] & (state[0] < scores.PILOTS), pilot, (0, True, now))[2]
+        now = lax.while_loop(lambda state: state[1] & (state[0] < scores.MASKED_FITS), masked_fit, (0, True, now))[2]
     return now, envelope, curve, variance

@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from spectrajax._runtime.batching import choose
 from spectrajax.bayes._laplace import Run, Tick, pilot
 from spectrajax.bayes._target import Target
-from spectrajax.bayes._transport import TransportMap, bent, feature_count, flat, walls
+from spectrajax.bayes._transport import TransportMap, bent, feature_count, flat, soft_bounds
 
 _ACCEPTANCE = 0.25
 _FIRST_STEP = 4.8  # this step is accepted a quarter of the time on a standard normal
@@ -59,7 +59,7 @@ def _run(
     """
     keys, kept, size = jax.random.split(key), draws // chains, len(target.low)
     first = pilot(keys[0], target)
-    box, room = walls(target, first), max(kept, warmup)
+    box, room = soft_bounds(target, first), max(kept, warmup)
     enough = chains * warmup >= 4 * feature_count(size)
 
     def begin(transport: TransportMap, hard: Array, key: Array, z: Array) -> tuple[PyTree, Callable]:

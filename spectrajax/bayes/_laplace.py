@@ -20,7 +20,7 @@ from spectrajax.bayes._target import Target
 
 _STEPS = 100
 _SWEEPS = 4  # Gibbs sweeps; one is exact if the bounds do not interact
-_PILOT = 512  # draws for estimating a `Chart`, plus 8 for each dimension
+_PILOT = 512  # draws for estimating a `Whitening`, plus 8 for each dimension
 _FAR = 8.0  # beyond this many standard deviations, a normal tail is approximated by a Rayleigh tail
 
 Tick = Callable[[Array, Array | int], None]  # a progress callback, told that step `index` of `count` is done
@@ -36,7 +36,7 @@ class Run(NamedTuple):
     failed: Bool[Array, ""]
 
 
-class Chart(NamedTuple):
+class Whitening(NamedTuple):
     """Coordinates ``z`` in which the posterior is nearly a standard normal.
 
     The unconstrained point is ``centre + root @ z``.
@@ -106,12 +106,12 @@ def laplace(key: Array, target: Target, tick: Tick, draws: int, oversample: int)
     return Run(points, jnp.zeros(draws, bool), jnp.zeros(()), pareto_k, short | unreliable)
 
 
-def chart_of(real: Array) -> Chart:
-    """The ``Chart`` that whitens these unconstrained points, from their mean and covariance."""
+def whitening_of(real: Array) -> Whitening:
+    """The ``Whitening`` that whitens these unconstrained points, from their mean and covariance."""
     centre = real.mean(0)
     covariance = gram((real - centre).T) / len(real)
     rounding = (jnp.finfo(real.dtype).eps * (jnp.abs(centre) + 1e-3)) ** 2
-    return Chart(centre, cholesky(covariance + embed(rounding)))
+    return Whitening(centre, cholesky(covariance + embed(rounding)))
 
 
 def pilot(key: Array, target: Target) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from spectrajax._core.numerics import gram, matmul
 from spectrajax._engine.linear import apply, embed, solver
-from spectrajax.bayes._laplace import chart_of
+from spectrajax.bayes._laplace import whitening_of
 from spectrajax.bayes._target import Target
 
 _LONG = 5  # the number of longest principal axes, whose products model the curvature
@@ -22,7 +22,7 @@ _REACH = 4.0  # in standard deviations; the curvature levels off beyond this
 _RIDGE = 0.01
 
 
-class Walls(NamedTuple):
+class SoftBounds(NamedTuple):
     """A map from the real line into the bounds. It is the identity except near a bound, so it adds no curvature."""
 
     low: Array
@@ -39,10 +39,10 @@ class Walls(NamedTuple):
         return vector + self.width * jnp.log(jnp.expm1(-below) / jnp.expm1(-above))
 
 
-def walls(target: Target, draws: Array) -> Walls:
+def soft_bounds(target: Target, draws: Array) -> SoftBounds:
     width = _SOFTNESS * draws.std(0) + jnp.finfo(draws.dtype).eps * (jnp.abs(draws[0]) + 1e-3)
     low, high = target.inner
-    return Walls(jnp.maximum(low, draws[0] - 1e12 * width), jnp.minimum(high, draws[0] + 1e12 * width), width)
+    return SoftBounds(jnp.maximum(low, draws[0] - 1e12 * width), jnp.minimum(high, draws[0] + 1e12 * width), width)
 
 
 def _terms(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +75,9 @@ class TransportMap(NamedTuple):
 
 def flat(real: Array, count: int) -> tuple[TransportMap, Array]:
     """Fit a linear map to the points ``real``. Return it, and the coordinates of ``count`` of the points."""
-    chart, size = chart_of(real), real.shape[1]
-    matrix = jnp.pad(chart.root, ((0, 0), (0, feature_count(size) - size)))
-    return TransportMap(chart.centre, matrix), chart.whiten(real[jnp.arange(count) % len(real)])
+    whitening, size = whitening_of(real), real.shape[1]
+    matrix = jnp.pad(whitening.root, ((0, 0), (0, feature_count(size) - size)))
+    return TransportMap(whitening.centre, matrix), whitening.whiten(real[jnp.arange(count) % len(real)])
 
 
 def bent(real: Array, weights: Array) -> tuple[TransportMap, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from spectrajax._engine.linear import apply, embed
 from spectrajax.bayes._diagnostics import importance
-from spectrajax.bayes._laplace import Chart, Run, Tick, chart_of, pilot
+from spectrajax.bayes._laplace import Run, Tick, Whitening, pilot, whitening_of
 from spectrajax.bayes._target import Target
 
 _PARTICLES = 4
@@ -21,9 +21,9 @@ _DRIFT = 0.5  # convergence needs a smaller mean gradient over the last third of
 class FullRank:
     """A normal with any covariance."""
 
-    def __init__(self, chart: Chart, target: Target) -> None:
-        size = len(chart.centre)
-        self.chart, self.first = chart, (jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)))
+    def __init__(self, whitening: Whitening, target: Target) -> None:
+        size = len(whitening.centre)
+        self.whitening, self.first = whitening, (jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)))
 
     def draw(self, parameters: PyTree, key: Array, count: int) -> tuple[Array, Array]:
         """Draw unconstrained points, with their log density up to a constant.
@@ -37,17 +37,17 @@ class FullRank:
         z = mean + apply(root, noise)
         fixed = lax.stop_gradient(root)
         moved = jax.scipy.linalg.solve_triangular(fixed, (z - lax.stop_gradient(z)).T, lower=True).T
-        return self.chart.real(z), -jnp.sum((noise + moved) ** 2, -1) / 2
+        return self.whitening.real(z), -jnp.sum((noise + moved) ** 2, -1) / 2
 
 
 class MeanField:
     """The family of Hansen et al.: independent normals, and a beta for each η, whose logit is its coordinate."""
 
-    def __init__(self, chart: Chart, target: Target) -> None:
-        size = len(chart.centre)
-        self.first, self.centre = (jnp.zeros(size), jnp.zeros(size)), chart.centre
+    def __init__(self, whitening: Whitening, target: Target) -> None:
+        size = len(whitening.centre)
+        self.first, self.centre = (jnp.zeros(size), jnp.zeros(size)), whitening.centre
         # For a normal posterior, the optimal scale is each parameter's standard deviation given all the others.
-        self.scale = lax.rsqrt(jnp.sum(chart._replace(centre=0 * chart.centre).whiten(jnp.eye(size)) ** 2, -1))
+        self.scale = lax.rsqrt(jnp.sum(whitening._replace(centre=0 * whitening.centre).whiten(jnp.eye(size)) ** 2, -1))
         self.etas = np.flatnonzero(target.names == "eta")
 
     def _natural(self, parameters: PyTree) -> tuple[Array, Array, Array]:
@@ -70,7 +70,7 @@ FAMILIES: dict[str, type[FullRank] | type[MeanField]] = {"full_rank": FullRank, 
 
 def svi(key: Array, target: Target, tick: Tick, draws: int, name: str, steps: int) -> Run:
     keys = jax.random.split(key, 3)
-    family = FAMILIES[name](chart_of(jax.vmap(target.unconstrain)(pilot(keys[0], target))), target)
+    family = FAMILIES[name](whitening_of(jax.vmap(target.unconstrain)(pilot(keys[0], target))), target)
     optimiser = optax.chain(optax.clip(10.0), optax.adam(optax.cosine_decay_schedule(_RATE, steps), b2=0.99, eps=0.03))
 
     def loss(parameters: PyTree, key: Array) -> Array:

@@ -17,7 +17,7 @@ from spectrajax._runtime.batching import map_rows
 from spectrajax._runtime.sharding import per_shard
 from spectrajax.clean._artefacts import find_spikes
 from spectrajax.clean._noise import robust_rms, sampling
-from spectrajax.clean._outliers import find_absurd
+from spectrajax.clean._outliers import find_gross_outliers
 
 _PER_AXIS = 4  # neighbours along each axis; the median of four is robust to a spike in one
 _CLEAR, _SKIRT = 5.0, 2.5  # thresholds in σ above the neighbours, for a spike's top and for the samples next to it
@@ -70,8 +70,8 @@ def _opened(y: Array, half: int) -> Array:
 
 def _plausible(inputs: Inputs) -> tuple[Signal, Array]:
     """The signal without gross outliers, which would otherwise set its scale, and the mask of those outliers."""
-    absurd = find_absurd(lax.stop_gradient(inputs.y), jnp.logical_and(inputs.where, jnp.isfinite(inputs.y)))
-    return inputs._replace(where=inputs.where & ~absurd).signal(least=1), absurd[inputs.order]
+    gross = find_gross_outliers(lax.stop_gradient(inputs.y), jnp.logical_and(inputs.where, jnp.isfinite(inputs.y)))
+    return inputs._replace(where=inputs.where & ~gross).signal(least=1), gross[inputs.order]
 
 
 def _parts(signal: Signal, half: int) -> _Parts:
@@ -142,7 +142,7 @@ def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: flo
 
     def one(row: tuple[Inputs, _Parts, Array]) -> tuple[Array, Array]:
         inputs, own, neighbours = row
-        signal, absurd = _plausible(inputs)
+        signal, gross = _plausible(inputs)
         fixed = lax.stop_gradient(signal)
         samples = sampling(fixed, fixed.valid)
         noise = jnp.maximum(robust_rms(samples.roughness(fixed.y), samples.inner, samples.floor), samples.floor)
@@ -152,7 +152,7 @@ def despike_among_neighbours(rows: Inputs, batch: tuple[int, ...], max_fwhm: flo
         residual = bridge(own.detail - median, signal.x, known)
         on_band = _on_band(detail, bands - jnp.where(own.usable, own.bands, 0), half)
         spikes = _rises(*lax.stop_gradient((residual, others)), on_band, known, floor, half)
-        spikes |= absurd | (find_spikes(fixed) & ~compared)
+        spikes |= gross | (find_spikes(fixed) & ~compared)
         kept = signal.valid & ~spikes
         restored = median + bridge(_running_mean(signal.y - median, kept, _BROAD * half), signal.x, kept)
         cleaned = jnp.where(spikes & compared, restored, bridge(signal.y, signal.x, kept))

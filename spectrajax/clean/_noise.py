@@ -60,7 +60,7 @@ class Noise(NamedTuple):
     background: Float[Array, " n"]
     sigma: Float[Array, " n"]  # with shot noise
     colour: Float[Array, " levels"]  # the noise at each level of the pyramid, relative to white noise of size sigma
-    doubt: Float[Array, " levels"]  # the relative error of sigma * colour
+    relative_error: Float[Array, " levels"]  # the relative error of sigma * colour
     skewness: Float[Array, ""]
 
     def colour_at(self, fwhm: Array) -> Array:
@@ -74,7 +74,7 @@ class Noise(NamedTuple):
         below = jnp.minimum(level, len(self.colour) - 2).astype(np.uint32)
         return self.colour[below] + (level - below) * (self.colour[below + 1] - self.colour[below])
 
-    def felt_by_slopes(self, fwhm: Array) -> Array:
+    def derivative_variance_ratio(self, fwhm: Array) -> Array:
         """The noise variance that affects a peak's parameters, relative to that which affects the peak itself.
 
         The two differ because the peak's derivatives are half as wide as the peak.
@@ -87,7 +87,7 @@ class Noise(NamedTuple):
         It corrects ``z`` for skewness (Cornish–Fisher) and for the uncertainty of the noise (as Student's t does).
         """
         averaged = jnp.asarray(np.maximum(0.8 * reaches(len(self.sigma)), 1.5), self.sigma.dtype)
-        return (z + self.skewness * (z**2 - 1) / (6 * jnp.sqrt(averaged))) * jnp.exp((z * self.doubt) ** 2 / 2)
+        return (z + self.skewness * (z**2 - 1) / (6 * jnp.sqrt(averaged))) * jnp.exp((z * self.relative_error) ** 2 / 2)
 
     def at_levels(self, z: Array) -> Float[Array, "levels n"]:
         """The contrast that noise exceeds as rarely as a normal variable exceeds ``z``."""
@@ -132,7 +132,7 @@ class Sampling(NamedTuple):
         return self.roughness(stored(self.roughness(y))) * np.sqrt(36 / 70).item()
 
     @property
-    def telling(self) -> Array:
+    def informative(self) -> Array:
         """The samples whose fourth differences can be used to estimate the noise."""
         fresh = self.inner & ~self.repeated
         return fresh & fresh[self.before] & fresh[self.after]
@@ -161,8 +161,8 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
     ones, zero = jnp.ones(len(reaches(len(used))), curve.dtype), jnp.zeros((), curve.dtype)
     if signal.noise is not None:
         return Noise(jnp.full_like(curve, geometric_mean(signal.noise, used)), signal.noise, ones, 0 * ones, zero)
-    telling, peaks, squares = samples.telling, jnp.abs(curve), samples.fourth(signal.y - curve) ** 2
-    variance, doubt = _background(squares, telling, peaks, samples.floor**2)
+    informative, peaks, squares = samples.informative, jnp.abs(curve), samples.fourth(signal.y - curve) ** 2
+    variance, relative_error = _background(squares, informative, peaks, samples.floor**2)
 
     def with_shot_noise() -> Array:
         # On a peak that is a few samples wide, a slight misfit also adds roughness.
@@ -170,15 +170,17 @@ def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) ->
         slack = jnp.maximum(slack, jnp.maximum(shifted(slack, -1), shifted(slack, 1)))
         counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
         level, background = mean(jnp.stack([counts, variance]), used)
-        return variance + peaks * _gain(squares, variance, slack, peaks * telling, level, samples.quantum, background)
+        return variance + peaks * _gain(
+            squares, variance, slack, peaks * informative, level, samples.quantum, background
+        )
 
     total = lax.cond(peaks.any() & (jnp.sum(used) >= _FEWEST), with_shot_noise, lambda: variance)
-    return Noise(jnp.sqrt(variance), jnp.sqrt(total), ones, doubt * ones, zero)
+    return Noise(jnp.sqrt(variance), jnp.sqrt(total), ones, relative_error * ones, zero)
 
 
-def _background(squares: Array, telling: Array, peaks: Array, floor: Array) -> tuple[Array, Array]:
+def _background(squares: Array, informative: Array, peaks: Array, floor: Array) -> tuple[Array, Array]:
     """The background variance along the axis, and the relative error of its square root."""
-    weights, power, peaks = binned(telling * jnp.stack([jnp.ones_like(squares), squares, peaks]), _BIN)
+    weights, power, peaks = binned(informative * jnp.stack([jnp.ones_like(squares), squares, peaks]), _BIN)
     power, peaks = jnp.maximum(divide(power, weights), 0.1 * floor), divide(peaks, weights)
     usual = jnp.where(weights.any(), geometric_mean(power, weights), floor)
     weights /= _BIN * (1 + (peaks / 20) ** 2 / usual)  # shot noise on the peaks is not background
@@ -198,9 +200,9 @@ def _background(squares: Array, telling: Array, peaks: Array, floor: Array) -> t
     logs = jnp.log(jnp.maximum(divide(profile, overall), 1e-20))
     scatter = mean(logs**2 * density, weights) * _WINDOW / (2 * _OVERLAP)
     varies = ramp((scatter - _SCATTER) * jnp.sqrt(count / _WINDOW / 1.4), *_SHOWN) * (count >= _FEWEST)
-    doubt = jnp.sqrt(_OVERLAP / 2 * (varies / _WINDOW + (1 - varies) / (count + 1)))
+    relative_error = jnp.sqrt(_OVERLAP / 2 * (varies / _WINDOW + (1 - varies) / (count + 1)))
     variance = jnp.maximum(usual * overall * jnp.exp(varies * logs) / _TRIMMED, floor)
-    return unbinned(variance, _BIN, len(squares)), jnp.minimum(doubt, 0.12)
+    return unbinned(variance, _BIN, len(squares)), jnp.minimum(relative_error, 0.12)
 
 
 def _gain(
@@ -267,7 +269,7 @@ def with_colour(
         It is 0 at a scale with few independent values, where one broad peak could be mistaken for noise.
         """
         return (
-            ramp(measured / jnp.sqrt(error**2 + noise.doubt**2), *_SHOWN)
+            ramp(measured / jnp.sqrt(error**2 + noise.relative_error**2), *_SHOWN)
             * ramp(independent, 20, 40)
             * (count >= _FEWEST)
         )
@@ -291,7 +293,7 @@ def with_colour(
 
         measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
         logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
-        return logs, jnp.hypot(noise.doubt * (1 - shown), lax.cummax(shown * usable * error))
+        return logs, jnp.hypot(noise.relative_error * (1 - shown), lax.cummax(shown * usable * error))
 
     def trimmed() -> Array:
         start = 3.56 * jnp.exp(divide(matmul(jnp.log(squares), weights), count))  # exact for normal noise
@@ -300,7 +302,9 @@ def with_colour(
     # Trimming can only lower an estimate, so it is needed only if the untrimmed one shows colour.
     measured = 0.5 * jnp.log(divide(matmul(squares, weights), count) + 1e-30)
     measured = lax.cond(shown_by(measured).any(), trimmed, lambda: measured)
-    logs, doubt = lax.cond(shown_by(measured).any(), coloured, lambda _: (logs, noise.doubt), measured)
+    logs, relative_error = lax.cond(
+        shown_by(measured).any(), coloured, lambda _: (logs, noise.relative_error), measured
+    )
 
     typical, power, third = divide(
         matmul(
@@ -320,6 +324,6 @@ def with_colour(
         jnp.minimum(noise.background, most),
         jnp.minimum(noise.sigma, most),
         jnp.exp(logs),
-        jnp.minimum(doubt, 0.2),
+        jnp.minimum(relative_error, 0.2),
         skewness,
     )

@@ -45,7 +45,7 @@ _MEAN_SIZE, _TYPICAL_SIZE = 1.954, 1.298  # the mean and geometric mean size of 
 _ROUNDING = 8  # the most that a few additions accumulate, in units of one value's rounding error
 
 _ALIKE = 10  # samples within this factor of the largest are tested together with it
-_ABSURD = 1e4  # the gap that marks gross outliers: a real line would leave samples between the largest and the rest
+_GROSS_GAP = 1e4  # the gap that marks gross outliers: a real line would leave samples between the largest and the rest
 _MOST_PASSES = 8  # each finds at least the outermost and greatest of a cluster of spikes
 _MARGIN = 16  # the furthest, in samples, that a run's test looks from its start
 
@@ -70,15 +70,15 @@ def find_outliers(y: Float[Array, " n"], valid: Bool[Array, " n"], resolution: A
 
     def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         kept, _, passes = state
-        absurd = find_absurd(y, kept)
-        found = jnp.where(absurd.any(), absurd, _spikes(y, kept, resolution))
+        gross = find_gross_outliers(y, kept)
+        found = jnp.where(gross.any(), gross, _spikes(y, kept, resolution))
         return kept & ~found, found.any(), passes + 1
 
     kept = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_PASSES), look, (valid, jnp.array(True), jnp.array(0)))[0]
     return valid & ~kept
 
 
-def find_absurd(y: Float[Array, " n"], valid: Bool[Array, " n"]) -> Bool[Array, " n"]:
+def find_gross_outliers(y: Float[Array, " n"], valid: Bool[Array, " n"]) -> Bool[Array, " n"]:
     """Find gross outliers such as fill values, in runs of any length.
 
     They are the largest samples, provided that those are under a quarter of all and far exceed every other sample.
@@ -87,7 +87,7 @@ def find_absurd(y: Float[Array, " n"], valid: Bool[Array, " n"]) -> Bool[Array, 
     greatest = jnp.max(size)
     among = size > greatest / _ALIKE
     rest = jnp.max(jnp.where(among, 0, size))
-    return among & (rest > 0) & (rest < greatest / _ABSURD) & (jnp.sum(4 * among - valid) < 0)
+    return among & (rest > 0) & (rest < greatest / _GROSS_GAP) & (jnp.sum(4 * among - valid) < 0)
 
 
 def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:

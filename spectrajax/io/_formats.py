@@ -80,7 +80,7 @@ _MEMBERS = {
     "npz": re.compile(r".*\.npy"),
 }
 # No pattern may repeat a group that can match in several ways, or backtracking on a long header would never end.
-_TELLTALES = {
+_CONTENT_PATTERNS = {
     "emsa": r"(?im)^#FORMAT\W{1,20}EMSA",
     "jcamp": r"(?im)^[ \t]*##[ \t]*(JCAMP.?DX|XY.?DATA|XY.?POINTS|PEAK.?TABLE|NTUPLES)[ \t]*=",
     "vamas": r"\A\s*VAMAS\sSurface\sChemical\sAnalysis",
@@ -121,7 +121,7 @@ def format_of(path: Path) -> str:
     if head[1:2] and head[1] in spc.VERSIONS and b"\0" * 4 in head[:_SPC_ZEROS]:
         return "spc"
     start = decode(head).replace("\r", "\n")
-    if found := [name for name, pattern in _TELLTALES.items() if re.search(pattern, start)]:
+    if found := [name for name, pattern in _CONTENT_PATTERNS.items() if re.search(pattern, start)]:
         return found[0]
     if re.match(_MARKUP, start):
         raise ValueError("the file is XML or HTML of no known format; export the spectrum as text")

@@ -55,7 +55,7 @@ class _Tracks(NamedTuple):
     seen: np.ndarray  # in how many spectra
 
 
-class Courses(NamedTuple):
+class Trajectories(NamedTuple):
     """The position and height of every track in every spectrum."""
 
     position: np.ndarray  # [spectra, tracks]: where a spectrum has the peak, or would have it
@@ -69,7 +69,7 @@ def _spectrum(position: np.ndarray, height: np.ndarray, fwhm: np.ndarray) -> _Sp
     return _Spectrum(slot, position[slot], np.log([np.abs(height[slot]), fwhm[slot]]).T, np.sign(height[slot]))
 
 
-def _tour(spectra: list[_Spectrum], window: tuple[float, float]) -> Iterator[tuple[int, int]]:
+def _spanning_order(spectra: list[_Spectrum], window: tuple[float, float]) -> Iterator[tuple[int, int]]:
     """Yield each spectrum's index with that of the most similar earlier one.
 
     The order is that of Prim's spanning tree, starting from the spectrum with the most peaks.
@@ -154,7 +154,7 @@ def _follow(spectra: list[_Spectrum], tolerance: float | None) -> tuple[dict[int
     window = position.min() - margin, position.max() + margin
     tracks = _Tracks(np.zeros(0), np.zeros((0, 2)), np.zeros(0), np.zeros(0, int))
     labels: dict[int, np.ndarray] = {}
-    for k, similar in list(_tour(spectra, window)) * _SWEEPS:
+    for k, similar in list(_spanning_order(spectra, window)) * _SWEEPS:
         one = spectra[k]
         tracks.seen[labels.get(k, [])] -= 1
         tracks = _moved(tracks, spectra[similar], labels[similar]) if labels else tracks
@@ -168,7 +168,7 @@ def _follow(spectra: list[_Spectrum], tolerance: float | None) -> tuple[dict[int
     return labels, _moved(tracks, spectra[fullest], labels[fullest])
 
 
-def courses(peaks: list[np.ndarray]) -> Courses:
+def trajectories(peaks: list[np.ndarray]) -> Trajectories:
     """As ``track``, for spectra that share no axis.
 
     Each entry of ``peaks`` has three rows: positions, heights and FWHMs.
@@ -178,7 +178,7 @@ def courses(peaks: list[np.ndarray]) -> Courses:
     position, height = np.tile(tracks.position, (len(peaks), 1)), np.zeros((len(peaks), len(tracks.seen)))
     for k, (row, one) in enumerate(spectra.items()):
         position[row], height[row, labels[k]] = _moved(tracks, one, labels[k]).position, peaks[row][1][one.slot]
-    return Courses(position, height, np.exp(tracks.size[:, 1]))
+    return Trajectories(position, height, np.exp(tracks.size[:, 1]))
 
 
 def track(result: Analysis, *, tolerance: float | None = None, min_share: float = 0.02) -> Analysis:

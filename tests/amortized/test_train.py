@@ -11,7 +11,7 @@ import spectrajax as sj
 from spectrajax._engine.likelihood import weighted
 from spectrajax._engine.screening import screen
 from spectrajax.amortized import Guide, Proposal, Published, Windowed, cyclic_schedule, infer, train
-from spectrajax.amortized._objective import Lesson, log_counts, log_likelihoods
+from spectrajax.amortized._objective import TrainingExample, log_counts, log_likelihoods
 from spectrajax.amortized._observation import gather, observe
 from spectrajax.amortized._proposals import MeanField
 
@@ -42,9 +42,9 @@ def test_the_objective_has_the_one_likelihood():
     def prefixes(inputs):
         signal = jax.tree.map(lambda a: a[0], inputs).signal()
         data = jax.tree.map(lambda a: a[None], weighted(signal, jnp.asarray(1e5)))
-        lesson = Lesson(observe(model, screen(signal, ~signal.valid, None), None), data)
+        example = TrainingExample(observe(model, screen(signal, ~signal.valid, None), None), data)
         # The prior on the baseline's level and slope is as wide as the signal's range, and not as its unit.
-        return log_likelihoods(lesson, curves / signal.frame.y_unit)[0] + 2 * jnp.log(signal.frame.y_unit)
+        return log_likelihoods(example, curves / signal.frame.y_unit)[0] + 2 * jnp.log(signal.frame.y_unit)
 
     expected = sj.log_likelihood(
         sj.Peaks([60, 140], [10, 4], [9, 14], present=np.tri(3, 2, -1), eta=0.3), y, noise=0.3, lam=1e5

@@ -144,9 +144,9 @@ def test_a_converted_axis_is_labelled_as_such(tmp_path):
 
 
 def test_only_a_model_of_dips_keeps_transmittance():
-    assert models.is_of_dips(sj.Model([1, 2], height=[-30, 2]))
-    assert models.is_of_dips(sj.Model([1, 2], polarity="negative"))
-    assert not models.is_of_dips(sj.Model([1, 2], height=[0.8, -0.01], polarity="both"))
+    assert models.has_negative_peaks(sj.Model([1, 2], height=[-30, 2]))
+    assert models.has_negative_peaks(sj.Model([1, 2], polarity="negative"))
+    assert not models.has_negative_peaks(sj.Model([1, 2], height=[0.8, -0.01], polarity="both"))
 
 
 def test_the_table_shows_the_shapes_parameters_where_a_peak_has_them():

@@ -115,7 +115,7 @@ def _label_columns(rows: list[list[str]], text: list[set[int]]) -> set[int]:
     return labels
 
 
-def _is_spoilt(cell: str, neighbours: list[str]) -> bool:
+def _is_corrupted(cell: str, neighbours: list[str]) -> bool:
     """Whether a cell of text is a corrupted number.
 
     That is a word followed by a number that has decimals or continues its neighbours, or a number in accounting
@@ -174,7 +174,7 @@ def _data_rows(rows: _Rows) -> tuple[list[int], set[int]]:
         if len(rows[line]) != len(rows[table[0]]) or len(rows[line]) <= key:
             continue
         near = [rows[other][key : key + 1] for other in (table[:2] if line < table[0] else table[:-3:-1])]
-        if numeric[line][key] or (any(numeric[line]) and _is_spoilt(rows[line][key], sum(near, []))):
+        if numeric[line][key] or (any(numeric[line]) and _is_corrupted(rows[line][key], sum(near, []))):
             raise ValueError(f"line {line} has {rows[line][min(text[line] - labels)][:40]!r}, which is not a number")
     return table, labels
 

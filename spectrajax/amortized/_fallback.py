@@ -27,7 +27,9 @@ def _judged(_: None, row: tuple) -> tuple[Array, Array]:
     return _trust.tally(probability, counts, len(probability) - 1), trusted
 
 
-def redone(result: Amortized, guide: _trust.Opinion, model: Model, inputs: Inputs, settings: Settings) -> Amortized:
+def with_fallback(
+    result: Amortized, guide: _trust.PeakEstimates, model: Model, inputs: Inputs, settings: Settings
+) -> Amortized:
     """Replace the untrusted spectra of ``result`` by the search's results. NumPy arrays are changed in place.
 
     A spectrum can become trusted only if ``settings`` skips the exact line shapes.

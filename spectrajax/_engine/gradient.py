@@ -103,23 +103,23 @@ def _optimum(problem: Problem, done: Finished, data: Data) -> tuple[Array, Array
 
 
 def _weights_again(problem: Problem, done: Finished, data: Data, fit: Fit) -> Scatter:
-    known = Scatter(fit.data, fit.share, done.noise, done.doubts.strength)
+    known = Scatter(fit.data, fit.share, done.noise, done.error_inputs.strength)
     mean = _mean(problem, data.x, fit.table, fit.extra, fit.present)[1]
-    return scatter.following(known, problem.model, data, problem.posed.signal, mean)
+    return scatter.with_gradient(known, problem.model, data, problem.posed.signal, mean)
 
 
 def _errors_again(problem: Problem, done: Finished, fit: Fit, strength: Array) -> tuple:
     """Recompute the errors differentiably. No gradient flows through the part due to the rejected hypothesis."""
-    found = uncertainty(problem, fit, done.doubts._replace(strength=strength), done.uncertainty.own, True)
+    found = uncertainty(problem, fit, done.error_inputs._replace(strength=strength), done.uncertainty.own, True)
     return found[:5], root(found.fields**2 - done.uncertainty.fields**2 + done.fields**2)
 
 
 def with_derivative(problem: Problem, done: Finished) -> Finished:
     each, posed = problem.plan.each, problem.posed
-    data = each(weights.following)(done.data, posed.signal, posed.settings.lam, posed.terms)
+    data = each(weights.with_gradient)(done.data, posed.signal, posed.settings.lam, posed.terms)
     table, extra = _optimum(problem, done, data)
     fit = done.fit._replace(table=table, extra=extra)
-    known = Scatter(fit.data, fit.share, done.noise, done.doubts.strength)
+    known = Scatter(fit.data, fit.share, done.noise, done.error_inputs.strength)
     now = with_slope(known, jax.checkpoint(each(_weights_again)), problem, done, data, fit)
     fit = fit._replace(data=now.data, share=now.share)
     spread, fields = with_slope(
