@@ -81,3 +81,11 @@ def test_the_examples_run_as_they_stand(name, tmp_path, monkeypatch):
         pyplot.close("all")
     assert not failed, "".join(report)
     assert attempted == len(test.examples) > 0, "an example is skipped"
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_the_signature_is_readable(name):
+    """``help`` prints it. Unless the module postpones its annotations, each ``ArrayLike`` expands to 300 characters."""
+    signature = str(inspect.signature(FUNCTIONS[name]))
+    assert "_typing" not in signature
+    assert len(signature) < 1500

@@ -115,7 +115,8 @@ class _Work:
     def _do(self, one: Input) -> None:
         job, is_map = self._job, one.count > PANELS
         one = models.within(self._model, one) if self._model else one
-        function = functools.partial(_analyze, one.spectrum.x, one.where, self._options, self._sampler)
+        options = {"model": models.with_mean_widths(self._model, one)} if self._model and is_map else self._options
+        function = functools.partial(_analyze, one.spectrum.x, one.where, options, self._sampler)
         parts = [
             (peak_table(arrays, start), arrays["status"], np.sum(np.logical_not(arrays.get("trusted", True))))
             for start, arrays in job.chunks(one, function, self._named(one))
@@ -137,7 +138,7 @@ class _Work:
             job.tell("--band and --over are for the figure of a map. For ratios with their errors, use fit --over.\n")
         if is_map and self._report:
             self._report.add_map(one, table, status)
-        self._show(one, table, status)
+        self._show(one, options, table, status)
 
     def _named(self, one: Input) -> Callable[[PyTree], Fields]:
         counts = derived.has_channels(one, (self._model._record if self._model else self._options).get("loss"))
@@ -149,7 +150,7 @@ class _Work:
 
         return named
 
-    def _show(self, one: Input, table: pandas.DataFrame, status: np.ndarray) -> None:
+    def _show(self, one: Input, options: dict[str, Any], table: pandas.DataFrame, status: np.ndarray) -> None:
         """Make the outputs that need a spectrum's curves.
 
         The fit is repeated, since a map's curves would not fit in memory.
@@ -161,8 +162,8 @@ class _Work:
             is_drawn = job.figure and not is_map and len(self._drawn) < PANELS
             if not (is_drawn or job.curves or (self._report and not is_map)):
                 return
-            found = _find(y := one.signal(index), x, one.where, self._options)
-            result = self._sampler(found, y, x, one.where, self._options) if self._sampler else found
+            found = _find(y := one.signal(index), x, one.where, options)
+            result = self._sampler(found, y, x, one.where, options) if self._sampler else found
             fitted = Fitted(one, index, y, result)
             self._drawn += [fitted] * bool(is_drawn)
             self._curves += [derived.curves(fitted)] if job.curves else []

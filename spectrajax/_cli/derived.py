@@ -55,7 +55,7 @@ def ratios(result: Analysis, arrays: Fields, slot: int) -> Fields:
     curves: dict[str, Any] = dict.fromkeys(("baseline", "fitted", "noise", "spikes", "saturated", "names", "_recipe"))
     known = np.where(detected_slots(arrays)[..., slot, None, None], 1, np.nan)
     values, errors = (known * np.asarray(part) for part in _ratios(dataclasses.replace(result, **curves), slot))
-    errors[..., slot] *= 0  # a peak divided by itself has only rounding error
+    values[..., slot], errors[..., slot] = known[..., 0], 0 * known[..., 0]  # a peak over itself, without rounding
     return {
         name + suffix: part[..., k, :]
         for k, name in enumerate(_RATIOS)

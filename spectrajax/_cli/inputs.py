@@ -19,6 +19,7 @@ from spectrajax.batch._rows import rows
 
 _TRANSMITTANCE = re.compile(r"^(?!.*absorbance).*(transmi(ttance|ssion)|%\s*t\b|\bt\W*%)")
 _MOST_AS_SHARE = 2.0  # a transmittance above this is in percent
+_BLOCKS, _BLOCK = 64, 32  # a mean reads about so many blocks of so many spectra, however large the file
 
 
 class Input(NamedTuple):
@@ -42,6 +43,12 @@ class Input(NamedTuple):
     def signal(self, index: int) -> np.ndarray:
         """One spectrum, converted."""
         return cast(np.ndarray, converted(rows(self.spectrum.y, index, index + 1), self.full_light))[0]
+
+    def mean(self) -> np.ndarray:
+        """The mean spectrum, converted. In a large file it is that of blocks of spectra, spread evenly."""
+        starts = range(0, self.count, max(self.count // _BLOCKS, _BLOCK))
+        y = np.concatenate([rows(self.spectrum.y, start, min(start + _BLOCK, self.count)) for start in starts])
+        return np.ma.masked_invalid(np.asarray(converted(y, self.full_light), float)).mean(0).filled(np.nan)
 
 
 def _quantity(spectrum: Spectrum) -> str:

@@ -6,11 +6,13 @@ from typing import Any
 import click
 import numpy as np
 
+import spectrajax as sj
 from spectrajax._cli.inputs import Input
 from spectrajax._cli.options import Peak
 from spectrajax._cli.terminal import say
 from spectrajax._core.signal import LEAST_SAMPLES
 from spectrajax._results import model_record
+from spectrajax._results.fields import detected_slots, fields
 from spectrajax._results.model import Model, from_record
 
 _SETTINGS = ("shape", "baseline", "loss", "polarity")
@@ -65,6 +67,21 @@ def slot(model: Model, peak: str | float, option: str) -> int:
         return model_record.find(model._record["peaks"], names[0] if names else peak)
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint=option) from None
+
+
+def with_mean_widths(model: Model, one: Input) -> Model:
+    """Give each peak that has no FWHM the width and the height that it has in a map's mean spectrum.
+
+    Where a band is absent, one spectrum says nothing of its width or sign, and it could grow into the background.
+    """
+    record = copy.deepcopy(model._record)
+    if all("fwhm" in peak["start"] for peak in record["peaks"]):
+        return model
+    mean = fields(sj.fit(one.mean(), one.spectrum.x, where=one.where, model=model))
+    for k in np.flatnonzero(detected_slots(mean)):
+        if "fwhm" not in (start := record["peaks"][k]["start"]):
+            record["peaks"][k]["start"] = {name: float(mean[name][k]) for name in ("height", "fwhm")} | start
+    return from_record(record)
 
 
 def within(model: Model, one: Input) -> Input:

@@ -1,5 +1,7 @@
 """``analyze``: find the baseline and the peaks of a raw signal."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp

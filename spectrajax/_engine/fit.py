@@ -1,5 +1,7 @@
 """Least squares for peaks whose rough positions are known."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math

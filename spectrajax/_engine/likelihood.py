@@ -1,5 +1,7 @@
 """The likelihood of peaks, with the baseline integrated out."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -186,7 +188,7 @@ class Kernel(NamedTuple):
     def _where_usable(self, value: Array) -> Array:
         return jnp.where(self.signal.invalid, -jnp.inf, jnp.where(self.signal.empty, 0, value))
 
-    def _with(self, data: Data) -> "Kernel":
+    def _with(self, data: Data) -> Kernel:
         return self._replace(data=data, marginal=self.model.marginal(data))
 
     def _at_best_baseline(self, theta: Array) -> tuple[Array, Array]:
@@ -196,7 +198,7 @@ class Kernel(NamedTuple):
         best = reweight(refit, None, self.data, refit(self.data, None)[1], None).data
         return best.y, best.weights
 
-    def weighed(self, power: Array, compliance: Array) -> "Kernel":
+    def weighed(self, power: Array, compliance: Array) -> Kernel:
         """Temper each sample's likelihood by ``power``, and give the baseline the prior variance ``compliance``."""
         terms = self.data.terms and dataclasses.replace(self.data.terms, power=self.data.terms.power * power)
         kernel = self._with(self.data._replace(weights=self.data.weights * power, compliance=compliance, terms=terms))
@@ -204,7 +206,7 @@ class Kernel(NamedTuple):
         normaliser = kernel.marginal.log_normaliser() - (terms is None) * discounted * jnp.log(self.signal.frame.y_unit)
         return kernel._replace(normaliser=normaliser, discounted=discounted)
 
-    def anchored(self, theta: Array, follow: bool = False) -> "Kernel":
+    def anchored(self, theta: Array, follow: bool = False) -> Kernel:
         """Integrate the baseline out about its mode at ``theta``. With ``follow``, gradients reach the normaliser."""
         terms = self.data.terms
         if terms is None:

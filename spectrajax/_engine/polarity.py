@@ -32,21 +32,23 @@ def of_heights(signal: Signal, named: Named, stated: Array) -> tuple[Array, Name
 
 
 def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named]:
-    """Take the sign from the signal's sharpest features: it is the sign of the third moment of the contrast."""
+    """Take the sign from the third moment of the features' contrast. A signal with no feature counts as positive."""
     x, valid, n = signal.x, signal.valid, len(signal.x)
     (first, last), index, reach = outermost(valid), np.arange(n), reaches(n)[:, None].astype(x.dtype)
     levels = pyramid(bridge(signal.y, x, valid), False, ends=(first, last))
     apart = jnp.where(named.present[:, None], jnp.abs(x - named.start[POSITION, :, None]), jnp.inf)
     at_name = jnp.min(apart, 0) <= reach / 8
+    noise = robust_rms(levels.contrast[0], valid, signal.resolution) * (white_response(n) / white_response(n)[0])
     # A peak that is cut off at an end makes a broad dip beside it, so near the ends only the named positions count.
     sure = (jnp.minimum(index - first, last - index) >= 3 * reach) | at_name
-    sure &= valid & (reach <= jnp.maximum((last - first) / 8, 2))
+    sure &= (
+        valid & (reach <= jnp.maximum((last - first) / 8, 2)) & (jnp.abs(levels.contrast) > _FEATURE * noise[:, None])
+    )
     usual = jnp.where(jnp.sum(sure * levels.contrast**3 * (1 + _AT_NAMES * at_name)) < 0, -1, 1).astype(x.dtype)
     usual = jnp.where(stated == 0, usual, stated)
 
     at = jnp.minimum(jnp.sum(x < named.start[POSITION, :, None], -1), n - 1)
     contrast, tilt = usual * levels.contrast[:, at], jnp.abs(levels.tilt[:, at])
-    noise = robust_rms(levels.contrast[0], valid, signal.resolution) * (white_response(n) / white_response(n)[0])
     raised, sunk = (
         jnp.where((reach <= (last - first) / 2) & (size > _FEATURE * noise[:, None]), size, 0)
         for size in (contrast, -contrast - tilt)

@@ -1,5 +1,7 @@
 """The result of a fit."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -95,7 +97,7 @@ class Analysis:
     _weighting: Weighting | None = dataclasses.field(default=None, repr=False)
     _remainders: Remainders | None = dataclasses.field(default=None, repr=False)  # of position, start and end
 
-    def table(self) -> "pandas.DataFrame":
+    def table(self) -> pandas.DataFrame:
         """The peaks as a table, with one row per peak.
 
         The column ``spectrum`` is the index along the flattened leading axes, from 0. ``flags`` holds the flags' names.
@@ -187,7 +189,7 @@ class Analysis:
         value, slopes = functools.reduce(lambda f, _: jax.vmap(f), batch, linearise)(self.peaks, self.stderr)
         return value, _errors(self._correlation, slopes, batch).reshape(value.shape)
 
-    def match(self, position: ArrayLike, tolerance: ArrayLike) -> "Analysis":
+    def match(self, position: ArrayLike, tolerance: ArrayLike) -> Analysis:
         """Select the peaks that ``spectrajax.match`` would pick, with their errors. The curves are not changed."""
         slots, paired = peak_sets.nearest(self.peaks, position, tolerance, (self._remainders or {}).get("position"))
         if slots.shape[:-1] != self.status.shape:

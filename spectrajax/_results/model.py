@@ -1,5 +1,7 @@
 """``Model``: peaks, line shapes, baseline and constraints without data, which can be edited, saved and applied."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -109,7 +111,7 @@ class Model:
         """The name of each peak, in the same order as ``position``. An unnamed peak has an empty string."""
         return tuple(peak["name"] or "" for peak in self._record["peaks"])
 
-    def add(self, position: float, *, name: str | None = None, shape: str | None = None, **starts: float) -> "Model":
+    def add(self, position: float, *, name: str | None = None, shape: str | None = None, **starts: float) -> Model:
         """Add a peak. It takes its ``shape`` and FWHM from the nearest peak, unless they are given.
 
         Args:
@@ -132,7 +134,7 @@ class Model:
         peaks.insert(place, peak)
         return from_record(record)
 
-    def rename(self, position: float | str, name: str | None) -> "Model":
+    def rename(self, position: float | str, name: str | None) -> Model:
         """Name or rename a peak.
 
         Args:
@@ -146,7 +148,7 @@ class Model:
         peak["name"] = _name(name)
         return from_record(record)
 
-    def remove(self, position: float | str) -> "Model":
+    def remove(self, position: float | str) -> Model:
         """Remove a peak, and any links to it.
 
         Args:
@@ -160,7 +162,7 @@ class Model:
         _renumber(record["peaks"], lambda k: None if k == place else k - (k > place))
         return from_record(record)
 
-    def fix(self, position: float | str, /, *names: str, **values: float) -> "Model":
+    def fix(self, position: float | str, /, *names: str, **values: float) -> Model:
         """Hold parameters of a peak fixed. This replaces any bounds or link on those parameters.
 
         Args:
@@ -176,7 +178,7 @@ class Model:
         peak["fixed"] += list(dict.fromkeys((*names, *values)))
         return from_record(record)
 
-    def bound(self, position: float | str, /, **ranges: tuple[float | None, float | None]) -> "Model":
+    def bound(self, position: float | str, /, **ranges: tuple[float | None, float | None]) -> Model:
         """Keep parameters of a peak within bounds. This replaces any fixed value or link on those parameters.
 
         Args:
@@ -199,7 +201,7 @@ class Model:
         offset: float | None = None,
         ratio: float | None = None,
         fwhm_ratio: float | None = None,
-    ) -> "Model":
+    ) -> Model:
         """Tie a peak's position, area or width to that of another peak.
 
         Args:
@@ -228,7 +230,7 @@ class Model:
         model_file.write(self._record, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike) -> "Model":
+    def load(cls, path: str | os.PathLike) -> Model:
         """Read a model that ``save`` wrote, or that was written by hand. Nothing in the file is run.
 
         Args:

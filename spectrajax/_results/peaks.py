@@ -1,5 +1,7 @@
 """``Peaks``, and the operations on peaks that need no signal."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 
@@ -107,7 +109,7 @@ class Peaks:
         departures = () if USER in self._kinds else _departures.NAMES
         return {name: self.__dict__[name] for name in self._own if name not in departures}
 
-    def replace(self, **fields: ArrayLike) -> "Peaks":
+    def replace(self, **fields: ArrayLike) -> Peaks:
         """Return a copy with new values in some fields. No other field changes, so ``area`` is not recomputed.
 
         Args:
@@ -141,7 +143,7 @@ class Peaks:
         return children, (self._kinds, self._own)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, leaves: Iterable[Array]) -> "Peaks":
+    def tree_unflatten(cls, static: tuple, leaves: Iterable[Array]) -> Peaks:
         return assemble(static[0], dict(zip(_FIELDS + static[1], leaves, strict=True)))
 
 

@@ -3,7 +3,6 @@
 One program then serves every batch size. XLA would run a loop over spectra on one core, so threads share the pieces.
 """
 
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -118,9 +117,10 @@ def _whole(
     stages: tuple, static: tuple, batch: tuple[int, ...], chunk: int | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
     def one(row: PyTree) -> PyTree:
-        return functools.reduce(lambda given, stage: (*given, _at_stage(stage, static, shared, given)), stages, (row,))[
-            -1
-        ]
+        given: tuple = (row,)
+        for stage in stages:
+            given += (_at_stage(stage, static, shared, given),)
+        return given[-1]
 
     return map_rows(one, rows, batch, chunk)
 

@@ -1,5 +1,7 @@
 """Peaks and their posterior from a guide."""
 
+from __future__ import annotations
+
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Training a guide, without labels."""
 
+from __future__ import annotations
+
 import functools
 import os
 from collections.abc import Callable, Sequence

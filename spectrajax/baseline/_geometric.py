@@ -1,5 +1,7 @@
 """Baselines that touch the signal from below: SNIP, the morphological opening and the rubber band."""
 
+from __future__ import annotations
+
 import functools
 
 import jax.numpy as jnp

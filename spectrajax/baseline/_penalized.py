@@ -1,5 +1,7 @@
 """Penalized least squares baselines. Each method is a rule that turns the Whittaker residual into new weights."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 
 import jax.numpy as jnp

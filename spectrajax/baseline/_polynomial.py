@@ -1,5 +1,7 @@
 """Polynomial baselines that alternate between fitting the signal and clipping it to the fit."""
 
+from __future__ import annotations
+
 import functools
 from typing import NamedTuple
 

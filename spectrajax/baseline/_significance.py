@@ -1,5 +1,7 @@
 """The local stage of topological mapping: how much each sample looks like baseline."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 from typing import NamedTuple

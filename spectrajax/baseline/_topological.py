@@ -1,5 +1,7 @@
 """The global stage of topological mapping: a curve through the significant samples."""
 
+from __future__ import annotations
+
 import math
 
 import jax

@@ -1,5 +1,7 @@
 """Wavelet baselines: an iterated low-pass filter, and linear interpolation between feature points."""
 
+from __future__ import annotations
+
 import functools
 import math
 

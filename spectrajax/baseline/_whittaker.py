@@ -1,5 +1,7 @@
 """The public interface of the Whittaker smoother."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

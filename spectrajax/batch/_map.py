@@ -1,5 +1,7 @@
 """A function over all spectra, a chunk at a time."""
 
+from __future__ import annotations
+
 import collections
 import contextlib
 import math

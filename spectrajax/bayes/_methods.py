@@ -1,5 +1,7 @@
 """The four inference methods, each of which returns a ``Posterior``."""
 
+from __future__ import annotations
+
 import math
 
 from jax import Array

@@ -1,5 +1,7 @@
 """The NumPyro model."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
 

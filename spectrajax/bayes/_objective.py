@@ -1,5 +1,7 @@
 """The problem that ``fit`` solves, over one flat vector, for any optimiser or sampler."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math

@@ -1,5 +1,7 @@
 """The public interface of the cleaning steps that ``analyze`` uses."""
 
+from __future__ import annotations
+
 import functools
 import math
 

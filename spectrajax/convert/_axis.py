@@ -1,5 +1,7 @@
 """An axis calibrated against the lines of a standard."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 

@@ -1,5 +1,7 @@
 """Changes of unit, for the signal and for the axis."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Peaks as minima of a Savitzky-Golay second derivative, whose window the Durbin-Watson statistic chooses."""
 
+from __future__ import annotations
+
 import math
 
 import jax

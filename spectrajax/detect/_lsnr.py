@@ -1,5 +1,7 @@
 """Qian, Wu and Hao's peak recognition: wavelet feature points, judged by their local signal-to-noise ratio."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax

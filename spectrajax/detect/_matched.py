@@ -1,5 +1,7 @@
 """The matched filter with which ``analyze`` starts, as a detector."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

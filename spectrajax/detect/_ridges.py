@@ -1,5 +1,7 @@
 """Du, Kibbe and Lin's detector: lines of maxima through the scales of the Ricker transform."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 

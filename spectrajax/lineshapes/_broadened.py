@@ -1,5 +1,7 @@
 """The Doniach–Šunjić line, broadened by a spectrometer's Gaussian response."""
 
+from __future__ import annotations
+
 import math
 from types import ModuleType
 from typing import TypeVar

@@ -1,5 +1,7 @@
 """Line shapes whose apex and width have closed forms, and their areas at unit height and FWHM."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The exponentially modified Gaussian."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """The pseudo-Voigt of Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data"."""
 
+from __future__ import annotations
+
 import math
 
 import jax.numpy as jnp

@@ -3,6 +3,8 @@
 A table is ``[parameters, peaks]``, with the rows position, height, FWHM and then the shape's own parameters.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -66,7 +68,7 @@ class Shape:
             return jnp.asarray(values, float_type())[:, self.which]  # type: ignore[return-value]
         return np.broadcast_to(values, (len(self.parameters), count))
 
-    def indexed(self, slots: int) -> "Shape":
+    def indexed(self, slots: int) -> Shape:
         """This shape with each kind listed once and an index per peak, so that the peaks can be reordered.
 
         Any additional slots get the first kind.
@@ -84,7 +86,7 @@ class Shape:
         """Whether the last rows of a table are ``lean`` and the two wings."""
         return self.own[0][-len(_departures.DEPARTURES) :] == _departures.DEPARTURES
 
-    def departing(self, names: Iterable[str] = _departures.NAMES) -> "Shape":
+    def departing(self, names: Iterable[str] = _departures.NAMES) -> Shape:
         """Add ``lean`` and the wings to this shape, if ``names`` includes any of them and the shape supports them."""
         if not set(names) & set(_departures.NAMES):
             return self
@@ -92,14 +94,14 @@ class Shape:
             return self
         return dataclasses.replace(self, own=(self.own[0] + _departures.DEPARTURES,))
 
-    def exact(self) -> "Shape":
+    def exact(self) -> Shape:
         """This shape without ``lean`` and the wings."""
         return dataclasses.replace(self, own=(self.own[0][: -len(_departures.NAMES)],)) if self.departs else self
 
-    def in_units(self, x_origin: _Scalar, x_unit: _Scalar, y_unit: _Scalar) -> "Shape":
+    def in_units(self, x_origin: _Scalar, x_unit: _Scalar, y_unit: _Scalar) -> Shape:
         return dataclasses.replace(self, units=(x_origin, x_unit, y_unit))
 
-    def grouped(self, multiplet: MultipletLike) -> "Shape":
+    def grouped(self, multiplet: MultipletLike) -> Shape:
         return dataclasses.replace(self, lines=_multiplets.resolve(multiplet))
 
     def members(self, position: Float[Array, " peaks"]) -> tuple[Float[Array, "lines peaks"], Float[Array, "lines 1"]]:

@@ -3,6 +3,8 @@
 A parabola through the maximum replaces their 100-fold upsampling.
 """
 
+from __future__ import annotations
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

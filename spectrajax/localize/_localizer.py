@@ -1,5 +1,7 @@
 """What all localizers share."""
 
+from __future__ import annotations
+
 import os
 from typing import NamedTuple
 

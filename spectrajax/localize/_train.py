@@ -1,5 +1,7 @@
 """Training a localizer on labelled spectra."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 from collections.abc import Callable

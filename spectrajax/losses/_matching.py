@@ -1,5 +1,7 @@
 """A loss between two sets of peaks, which may differ in number and order."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Sequence
 

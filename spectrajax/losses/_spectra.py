@@ -1,5 +1,7 @@
 """Losses against a whole signal."""
 
+from __future__ import annotations
+
 import functools
 from typing import TypedDict, Unpack
 

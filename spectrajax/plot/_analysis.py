@@ -1,5 +1,7 @@
 """The figure of a fit."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax
@@ -39,8 +41,8 @@ def analysis(
     descending: bool | None = None,
     log: bool = False,
     flags: bool = True,
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw the signal, the baseline and each peak with its name or position, and below them the residual.
 
     In a good fit, about 95% of the residual lies in the shaded band of twice the noise. Each line of a multiplet is
@@ -122,7 +124,7 @@ def analysis(
     return ax.figure
 
 
-def _draw_flags(ax: "Axes", positions: dict[PeakFlag, np.ndarray]) -> None:
+def _draw_flags(ax: Axes, positions: dict[PeakFlag, np.ndarray]) -> None:
     for row, flagged in enumerate(positions.values()):
         ax.plot(flagged, np.full(len(flagged), row), "D", color=_FLAGGED, markersize=3, scalex=False)
     ax.set_yticks(range(len(positions)), [str(flag.name).lower().replace("_", " ") for flag in positions], fontsize=7)

@@ -1,5 +1,7 @@
 """The figure of a baseline."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,8 +28,8 @@ def baseline(
     y_label: str = "",
     descending: bool | None = None,
     log: bool = False,
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw the signal with its baseline, and below them their difference.
 
     Args:

@@ -1,5 +1,7 @@
 """The figures of a calibration curve and of an axis calibration."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,8 +27,8 @@ def calibration(
     x_label: str = "amount",
     y_label: str = "signal",
     title: str = "",
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw a calibration curve with its standards and its 95% bands, above the residuals.
 
     The inner band is the confidence band of the curve, and the outer one is the prediction band of a new measurement.
@@ -72,7 +74,7 @@ def calibration(
     return ax.figure
 
 
-def axis(result: AxisCalibration, *, unit: str = "", title: str = "", ax: "Axes | None" = None) -> "Figure | SubFigure":
+def axis(result: AxisCalibration, *, unit: str = "", title: str = "", ax: Axes | None = None) -> Figure | SubFigure:
     """Draw the correction of an axis and the lines that it was fitted to, above their residuals.
 
     A bow or a wave in the residuals means that a higher degree is needed.

@@ -1,5 +1,7 @@
 """The figure of a detector's peaks."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax
@@ -30,8 +32,8 @@ def detections(
     y_label: str = "",
     descending: bool | None = None,
     log: bool = False,
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw the signal with its peaks, its spikes and any baseline and feature points, and the peaks' scores below.
 
     The peaks are labelled with their positions. If there is no room for all labels, the tallest peaks have priority.

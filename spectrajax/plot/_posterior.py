@@ -1,5 +1,7 @@
 """The figure of a posterior."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import jax
@@ -29,8 +31,8 @@ def posterior(
     y_label: str = "",
     descending: bool | None = None,
     log: bool = False,
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw the signal with 95% credible bands of the fit and the baseline.
 
     The lower panel shows the residual, with the band that should hold 95% of a repeated measurement. The bands are

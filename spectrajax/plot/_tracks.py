@@ -1,5 +1,7 @@
 """Peaks followed through a series."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,8 +28,8 @@ def tracks(
     x_label: str = "position",
     y_label: str = "spectrum",
     title: str = "",
-    ax: "Axes | None" = None,
-) -> "Figure | SubFigure":
+    ax: Axes | None = None,
+) -> Figure | SubFigure:
     """Draw each peak's position through a series, as a line with the peak's name or the number of its slot.
 
     Each dot's size shows the peak's height. Where a peak is not detected, its line has a gap.

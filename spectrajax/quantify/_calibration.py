@@ -3,6 +3,8 @@
 It is computed in NumPy, or in JAX for traced arguments.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from types import ModuleType

@@ -1,5 +1,7 @@
 """System suitability, by the half-height formulas of USP <621> and Ph. Eur. 2.2.46."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -47,7 +49,7 @@ def _profile(run: _Run, position: float, height: float, fwhm: float) -> CubicSpl
     return CubicSpline(run.x, np.sign(height) * (run.model + residual), extrapolate=False)
 
 
-def _edges(profile: CubicSpline, apex: float, level: float, others: "pandas.DataFrame") -> tuple[float, float]:
+def _edges(profile: CubicSpline, apex: float, level: float, others: pandas.DataFrame) -> tuple[float, float]:
     """Where the signal first falls to ``level`` on each side. NaN if it ends, or another peak rises, before that."""
     x = profile.x
     below = np.flatnonzero(profile(x) < level)
@@ -61,7 +63,7 @@ def _edges(profile: CubicSpline, apex: float, level: float, others: "pandas.Data
 
 
 def _under_peaks(
-    x: np.ndarray, model: np.ndarray, residual: np.ndarray, noise: np.ndarray, peaks: "pandas.DataFrame"
+    x: np.ndarray, model: np.ndarray, residual: np.ndarray, noise: np.ndarray, peaks: pandas.DataFrame
 ) -> np.ndarray:
     """The samples under peaks: where a fitted peak exceeds the noise, and any adjoining tail that the fit missed."""
     extents = ((x >= peaks[["start"]].to_numpy()) & (x <= peaks[["end"]].to_numpy())).any(0)
@@ -105,7 +107,7 @@ def _noise_range(run: _Run, position: float, fwhm: float) -> float:
     return np.ptp(run.blank[window] - drift(run.x[window]))
 
 
-def _measure(run: _Run, position: float, height: float, fwhm: float, others: "pandas.DataFrame") -> tuple[float, ...]:
+def _measure(run: _Run, position: float, height: float, fwhm: float, others: pandas.DataFrame) -> tuple[float, ...]:
     """Measure the values of ``_MEASURED`` for the peak with this fitted position, height and FWHM."""
     profile = _profile(run, position, height, fwhm)
     reach = (np.clip(position + np.array([-fwhm, fwhm]) / 2, run.x[0], run.x[-1]) - position) / fwhm
@@ -126,7 +128,7 @@ def _rows(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(values, shape).reshape(-1, shape[-1])
 
 
-def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLike | None = None) -> "pandas.DataFrame":
+def suitability(result: Analysis, y: ArrayLike, x: ArrayLike, *, blank: ArrayLike | None = None) -> pandas.DataFrame:
     """The figures by which the pharmacopoeias judge a chromatographic system, for each peak.
 
     They are measured on the signal above the fitted baseline, as a chromatography integrator does, so they do not

@@ -1,5 +1,7 @@
 """The spectrum on which Qian, Wu and Hao compare detectors."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

@@ -1,5 +1,7 @@
 """New spectra from the peaks and baselines of measured ones."""
 
+from __future__ import annotations
+
 import functools
 
 import jax

@@ -1,5 +1,7 @@
 """The task of Schmidt et al., "Peak detection and baseline correction using a convolutional neural network"."""
 
+from __future__ import annotations
+
 import functools
 import math
 

@@ -89,6 +89,16 @@ def test_the_image_of_one_band_over_another(command):
     assert [tag for tag, _ in Page("map.html").tags].count("img") == 1
 
 
+def test_a_band_that_a_pixel_lacks_does_not_grow_into_its_background(command):
+    has = np.arange(16) % 2
+    valley = gaussian(1400, 6, 500, SHIFT)
+    y = np.stack([graphene(k) - (1 - has[k]) * (gaussian(*GRAPHENE["D"], SHIFT) + valley) for k in range(16)])
+    np.savez("map.npz", x=SHIFT, y=y)
+    assert command("fit", "map.npz", *BANDS, "-o", "map.csv").exit_code == 0
+    area = sj.io.read_table("map.csv").query("name == 'D'")["area"]
+    assert_allclose(area, has * 30 * 40 * GAUSSIAN_AREA, atol=150)  # the valley holds 3,200
+
+
 def test_the_gold_doublet_on_a_shirley_background(command):
     x = np.linspace(94, 80, 500)
     lines = gaussian(84.1, 8000, 0.8, x) + gaussian(87.77, 6000, 0.8, x)

@@ -1,5 +1,7 @@
 """The learned baseline of a spectrum."""
 
+from __future__ import annotations
+
 from importlib import resources
 from typing import TYPE_CHECKING
 
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def resunet(
-    y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None, model: "ResUNet | None" = None
+    y: SignalLike, x: ArrayLike | None = None, *, where: ArrayLike | None = None, model: ResUNet | None = None
 ) -> Baseline:
     """Estimate the baseline under positive peaks with a trained network, which needs no tuning.
 
@@ -61,7 +63,7 @@ def resunet(
     return run(_kernel, y, x, where, 32, graph=graph, state=state)
 
 
-def shipped_resunet() -> "ResUNet":
+def shipped_resunet() -> ResUNet:
     """A fresh copy of the network in the package, to inspect or to fine-tune with ``train_resunet(model=...)``.
 
     Returns:

@@ -1,5 +1,7 @@
 """Training a ResUNet on spectra whose baselines are known."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
