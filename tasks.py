@@ -1,4 +1,4 @@
-"""Set up and run, with only Python and pip: python tasks.py example | test | lint | docs
+"""Set up and run, with only Python and pip: python tasks.py example | test | lint | docs | figures [PAGE ...]
 
 Everything is installed into .venv, beside this file.
 """
@@ -16,6 +16,7 @@ TASKS = {
     "test": [["pytest", "-n", "2", "--dist", "loadfile"]],
     "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"]],
     "docs": [["mkdocs", "build"]],
+    "figures": [["python", "tools/pages.py"]],
 }
 
 
