@@ -22,5 +22,10 @@ def _as_image(block: re.Match) -> str:
     return f'<div class="formula"><img alt="{html.escape(formula)}" src="{source}"></div>'
 
 
+def on_page_content(content: str, **_: object) -> str:
+    """A docstring announces its formula with two colons, which Markdown leaves as they are."""
+    return content.replace(" ::</p>", ":</p>").replace("::</p>", ":</p>")
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
     return _BLOCK.sub(_as_image, markdown)
