@@ -1,7 +1,6 @@
-"""The baseline methods: python benchmarks/baselines.py [speed] [accuracy] [picture]"""
+"""The baseline methods: python benchmarks/baselines.py [speed] [accuracy]"""
 
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -66,23 +65,6 @@ def accuracy():
     say(f"The RMSE of each method's defaults is: {errors}.")
 
 
-def picture():
-    from matplotlib import pyplot
-
-    tasks = sj.simulate.standard(jax.random.key(4), 256), sj.simulate.chromatogram(jax.random.key(1), 256, n=1000)
-    figure, panels = pyplot.subplots(len(METHODS), 2, figsize=(10, 1.15 * len(METHODS)), layout="constrained")
-    for row, (name, method) in zip(panels, METHODS.items(), strict=True):
-        for ax, task in zip(row, tasks, strict=True):
-            k = int(task.peaks.present.sum(-1).argmax())
-            ax.plot(task.x, task.y[k], color="0.55", linewidth=0.6)
-            ax.plot(task.x, method(task.y).baseline[k], color="C3", linewidth=1.1)
-            ax.set(xticks=[], yticks=[], ylim=(task.baseline[k].min() - 50, task.baseline[k].max() + 70))
-        row[0].set_ylabel(name)
-    panels[0, 0].set_title("A simulated spectrum")
-    panels[0, 1].set_title("A simulated chromatogram")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "baselines.png", dpi=90)
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("speed", "accuracy", "picture"):
-        {"speed": speed, "accuracy": accuracy, "picture": picture}[part]()
+    for part in sys.argv[1:] or ("speed", "accuracy"):
+        {"speed": speed, "accuracy": accuracy}[part]()

@@ -110,7 +110,7 @@ def parameter_flags(table: Array, low: Array, high: Array, height: Array, height
     """The flags for a peak that rests on a bound, and for one whose height is not significant."""
     resting = ((table <= low) | (table >= high)) & (low < high) & (height != 0)
     faint = jnp.abs(height) <= DETECTED * height_error
-    return peak_flags(at_bound=resting[: FWHM + 1].any(0), not_detected=faint)
+    return peak_flags(at_bound=resting[: FWHM + 1].any(0) & ~faint, not_detected=faint)
 
 
 def is_poor(screened: Screened, curve: Array, residual: Residual) -> Array:

@@ -81,7 +81,8 @@ def fit(
         sum(loss(y, b + response(peaks))) + penalty(peaks)
 
     Under the smooth baseline this is ``analyze``: it finds and fits the other peaks too, and reports only the named
-    ones. Under any other baseline it is weighted least squares on the named peaks alone.
+    ones. Under any other baseline it is weighted least squares on the named peaks alone. So it is where both ``lam``
+    and ``noise`` are given, which leaves nothing of ``log_likelihood`` to estimate.
 
     The derivative of the result, its errors included, is that of the optimum. No gradient flows through a chosen
     stiffness, and an estimated noise changes only in its level. ``shape``, ``exact_shape``, the form of ``baseline``,
@@ -204,7 +205,7 @@ def _fit(
         capacity = max(1 << (count - 1).bit_length(), _LEAST_CAPACITY) if is_plain else count
         links = keywords.linked(saved, capacity) if is_plain or keywords.links(saved) else None
         named = _padded(named, capacity)._replace(links=jax.tree.map(lambda part: part[None], links))
-    searches = model.kind == SMOOTH
+    searches = model.kind == SMOOTH and (settings.lam is None or inputs.noise is None)
     plan = Plan(
         slots=driver.slots_for(max(_UNNAMED, capacity + driver.LEAST_SLOTS)) if searches else capacity,
         reported=capacity,
@@ -249,7 +250,7 @@ def _named(
     low, high = (xp.where(tied, np.nan, xp.where(fixed, start, side)) for side in (low, high))
     masks = (fixed | tied, known[HEIGHT], known[FWHM], np.full(count, present), np.zeros(count), np.array(departs))
     extras = extra_low, extra_high, extra_fixed[None], constraints.covariates(options["covariates"], model, batch)
-    return Named._make((start, low, high, *(mask[None] for mask in masks), *extras, None, None))
+    return Named._make((start, low, high, *(mask[None] for mask in masks), *extras, None, None, None))
 
 
 def _padded(named: Named, capacity: int) -> Named:

@@ -66,6 +66,13 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
     gain /= jnp.maximum(jnp.max(jnp.abs(gain * height) * named.has_height) / 2, 1)
     rough = jnp.where(near, there.height / jnp.maximum(sharing, 1), jnp.where(named.sign < 0, -noise, noise))
     usual = jnp.where(maxima.present.any(), geometric_mean(maxima.fwhm, maxima.present), blank_width)
+    if named.upright is not None:  # a band that the search leaves to the baseline, unless a maximum nearby makes it
+        rise, extent = named.upright
+        nearby = maxima.present & (jnp.abs(position[:, None] - maxima.position) < extent[:, None])
+        is_band = ~near & (
+            jnp.abs(rise) * extent > _BROADER * jnp.sum(nearby * jnp.abs(maxima.height) * maxima.fwhm, -1)
+        )
+        rough, usual = jnp.where(is_band, rise, rough), jnp.where(is_band, extent, usual)
     rough, usual = jnp.where(depth == 0, rough, depth), jnp.where(depth == 0, usual, breadth)
     return Candidates(
         position=jnp.where(alone, there.position, position),
@@ -129,7 +136,8 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
         [name + reach, jnp.where(named.sign < 0, 0, endless), jnp.where(plain, widest, width * _FAINT_WIDTHS)]
     )
     if problem.plan.searches and together is None:
-        high = high.at[FWHM].min(jnp.where(named.has_fwhm, _GROWTH * width, jnp.inf))
+        has_scale = named.has_fwhm | peaks.is_visible.any()  # without any, every width is credible
+        high = high.at[FWHM].min(jnp.where(has_scale, _GROWTH * width, jnp.inf))
         found_low, found_high = prior.low[:3, own], prior.high[:3, own]
         crowded = jnp.any(named.present & ~shown & (jnp.abs(name - name[:, None]) < width[:, None]), -1)
         free = jnp.all(~named.held[:3] & (jnp.isnan(named.low[:3]) | (np.arange(3) == FWHM)[:, None]), 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from spectrajax._core.maxima import CONTRAST_SHARE
-from spectrajax._core.numerics import bridge, of_greatest, outermost
+from spectrajax._core.numerics import bridge, of_greatest, outermost, shifted
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax._core.signal import Signal
 from spectrajax._engine.problem import Named
@@ -55,5 +55,12 @@ def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named
     )
     _, depth, width = of_greatest(sunk / np.sqrt(reach), sunk, jnp.broadcast_to(reach, sunk.shape))
     height = -usual * depth / CONTRAST_SHARE * (raised.max(0) < _VALLEY * depth)
-    named = named._replace(opposite=jnp.stack([height, width]))
-    return _signs(named, stated, usual, usual * (raised.max(0) > sunk.max(0)))
+    # A band's response is greatest at the level of its width. That of the background grows up to the last level.
+    response = contrast / np.sqrt(reach)
+    band = raised * (response > shifted(response, 1, jnp.inf, 0)) * (2 * reach <= (last - first) / 2)
+    _, rise, breadth = of_greatest(band / np.sqrt(reach), band, jnp.broadcast_to(reach, band.shape))
+    named = named._replace(
+        opposite=jnp.stack([height, width]), upright=jnp.stack([usual * rise / CONTRAST_SHARE, breadth])
+    )
+    # A valley of the background is no reason to force a peak down.
+    return _signs(named, stated, usual, usual * (raised.max(0) > sunk.max(0)) * ((usual > 0) | (rise > 0)))

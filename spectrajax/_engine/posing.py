@@ -31,7 +31,10 @@ def pose(model: Model, request: Request, plan: Plan) -> Posed:
         sign, seen = undifferentiated(
             polarity.of_signal if plan.looks else polarity.of_heights, even, named, settings.sign
         )
-        settings, named = settings._replace(sign=sign), named._replace(sign=seen.sign, opposite=seen.opposite)
+        settings, named = (
+            settings._replace(sign=sign),
+            named._replace(sign=seen.sign, opposite=seen.opposite, upright=seen.upright),
+        )
     screened = undifferentiated(screen_for, terms, even, spikes, settings.sign)
     tests = _TESTS * (2 if settings.sign is None else 1) * jnp.sum(screened.used)
     return Posed(signal, screened, terms, settings, named, threshold(tests, lax.stop_gradient(settings.false_alarm)))

@@ -105,6 +105,7 @@ class Named(NamedTuple):
     covariates: dict[str, Array] | None
     links: Links | None
     opposite: Float[Array, "2 peaks"] | None = None  # the height and FWHM of a feature here that has the opposite sign
+    upright: Float[Array, "2 peaks"] | None = None  # the same for a feature that has the signal's sign
 
 
 class Request(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from signals import LINE, X, found, gaussian, measured, needs_data, noise, plain
+from signals import GAUSSIAN_AREA, LINE, X, found, gaussian, measured, needs_data, noise, plain
 
 import spectrajax as sj
 
@@ -70,6 +70,27 @@ def test_a_peak_has_the_sign_of_its_feature_unless_the_user_says_otherwise():
         assert sj.fit(y, X, position=[250], **said).peaks.height[0] >= 0
     overruled = sj.fit(y, X, position=[250], polarity="positive", bounds={"height": (None, 0)})
     assert overruled.peaks.height[0] == pytest.approx(-5, rel=0.03)
+
+
+def test_a_name_takes_a_broad_band_but_not_the_background():
+    sharp = 5 + gaussian(40, 30, 5) + noise(0, (20, 500))
+    absent = sj.fit(sharp + gaussian(330, 10, 450), X, position=[210])
+    assert np.mean(absent.flags & (sj.PeakFlag.NOT_DETECTED | sj.PeakFlag.AT_BOUND) == sj.PeakFlag.NOT_DETECTED) >= 0.9
+    broad = sj.fit(sharp + gaussian(300, 3, 70), X, position=[295])
+    assert_allclose(broad.peaks.area, 3 * 70 * GAUSSIAN_AREA, rtol=0.1)
+
+
+def test_a_valley_of_the_background_forces_no_peak_down():
+    y = 20 * ((X - 250) / 100) ** 2 + gaussian(height=0.3) + noise()
+    assert sj.fit(y, X, position=[250], fwhm=12, fixed="fwhm", baseline=2).peaks.height[0] == pytest.approx(
+        0.3, abs=0.1
+    )
+
+
+def test_with_the_noise_and_the_stiffness_stated_only_the_named_peaks_are_fitted():
+    y = plain() + np.sin(X / 40)  # far too wavy for this stiffness
+    result = sj.fit(y, X, position=[250], shape="gaussian", noise=0.1, lam=1e9)
+    assert_allclose(result.baseline, sj.baseline.whittaker(y - sj.evaluate(result.peaks, X)[0], lam=1e9), atol=0.01)
 
 
 @pytest.mark.parametrize("baseline", ["auto", 1])
