@@ -1,41 +1,51 @@
-"""Time and memory of analyze on one chromatogram, at ten times the samples. Each size runs in a process of its own."""
+"""Time and memory of analyze on one chromatogram, at ten times the samples and the peaks. Each length has a process."""
 
 import multiprocessing
 import resource
-import sys
 import time
 
 import numpy as np
 from report import table
 
 
-def chromatogram(n):
+PEAKS = 11
+
+
+def chromatogram(n, count=PEAKS):
+    """More peaks are narrower, so that they overlap alike."""
     from scipy.stats import exponnorm
 
-    x = np.linspace(0, 44, n)
-    peaks = sum(k * exponnorm.pdf(x - 3.5 * k, 1.2, scale=0.05 + 0.01 * k) for k in range(1, 12))
+    x, unit, sizes = np.linspace(0, 44, n), PEAKS / count, 1 + np.arange(count) % PEAKS
+    peaks = sum(
+        size * exponnorm.pdf(x / unit - 3.5 * k, 1.2, scale=0.05 + 0.01 * size) for k, size in enumerate(sizes, 1)
+    )
     return 1 + 0.05 * x + np.sin(x / 10) + peaks + np.random.default_rng(0).normal(0, 0.02, n), x
 
 
-def measure(source):
+def measure(n, counts):
     import jax
 
     import spectrajax as sj
 
-    y, x = chromatogram(source) if isinstance(source, int) else (np.load(source)[name] for name in "yx")
-    seconds = []
-    for _ in range(4):
+    def seconds(y, x):
         start = time.perf_counter()
-        jax.block_until_ready(sj.analyze(y, x, shape="emg"))
-        seconds.append(time.perf_counter() - start)
+        found = int(sj.analyze(y, x, shape="emg").peaks.present.sum())
+        return time.perf_counter() - start, found
+
+    y, x = chromatogram(n)
+    first = seconds(y, x)[0]
+    runs = [np.median([seconds(*chromatogram(n, count)) for _ in range(3)], 0) for count in counts]
     process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    run = np.median(seconds[1:])
     program = jax.jit(lambda y: sj.analyze(y, x, shape="emg")).lower(y).compile()
-    working = program.memory_analysis().temp_size_in_bytes / 1e6
-    return f"{len(y):,}", f"{run:.2f}", f"{seconds[0] - run:.0f}", f"{working:.0f}", f"{process:.2f}"
+    common = f"{first - runs[0][0]:.0f}", f"{program.memory_analysis().temp_size_in_bytes / 1e6:.0f}", f"{process:.2f}"
+    return [
+        (f"{n:,}", f"{found:.0f} of {count}", f"{run:.2f}", *common)
+        for count, (run, found) in zip(counts, runs, strict=True)
+    ]
 
 
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.map(measure, [2600, 26000, *sys.argv[1:]], 1)  # and any .npz files with x and y
-    table(["Samples of one chromatogram", "Seconds", "Compilation, s", "Working memory, MB", "The process, GB"], rows)
+        parts = pool.starmap(measure, [(2600, [PEAKS]), (26000, [PEAKS, 10 * PEAKS])], 1)
+    header = ["Samples", "Peaks found", "Seconds", "Compilation, s", "Working memory, MB", "The process, GB"]
+    table(header, [row for part in parts for row in part])

@@ -69,9 +69,8 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
     if named.upright is not None:  # a band that the search leaves to the baseline, unless a maximum nearby makes it
         rise, extent = named.upright
         nearby = maxima.present & (jnp.abs(position[:, None] - maxima.position) < extent[:, None])
-        is_band = ~near & (
-            jnp.abs(rise) * extent > _BROADER * jnp.sum(nearby * jnp.abs(maxima.height) * maxima.fwhm, -1)
-        )
+        explained = jnp.sum(nearby * jnp.abs(maxima.height) * maxima.fwhm, -1)
+        is_band = ~near & (extent > _FAINT_WIDTHS * usual) & (jnp.abs(rise) * extent > _BROADER * explained)
         rough, usual = jnp.where(is_band, rise, rough), jnp.where(is_band, extent, usual)
     rough, usual = jnp.where(depth == 0, rough, depth), jnp.where(depth == 0, usual, breadth)
     return Candidates(

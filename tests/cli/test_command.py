@@ -43,7 +43,7 @@ def test_good_files_are_done_beside_bad_ones(run, tmp_path):
     done = run("missing.txt", *bad, "=$x^$.csv", "-o", "peaks.csv", "--plot", "fit.png", cwd=tmp_path)
     assert done.returncode == 1
     assert "Traceback" not in done.stderr
-    assert "jit(_some)" in done.stderr  # the first run compiles
+    assert "jit(_piece)" in done.stderr  # the first run compiles
     assert [line.split(":")[0] for line in done.stderr.splitlines() if ".txt" in line] == ["missing.txt", *bad]
     table = sj.io.read_table(tmp_path / "peaks.csv")
     assert set(table["file"]) == {"=$x^$.csv"}
@@ -58,7 +58,7 @@ def test_a_second_run_compiles_nothing_and_options_apply(run, tmp_path):
     run(EXAMPLE, cwd=tmp_path)
     done = run(EXAMPLE, "--range", 1800, TRUTH[1:3, 0].mean(), "--min-height", 10, "--false-alarm", 1e-3, cwd=tmp_path)
     assert done.returncode == 0
-    assert "jit(_some)" not in done.stderr
+    assert "jit(_piece)" not in done.stderr
     assert compilations(done) == 0
     assert f": {np.sum(TRUTH[2:, 1] > 10)} peak" in done.stdout
 
@@ -75,7 +75,7 @@ def test_files_of_similar_lengths_share_a_program(run, tmp_path):
         np.savetxt(tmp_path / f"{cut}.txt", np.c_[spectrum.x, spectrum.y][:-cut])
     run(EXAMPLE, cwd=tmp_path)
     done = run(EXAMPLE, "3.txt", "40.txt", "-o", "peaks.json", cwd=tmp_path)
-    assert "jit(_some)" not in done.stderr
+    assert "jit(_piece)" not in done.stderr
     table = sj.io.read_table(tmp_path / "peaks.json")
     assert np.abs(table["position"].to_numpy().reshape(3, -1) - TRUTH[:, 0]).max() < 1
     assert table.attrs["options"]["shape"] == "pseudo_voigt"
