@@ -48,7 +48,7 @@ def analysis(
     In a good fit, about 95% of the residual lies in the shaded band of twice the noise. Each line of a multiplet is
     drawn in its peak's colour. A strip under the signal has a row for each flag, with a mark at each peak that has the
     flag. The label of a peak that is not detected is grey. If there is no room for all labels, the smallest peaks get
-    none.
+    none. Peaks that were fitted but are not in the table are drawn dashed, and are not part of the residual.
 
     Args:
         result: from ``analyze``, ``fit`` or ``amortized.infer``.
@@ -98,6 +98,9 @@ def analysis(
             )
             ax.fill_between(x, baseline, baseline + curve, visible, color=f"C{k % 10}", alpha=0.3, linewidth=0)
     ax.plot(x, fitted, color="C3", linewidth=0.8, label="fit")
+    others = np.zeros_like(fitted) if one._weighting is None else one._weighting.unreported[shown]
+    if (plain := np.abs(others) > noise).any():
+        ax.plot(x, np.where(plain, fitted + others, np.nan), "--", color="C3", linewidth=0.8, label="unreported peaks")
     ax.plot(x, baseline, color="C0", linewidth=1.2, label="baseline")
     if left_out.any():
         ax.plot(x[left_out], y[left_out], "x", color="C1", markersize=4, label="spike or clipped")
@@ -114,7 +117,7 @@ def analysis(
     lower, strip = panels_below(ax, named["x_label"], label, "25%", _FLAG_ROW * len(rows))
     unit = np.where(noise > 0, noise, 1) if log else 1
     lower.fill_between(x, -2 * noise / unit, 2 * noise / unit, color="C0", alpha=0.3, linewidth=0)
-    lower.plot(x, np.where(left_out, np.nan, y - fitted) / unit, color="0.25", linewidth=0.6)
+    lower.plot(x, np.where(left_out, np.nan, y - fitted - others) / unit, color="0.25", linewidth=0.6)
     if strip is not None:
         _draw_flags(strip, {flag: position[drawn & (raised & flag > 0)] for flag in rows})
     if np.isfinite(y).any():

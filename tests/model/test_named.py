@@ -42,6 +42,14 @@ def test_a_peak_that_is_named_alone_is_the_one_that_analyze_finds(y):
     assert_allclose(alone.fitted - alone.baseline, sj.evaluate(alone.peaks, X)[0], atol=1e-3)
 
 
+def test_a_figure_shows_the_unnamed_peaks_and_leaves_them_out_of_the_residual():
+    y = plain() + gaussian(280, 20)
+    upper, lower = sj.plot.analysis(sj.fit(y, X, position=[249]), y, X, flags=False).axes
+    (dashed,) = (line for line in upper.lines if line.get_label() == "unreported peaks")
+    assert dashed.get_ydata()[280] == pytest.approx(y[280], abs=0.4)
+    assert np.std(lower.lines[0].get_ydata()) == pytest.approx(0.1, rel=0.15)
+
+
 @needs_data
 def test_a_band_among_unnamed_ones_keeps_its_area():
     x, y = (values[..., 300:812] for values in measured("raman_acetaminophen_20reps_orpl_785"))
