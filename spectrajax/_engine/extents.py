@@ -80,9 +80,11 @@ def extents(
         near = jnp.abs(x - position) <= _NEAR * jnp.maximum(fwhm, 2)
         judged = near & residual.counted
         excess, chance = jnp.sum(judged * squares), root(2 * jnp.sum(judged * residual.noise * residual.white))
+        # Without the noise, the faintest wing of another peak would overlap a peak that is absent.
+        whole = jnp.maximum(jnp.sum(near * jnp.abs(curve)), jnp.sum(judged * jnp.sqrt(residual.noise)))
         own = peak_flags(
             misfit=excess > jnp.maximum((_MISFIT * height) ** 2 * jnp.sum(judged), _MISFIT_SHOWN * chance),
-            overlapped=jnp.sum(near * jnp.abs(jnp.abs(curve) - size)) > _OVERLAPPED * jnp.sum(near * jnp.abs(curve)),
+            overlapped=jnp.sum(near * jnp.abs(jnp.abs(curve) - size)) > _OVERLAPPED * whole,
             saturated=jnp.any(near & screened.saturated),
             at_edge=jnp.any((gap > jnp.maximum(_GAP * fwhm, 4)) & (size > _CUT_OFF * jnp.abs(height)))
             | ~jnp.any(near & known),

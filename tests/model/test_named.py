@@ -83,7 +83,7 @@ def test_a_peak_has_the_sign_of_its_feature_unless_the_user_says_otherwise():
 def test_a_name_takes_a_broad_band_but_not_the_background():
     sharp = 5 + gaussian(40, 30, 5) + noise(0, (20, 500))
     absent = sj.fit(sharp + gaussian(330, 10, 450), X, position=[210])
-    assert np.mean(absent.flags & (sj.PeakFlag.NOT_DETECTED | sj.PeakFlag.AT_BOUND) == sj.PeakFlag.NOT_DETECTED) >= 0.9
+    assert np.mean(absent.flags == sj.PeakFlag.NOT_DETECTED) >= 0.9
     broad = sj.fit(sharp + gaussian(300, 3, 70), X, position=[295])
     assert_allclose(broad.peaks.area, 3 * 70 * GAUSSIAN_AREA, rtol=0.1)
 
