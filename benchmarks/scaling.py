@@ -7,7 +7,6 @@ import time
 import numpy as np
 from report import table
 
-
 PEAKS = 11
 
 
