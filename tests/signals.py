@@ -62,3 +62,18 @@ def result_of(peaks, model=None, noise=0.1, flags=0):
     extents, zeros = (peaks.area, position - 1.6 * fwhm, position + 1.6 * fwhm), np.zeros(batch, "int32")
     flags = np.broadcast_to(np.asarray(flags, "int32"), position.shape)
     return sj.Analysis(peaks, peaks, *extents, *curves, zeros, zeros, None, None, None, None, flags=flags)
+
+
+# The model file of the Au 4f doublet.
+GOLD = """
+baseline = "shirley"
+
+[[peaks]]
+name = "Au 4f7/2"
+position = 84.0
+bounds = { fwhm = [0.4, 1.5] }
+
+[[peaks]]
+name = "Au 4f5/2"
+link = { to = "Au 4f7/2", offset = 3.67, ratio = 0.75, fwhm_ratio = 1 }
+"""

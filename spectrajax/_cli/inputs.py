@@ -19,7 +19,7 @@ from spectrajax.batch._rows import rows
 
 _TRANSMITTANCE = re.compile(r"^(?!.*absorbance).*(transmi(ttance|ssion)|%\s*t\b|\bt\W*%)")
 _MOST_AS_SHARE = 2.0  # a transmittance above this is in percent
-_BLOCKS, _BLOCK = 64, 32  # a mean reads about so many blocks of so many spectra, however large the file
+_BLOCKS, _BLOCK = 64, 32  # the approximate number of blocks that a mean reads, and the spectra in each
 
 
 class Input(NamedTuple):
@@ -45,7 +45,7 @@ class Input(NamedTuple):
         return cast(np.ndarray, converted(rows(self.spectrum.y, index, index + 1), self.full_light))[0]
 
     def mean(self) -> np.ndarray:
-        """The mean spectrum, converted. In a large file it is that of blocks of spectra, spread evenly."""
+        """The mean spectrum, converted. For a large file, only evenly spaced blocks of spectra are averaged."""
         starts = range(0, self.count, max(self.count // _BLOCKS, _BLOCK))
         y = np.concatenate([rows(self.spectrum.y, start, min(start + _BLOCK, self.count)) for start in starts])
         return np.ma.masked_invalid(np.asarray(converted(y, self.full_light), float)).mean(0).filled(np.nan)

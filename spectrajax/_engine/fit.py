@@ -81,8 +81,8 @@ def fit(
         sum(loss(y, b + response(peaks))) + penalty(peaks)
 
     Under the smooth baseline this is ``analyze``: it finds and fits the other peaks too, and reports only the named
-    ones. Under any other baseline it is weighted least squares on the named peaks alone. So it is where both ``lam``
-    and ``noise`` are given, which leaves nothing of ``log_likelihood`` to estimate.
+    ones. Under any other baseline it is weighted least squares on the named peaks alone. The same holds if both
+    ``lam`` and ``noise`` are given, since they fix the likelihood completely.
 
     The derivative of the result, its errors included, is that of the optimum. No gradient flows through a chosen
     stiffness, and an estimated noise changes only in its level. ``shape``, ``exact_shape``, the form of ``baseline``,

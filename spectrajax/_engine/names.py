@@ -22,7 +22,7 @@ _FAINT_REACH, _FAINT_WIDTHS = 0.5, 2.0
 _AT_NAME = 0.01  # how far an absent peak may move, in FWHM; it is not fixed, so that its position keeps an error
 _LEEWAY = 1.2  # a named peak may be this much wider than a maximum's bound on width, and still match that maximum
 _BROADER = 3.0  # a maximum over this many times as wide as a named peak may be a different band
-_GROWTH = 4.0  # a peak may grow to this multiple of its given FWHM; any wider, it would take over from the baseline
+_GROWTH = 4.0  # a peak may grow to this multiple of its first FWHM; any wider, it would take over from the baseline
 _NEAR = 1.5  # a maximum can match a named peak if it lies within this many FWHM
 
 
@@ -66,7 +66,8 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
     gain /= jnp.maximum(jnp.max(jnp.abs(gain * height) * named.has_height) / 2, 1)
     rough = jnp.where(near, there.height / jnp.maximum(sharing, 1), jnp.where(named.sign < 0, -noise, noise))
     usual = jnp.where(maxima.present.any(), geometric_mean(maxima.fwhm, maxima.present), blank_width)
-    if named.upright is not None:  # a band that the search leaves to the baseline, unless a maximum nearby makes it
+    # A broad band may not be among the maxima. Start from it, unless nearby maxima account for its contrast.
+    if named.upright is not None:
         rise, extent = named.upright
         nearby = maxima.present & (jnp.abs(position[:, None] - maxima.position) < extent[:, None])
         explained = jnp.sum(nearby * jnp.abs(maxima.height) * maxima.fwhm, -1)
@@ -135,7 +136,8 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
         [name + reach, jnp.where(named.sign < 0, 0, endless), jnp.where(plain, widest, width * _FAINT_WIDTHS)]
     )
     if problem.plan.searches and together is None:
-        has_scale = named.has_fwhm | peaks.is_visible.any()  # without any, every width is credible
+        # With no given FWHM and no maximum to compare with, nothing limits the width.
+        has_scale = named.has_fwhm | peaks.is_visible.any()
         high = high.at[FWHM].min(jnp.where(has_scale, _GROWTH * width, jnp.inf))
         found_low, found_high = prior.low[:3, own], prior.high[:3, own]
         crowded = jnp.any(named.present & ~shown & (jnp.abs(name - name[:, None]) < width[:, None]), -1)

@@ -62,5 +62,5 @@ def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named
     named = named._replace(
         opposite=jnp.stack([height, width]), upright=jnp.stack([usual * rise / CONTRAST_SHARE, breadth])
     )
-    # A valley of the background is no reason to force a peak down.
+    # Hold a peak to a negative sign only if it lies on a band. A valley of the background does not count.
     return _signs(named, stated, usual, usual * (raised.max(0) > sunk.max(0)) * ((usual > 0) | (rise > 0)))

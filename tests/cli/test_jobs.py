@@ -9,7 +9,7 @@ import numpy as np
 import pandas
 import pytest
 from numpy.testing import assert_allclose
-from signals import GAUSSIAN_AREA, LINE, X, gaussian, noise
+from signals import GAUSSIAN_AREA, GOLD, LINE, X, gaussian, noise
 
 import spectrajax as sj
 from spectrajax._cli import inputs, models, printing
@@ -17,18 +17,6 @@ from spectrajax._cli import inputs, models, printing
 SHIFT = np.linspace(1200, 2900, 500)
 GRAPHENE = {"D": (1345, 30, 40), "G": (1582, 100, 22), "D′": (1622, 15, 18), "2D": (2680, 160, 45)}
 BANDS = [word for name, (position, *_) in GRAPHENE.items() for word in ("--peak", f"{name}={position + 3}")]
-GOLD = """
-baseline = "shirley"
-
-[[peaks]]
-name = "Au 4f7/2"
-position = 84.0
-bounds = { fwhm = [0.4, 1.5] }
-
-[[peaks]]
-name = "Au 4f5/2"
-link = { to = "Au 4f7/2", offset = 3.67, ratio = 0.75, fwhm_ratio = 1 }
-"""
 
 
 def save(name, x, y, header="x,y"):

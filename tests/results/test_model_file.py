@@ -5,23 +5,12 @@ import re
 from pathlib import Path
 
 import pytest
+from signals import GOLD
 
 import spectrajax as sj
 from spectrajax._results.model import from_record
 
 VERSION_1 = Path(__file__).parent / "model_version_1.json"
-GOLD = """
-baseline = "shirley"
-
-[[peaks]]
-name = "Au 4f7/2"
-position = 84.0
-bounds = { fwhm = [0.4, 1.5] }
-
-[[peaks]]
-name = "Au 4f5/2"
-link = { to = "Au 4f7/2", offset = 3.67, ratio = 0.75, fwhm_ratio = 1 }
-"""
 DOUBLET = (
     sj.Model([84, 84 + 3.67], name=["Au 4f7/2", "Au 4f5/2"], baseline="shirley")
     .bound(84, fwhm=(0.4, 1.5))
