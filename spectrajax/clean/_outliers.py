@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import divide, stored
+from spectrajax._core.numerics import divide, shifted, stored
 
 _WIDTHS = (1, 2, 3, 4)  # a ray that grazes the detector crosses up to four pixels
 _FALSE_ALARM = 1e-4  # the chance of a false spike per sample in exponential noise; in normal noise it is under 1e-12
@@ -44,6 +44,8 @@ _NEARBY = np.array([6, 4, 2, 2, 1, 1, 1, 1]) / 18
 _MEAN_SIZE, _TYPICAL_SIZE = 1.954, 1.298  # the mean and geometric mean size of unit normal noise's second difference
 _ROUNDING = 8  # the most that a few additions accumulate, in units of one value's rounding error
 
+_ABRUPT = 3.0  # the jump out of a dead stretch is this many times the step that follows; a peak's flank is smoother
+_LEAST_DEAD = 3  # samples; noise repeats a value once now and then, but seldom twice
 _ALIKE = 10  # samples within this factor of the largest are tested together with it
 _GROSS_GAP = 1e4  # the gap that marks gross outliers: a real line would leave samples between the largest and the rest
 _MOST_PASSES = 8  # each finds at least the outermost and greatest of a cluster of spikes
@@ -94,7 +96,9 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
     """One pass of the spike test on the ``kept`` samples, which are packed together so that others have no effect."""
     n, rank = len(y), jnp.cumsum(kept) - 1
     index = jnp.zeros_like(rank).at[jnp.where(kept, rank, n)].set(jnp.arange(n), mode="drop")
-    runs = _runs(y.at[index].get(mode="promise_in_bounds"), index, rank[-1] + 1, resolution)
+    packed, count = _padded(y.at[index].get(mode="promise_in_bounds")), rank[-1] + 1
+    roughness = _roughness(packed, count, resolution)
+    runs, dead = _runs(packed, _padded(index), count, resolution, roughness), _dead(packed, count, roughness[0])
 
     narrowest = jnp.where(_sharp_lines(runs) >= _SEVERAL, _bend(_NARROWEST_IF_SHARP), _bend(_NARROWEST))
     # Two cases stand clear of both sides without being spikes. A good sample between two spikes is level with its own
@@ -110,9 +114,9 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
         best = jnp.max(jnp.stack([_at(scores[row], -k) for row, w in enumerate(_WIDTHS) for k in range(w)]), 0)
         padded = _padded(best)  # where candidate runs touch, only the most significant is kept
         wins = (best > 0) & (best >= _at(padded, -1)) & (best >= _at(padded, 1))
-        return kept & wins.at[rank].get(mode="clip")
+        return kept & (wins | dead).at[rank].get(mode="clip")
 
-    return lax.fori_loop(0, is_spike.any().astype(int), strongest, jnp.zeros_like(kept))  # once, and only if needed
+    return lax.fori_loop(0, (is_spike | dead).any().astype(int), strongest, jnp.zeros_like(kept))  # only if needed
 
 
 def _padded(values: Array) -> Array:
@@ -128,11 +132,24 @@ def _after(padded: Array, offset: int) -> Array:
     return jnp.stack([_at(padded, width - 1 + offset) for width in _WIDTHS])
 
 
-def _runs(y: Array, index: Array, count: Array, resolution: Array | float) -> _Runs:
-    """Measure the runs in the first ``count`` values of ``y``. ``index`` holds their positions in the signal."""
-    start, width = jnp.arange(len(y)), np.array(_WIDTHS)[:, None]
+def _dead(y: Array, count: Array, sigma: Array) -> Array:
+    """Find dead stretches: runs of one value, from which the signal jumps up at once on both sides or to an end."""
+    place, rise = jnp.arange(len(y) - 2 * _MARGIN), _at(y, 0) - _at(y, -1)
+    beside = jnp.abs(_at(y, -1) - _at(y, -2)) + jnp.abs(_at(y, 1) - _at(y, 0))
+    is_end = (place == 0) | (place >= count)
+    cliff = (beside > 0) & (jnp.abs(rise) > _CLEARANCE * sigma + _ABRUPT * beside)
+    # Each change of value is coded by its place, and in the lowest bit by whether it can bound a dead stretch.
+    began = lax.cummax(jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise < 0))), 0))
+    ending = jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise > 0))), 2 * len(place) + 1)
+    ended = lax.cummin(shifted(ending, 1, 2 * len(place) + 1), reverse=True)
+    length = ended // 2 - began // 2
+    return (began & ended & 1 > 0) & (length >= _LEAST_DEAD) & (2 * length < count)
+
+
+def _runs(y: Array, index: Array, count: Array, resolution: Array | float, roughness: tuple) -> _Runs:
+    """Measure the runs in the first ``count`` values of the padded ``y``, whose places are ``index``."""
+    start, width = jnp.arange(len(y) - 2 * _MARGIN), np.array(_WIDTHS)[:, None]
     spare = count - start - width  # samples after the run
-    y, index = _padded(y), _padded(index)
 
     def both(left: Array, right: Array, needed: int) -> tuple[Array, Array]:
         """The values on the two sides. At an end of the signal, the side that exists is used for both."""
@@ -151,7 +168,7 @@ def _runs(y: Array, index: Array, count: Array, resolution: Array | float) -> _R
     climb = jnp.minimum(higher - sign * jnp.where(left > right, *both(_at(y, -2), _after(y, 2), 2)), abs(left - right))
     clearance = jnp.where((spare >= 0) & (count > 2 * width + 2), lowest - higher, 0)
 
-    overall, before, after = _roughness(y, count, resolution)
+    overall, before, after = roughness
     before, after = (stored(jnp.sqrt(jnp.maximum(side, overall))) for side in (before, after))
     left, right = both(before, _after(_padded(after), 0), 4)
     # The geometric mean of the two sides is robust to another spike on one of them.
