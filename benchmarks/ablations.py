@@ -36,13 +36,13 @@ RULES = {  # the constants that switch each off
     "Nothing": {},
     "Steps": {"_engine.steps._SHARPER": np.inf},
     "Corners": {"_engine.scores._LOBE": 1e9, "_engine.scores._CORNER": np.inf},
-    "The imperfect shapes": {"_engine.state.MISFIT_SHOWN": np.inf, "_engine.slots._RESOLVED": 0},
-    "The prior on shoulders": {"_engine.slots._RESOLVED": 0, "_engine.slots._ALIKE": np.inf},
+    "The imperfect shapes": {"_engine.state.MISFIT_SHOWN": np.inf, "_engine.slots.RESOLVED": 0},
+    "The prior on shoulders": {"_engine.slots.RESOLVED": 0, "_engine.slots._ALIKE": np.inf},
     "The prior on valleys": {"_engine.priors._VALLEY": 0},
     "Deciding early": {
         "_engine.rounds._OPEN_IMPERFECT": 99,
-        "_engine.rounds._PROPOSAL": 1,
-        "_engine.rounds._ON_A_FLANK": 0,
+        "_engine.moves._PROPOSAL": 1,
+        "_engine.moves._ON_A_FLANK": 0,
     },
 }
 

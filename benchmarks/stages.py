@@ -10,7 +10,7 @@ from timing import in_turns, timed
 
 import spectrajax as sj
 from spectrajax._core.signal import collect
-from spectrajax._engine import conclusion, model, posing, rounds, scores, search, weights, windows
+from spectrajax._engine import baseline_prior, conclusion, model, posing, rounds, scores, search, weights, windows
 from spectrajax._engine.constraints import NO_TIES
 from spectrajax._engine.problem import Plan, Request, assemble, settings_for
 from spectrajax._engine.report import report
@@ -61,7 +61,7 @@ STAGES = {
         )
     ),
     "Stiffness": of_state(
-        lambda p, screened, state: weights.likelier_flexibility(
+        lambda p, screened, state: baseline_prior.likelier(
             screened, state.now, state.envelope, state.now.noise.sigma**2, screened.raw - state.swept.curve
         )
     ),

@@ -57,7 +57,7 @@ PAGE_CLAIMS = {
     ),
     "through_fit": lambda v: v["errors"]["trained"] < 0.03 < v["errors"]["untrained"] / 4,
     "flags": lambda v: (
-        all(has(v[flag], flag) for flag in ("misfit", "overlapped", "saturated", "at_edge", "at_bound"))
+        all(has(v[flag], flag) for flag in ("misfit", "overlapped", "saturated", "at_edge", "at_bound", "unresolved"))
         and has(v["not_detected"], "not_detected", 1)
     ),
     "spikes": lambda v: np.flatnonzero(v["spikes"]).tolist() == [250, 560, 561, 750],

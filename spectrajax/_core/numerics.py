@@ -1,5 +1,9 @@
-"""Small array operations whose values and gradients stay finite."""
+"""Small array operations whose values and gradients stay finite.
 
+Those that a program uses dozens of times are jitted, so that each is traced and lowered only once.
+"""
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,12 +18,14 @@ def stored(values: PyTree) -> PyTree:
     return lax.optimization_barrier(values)
 
 
+@jax.jit
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
     """The quotient, or 0 where the denominator is 0."""
     usable = jnp.not_equal(denominator, 0)
     return jnp.where(usable, numerator / jnp.where(usable, denominator, 1), 0)
 
 
+@jax.jit
 def root(value: Array) -> Array:
     """The square root, or 0 where the value is not positive."""
     return jnp.where(value > 0, jnp.sqrt(jnp.where(value > 0, value, 1)), 0)
@@ -30,16 +36,19 @@ def moving(value: Array) -> Array:
     return 1 + divide(value - lax.stop_gradient(value), lax.stop_gradient(value))
 
 
+@jax.jit
 def ramp(value: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     """Rise linearly from 0 at ``low`` to 1 at ``high``: a soft threshold, which a small change cannot flip."""
     return jnp.clip((jnp.asarray(value) - low) / (jnp.asarray(high) - low), 0, 1)
 
 
+@jax.jit
 def mean(values: Array, weights: Array) -> Array:
     """The weighted mean along the last axis, or 0 where nothing has weight."""
     return divide(jnp.sum(jnp.where(weights, values * weights, 0), -1), jnp.sum(weights, -1, dtype=values.dtype))
 
 
+@jax.jit
 def geometric_mean(values: Array, weights: Array) -> Array:
     """The weighted geometric mean along the last axis, or 1 where nothing has weight."""
     return jnp.exp(mean(jnp.log(jnp.where(weights, values, 1)), weights))
@@ -77,6 +86,7 @@ def products(left: Array, right: Array) -> Array:
     return matmul(left, right.T)
 
 
+@jax.jit
 def argmax(values: Array) -> Array:
     """The argmax along the last axis, for values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
     n = values.shape[-1]
@@ -105,6 +115,7 @@ def ascending(values: Array) -> Array:
     return jnp.put_along_axis(jnp.zeros(values.shape, int), rank.astype(int), index, -1, inplace=False)
 
 
+@jax.jit
 def cell_widths(x: Array) -> Array:
     """The stretch of an ascending axis that each sample stands for."""
     steps = jnp.diff(x)

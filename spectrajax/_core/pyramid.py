@@ -26,7 +26,7 @@ class Pyramid(NamedTuple):
 
 def reaches(n: int) -> np.ndarray:
     """The reach of each level in samples, for a signal of ``n`` samples."""
-    return 2.0 ** np.arange(1, max(int(np.log2(n)), 3))
+    return 2.0 ** np.arange(1, max((n - 1).bit_length(), 3))
 
 
 @functools.cache
@@ -57,13 +57,12 @@ def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Ar
 
     ``ends`` holds the values with which the two ends are padded.
     """
-    n = values.shape[-1]
-    before, after = (jnp.full((*values.shape[:-1], n // 2 + 8), end, values.dtype) for end in ends)
+    n, margin = values.shape[-1], int(reaches(values.shape[-1])[-1]) + 8
+    before, after = (jnp.full((*values.shape[:-1], margin), end, values.dtype) for end in ends)
     padded = stored(jnp.concatenate([before, values, after], -1))
     # The middle tap also reads the padded copy, because a kernel that overwrites its own argument is not vectorised.
     taps = [
-        lax.dynamic_slice_in_dim(padded, n // 2 + 8 + k * step, n, -1, allow_negative_indices=False)
-        for k in range(-2, 3)
+        lax.dynamic_slice_in_dim(padded, margin + k * step, n, -1, allow_negative_indices=False) for k in range(-2, 3)
     ]
     return (taps[0] + taps[4] + 4 * (taps[1] + taps[3]) + 6 * taps[2]) / 16, taps[0], taps[4]
 

@@ -4,22 +4,34 @@ import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from spectrajax._core.numerics import argmax, ramp
-from spectrajax._engine import errors, reweighting, scatter, sharing, weights, windows
-from spectrajax._engine.extents import Extents, Residual, extents, is_poor, parameter_flags, with_hidden_misfit
+from spectrajax._engine import baseline_prior, errors, reweighting, scatter, sharing, weights, windows
+from spectrajax._engine.extents import (
+    DETECTED,
+    Extents,
+    Residual,
+    extents,
+    is_poor,
+    parameter_flags,
+    with_hidden_misfit,
+)
 from spectrajax._engine.model import Data, pack
 from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.search import Found
+from spectrajax._engine.slots import RESOLVED
 from spectrajax._engine.state import State
 from spectrajax._engine.uncertainty import ErrorInputs, Uncertainty, uncertainty
 from spectrajax._engine.windows import Fit, Sweep
+from spectrajax._results.status import PeakFlag, peak_flags
 from spectrajax._runtime.batching import when
-from spectrajax.lineshapes._shape import HEIGHT, POSITION
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 _UNFINISHED = 0.1  # a fit is unconverged if χ² could still fall by this, which is a third of a standard error
+_CREDIBLE = 0.01  # the least probability of a rejected hypothesis that still makes a peak UNRESOLVED
 _EXCESS = (4.0, 6.0)  # standard errors over which a residual's excess goes from counting as noise to counting as misfit
 
 
@@ -36,8 +48,12 @@ class Finished(NamedTuple):
     noise: Float[Array, " n"]
     inflation: Float[Array, ""]  # the factor by which correlated noise raises the peaks' variances
     lam: Float[Array, ""]
+    trend: Float[Array, " n"]
+    bands: Bool[Array, " slots"]  # the other slots that are present hold a part of the baseline
     parameters: Float[Array, ""]
-    significant: Bool[Array, " slots"]  # under the user's loss; other peaks are fitted but not reported
+    significant: Bool[
+        Array, " slots"
+    ]  # against the noise, and under the user's loss; other peaks are fitted but not reported
     imperfect: Bool[Array, ""]
     not_converged: Bool[Array, ""]
     poor_fit: Bool[Array, ""]
@@ -152,14 +168,25 @@ def _is_worth_its_loss(problem: Problem, solution: _Solution) -> Array:
     return 2 * rises > problem.significance**2
 
 
-def _with_rival(problem: Problem, fields: Array, found: Found) -> Array:
-    """Widen the standard errors ``fields`` by the difference from the rejected hypothesis, times its probability."""
+def _with_rival(problem: Problem, fields: Array, found: Found) -> tuple[Array, Array]:
+    """Widen the errors ``fields`` by the difference from the rejected hypothesis, and find the unresolved peaks.
+
+    A peak is unresolved if a credible rival has another number of peaks in its place, or if it is imperfect and closer
+    to a shoulder than their shapes can tell apart.
+    """
     (state, other, chance), table = found, found.state.fit.table
-    apart = jnp.where(other.present, jnp.abs(other.table[POSITION] - table[POSITION, :, None]), jnp.inf)
+    both, named = jnp.stack([other.table[:3], table[:3]]), np.arange(table.shape[1]) < problem.names
+    present = jnp.stack([other.present, state.bands(problem)])[:, None]
+    apart = jnp.where(present, jnp.abs(both[:, None, POSITION] - table[POSITION, :, None]), jnp.inf)
+    near = apart < RESOLVED * jnp.maximum(both[:, None, FWHM], table[FWHM, :, None])
+    (rivals, count), is_shoulder = near.sum(-1), ~(state.peaks.is_visible | named)
+    unresolved = (chance > _CREDIBLE) & (rivals != count) & (rivals > 0)
+    unresolved |= ~state.exact & (count > 1) & jnp.any(near[1] & is_shoulder, -1)
+
     shape, ends = problem.of_slots(problem.plan.slots).shape, problem.screened.ends
     own, others = (jnp.insert(part, 3, shape.areas(part, ends), 0) for part in (table, other.table))
-    same = jnp.where(jnp.arange(len(apart)) < problem.names, jnp.arange(len(apart)), argmax(-apart))
-    return jnp.sqrt(fields**2 + jnp.where(state.fit.present, chance * (own - others[:, same]) ** 2, 0))
+    same = jnp.where(named, jnp.arange(len(named)), argmax(-apart[0]))
+    return jnp.sqrt(fields**2 + jnp.where(state.fit.present, chance * (own - others[:, same]) ** 2, 0)), unresolved
 
 
 def _error_inputs(problem: Problem, state: State, solution: _Solution) -> ErrorInputs:
@@ -168,9 +195,13 @@ def _error_inputs(problem: Problem, state: State, solution: _Solution) -> ErrorI
     def curve_of(k: Array) -> Array:
         return problem.of_slots(k[None]).curve(x, fit.table[:, k][:, None])
 
-    found: Extents = extents(
-        problem.screened, fit.table, fit.present, curve_of, solution.swept.curve, solution.residual
-    )
+    def of_bands(_: Array) -> Array:
+        return problem.model.observed(x, windows.total(problem, x, fit.table, bands))
+
+    bands, curve = state.bands(problem), solution.swept.curve
+    if problem.plan.searches:
+        curve = when(jnp.any(fit.present & ~bands), of_bands, curve)
+    found: Extents = extents(problem.screened, fit.table, bands, curve_of, curve, solution.residual)
     if problem.adapts:
         corners = 2 * state.now.corners > state.fit.data.compliance
         found = when(
@@ -185,15 +216,25 @@ def _finished(
     problem: Problem, found: Found, solution: _Solution, error_inputs: ErrorInputs, spread: Uncertainty, spectra: int
 ) -> Finished:
     state, fit, swept, screened, model = found.state, solution.fit, solution.swept, problem.screened, problem.model
-    fields = spread.fields
+    fields, unresolved = spread.fields, jnp.zeros_like(fit.present)
     if problem.plan.searches:
-        fields = when(found.chance > 0, lambda fields: _with_rival(problem, fields, found), fields)
+        doubted = (found.chance > 0) | (~state.exact & state.leaning)
+        fields, unresolved = when(doubted, lambda both: _with_rival(problem, both[0], found), (fields, unresolved))
     # A sweep may stop a standard error short for each peak of a window. Circular ties never converge.
     unfinished = swept.remaining > (WINDOW if problem.plan.searches else _UNFINISHED)
     unfinished |= ~jnp.all(
         jnp.abs(problem.tied(fit.table, fit.extra) - fit.table) <= 1e-3 * (jnp.abs(fit.table) + 1e-3)
     )
     assert error_inputs.extents is not None
+    faint, significant = (
+        jnp.abs(fit.table[HEIGHT]) <= DETECTED * spread.fields[HEIGHT],
+        _is_worth_its_loss(problem, solution),
+    )
+    flags = error_inputs.extents.flags | parameter_flags(fit.table, fit.prior.low, fit.prior.high, faint)
+    if problem.named is None:  # the search has detected its peaks, so a large error is due to a neighbour or to doubt
+        significant &= swept.scores.wald > DETECTED * jnp.sqrt(state.fit.share[state.peaks.seen.sample])
+        unresolved |= faint & (flags & int(PeakFlag.OVERLAPPED) > 0)
+    flags |= peak_flags(unresolved=unresolved, not_detected=faint & (problem.named is not None))
     return Finished(
         fit=fit,
         data=solution.data,
@@ -201,13 +242,14 @@ def _finished(
         error_inputs=error_inputs,
         uncertainty=spread,
         fields=fields,
-        flags=error_inputs.extents.flags
-        | parameter_flags(fit.table, fit.prior.low, fit.prior.high, fit.table[HEIGHT], spread.fields[HEIGHT]),
+        flags=flags,
         noise=jnp.sqrt(solution.residual.noise) if solution.residual.sigma is None else solution.residual.sigma,
         inflation=solution.inflation,
-        lam=weights.stiffness(screened, state.now, state.envelope),
+        lam=baseline_prior.stiffness(screened, state.now, state.envelope),
+        trend=state.now.trend,
+        bands=state.bands(problem),
         parameters=_parameters(problem, fit, spectra),
-        significant=_is_worth_its_loss(problem, solution),
+        significant=significant,
         imperfect=~state.exact,
         not_converged=unfinished | ~jnp.isfinite(problem.penalty(fit.table, fit.extra)),
         poor_fit=is_poor(screened, swept.curve + model.mixture(fit.extra), solution.residual),

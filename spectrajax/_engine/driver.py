@@ -67,6 +67,7 @@ def _search(given: _Given, row: tuple[Request, Posed], plan: Plan) -> Found:
 def _report(given: _Given, row: tuple[Request, Posed, Found], plan: Plan) -> Analysis:
     request, posed, found = row
     problem = plan.each(lambda inputs, posed: assemble(*given, inputs, posed, plan))(request.inputs, posed)
+    problem = plan.each(Problem.less)(problem, found.state.now.trend)
     return presented(problem, request, undifferentiated(conclude, problem, found))
 
 

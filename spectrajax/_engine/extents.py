@@ -108,11 +108,10 @@ def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, cor
     return found._replace(flags=found.flags | peak_flags(misfit=both))
 
 
-def parameter_flags(table: Array, low: Array, high: Array, height: Array, height_error: Array) -> Array:
-    """The flags for a peak that rests on a bound, and for one whose height is not significant."""
-    resting = ((table <= low) | (table >= high)) & (low < high) & (height != 0)
-    faint = jnp.abs(height) <= DETECTED * height_error
-    return peak_flags(at_bound=resting[: FWHM + 1].any(0) & ~faint, not_detected=faint)
+def parameter_flags(table: Array, low: Array, high: Array, faint: Array) -> Array:
+    """The flag for a peak that rests on a bound, unless it is too ``faint`` to be held by anything else."""
+    resting = ((table <= low) | (table >= high)) & (low < high)
+    return peak_flags(at_bound=resting[: FWHM + 1].any(0) & ~faint)
 
 
 def is_poor(screened: Screened, curve: Array, residual: Residual) -> Array:

@@ -31,7 +31,7 @@ def first_peaks(problem: Problem, named: Named, maxima: Candidates | None, noise
     (position, height, fwhm), nothing = named.start[:3], jnp.zeros_like(named.sign)
     x = problem.screened.signal.x
     sample = jnp.minimum(jnp.sum(x < position[:, None], -1), len(x) - 1)
-    seen = Candidates(position, height, fwhm, nothing, nothing, named.present, sample)
+    seen = Candidates(position, height, fwhm, nothing, nothing, named.present, sample, nothing > 0)
     if maxima is not None:
         seen = _completed(named, sample, maxima, problem.screened.span / 50 + 2, noise)
     table = jnp.where(named.held, named.start, unfitted(seen, named.start[3:]).table)
@@ -82,6 +82,7 @@ def _completed(named: Named, sample: Array, maxima: Candidates, blank_width: Arr
         significance=shown * there.significance,
         present=named.present,
         sample=sample,
+        is_band=jnp.zeros_like(shown),
     )
 
 
@@ -150,8 +151,9 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
         )
 
     least, most = (problem.facts(side)[:, own] for side in ("low", "high"))
-    low = jnp.concatenate([low, jnp.where(named.departs, least, prior.low[3:, own])])
-    high = jnp.concatenate([high, jnp.where(named.departs, most, prior.high[3:, own])])
+    loose = named.departs & ((np.arange(len(least)) < len(least) - 1)[:, None] | (named.start[-1] > 0))  # wing_length
+    low = jnp.concatenate([low, jnp.where(loose, least, prior.low[3:, own])])
+    high = jnp.concatenate([high, jnp.where(loose, most, prior.high[3:, own])])
     # The open end of a user's range extends as far as the axis and the shape allow.
     first_place, last_place = problem.screened.ends[0] - 2 * width, problem.screened.ends[1] + 2 * width
     least = jnp.concatenate([jnp.stack([first_place, -endless, narrowest]), least])
@@ -164,7 +166,7 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
     pinned = named.held | ~named.present
     start = named.start.at[HEIGHT].multiply(named.present)
     low, high = jnp.where(pinned, start, low), jnp.where(pinned, start, high)
-    departures = np.arange(len(low))[:, None] >= len(low) - 3 * problem.model.shape.departs
+    departures = np.arange(len(low))[:, None] >= len(problem.model.shape.exact().names)
     precision = jnp.where(pinned | (departures & named.departs), 0, prior.precision[:, own])
     parts = zip(prior[1:], (precision, low, high), strict=True)
     return Prior(prior.mean, *(lax.dynamic_update_slice_in_dim(whole, part, 0, 1) for whole, part in parts))

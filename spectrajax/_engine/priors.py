@@ -20,7 +20,9 @@ _VAGUE = 1e-2  # the precision of a vague prior, on the parameter's own scale; i
 _WIDTH = 0.4  # the standard deviation of an imperfect peak's log FWHM, about the one that was seen
 _SCATTER = 0.5  # the assumed scatter of a shape parameter among exact peaks, relative to its `spread`
 _LEAN, _WING = 0.15, 0.15  # the standard deviations of an imperfect peak's lean and wings
+_OF_TAIL = (0.7, 0.7, 5.0)  # those of the two wings and their length, for a peak that has a tail
 _LEAN_OF_TAILED = 0.01  # a shape with a `tail` leans by that parameter, which `lean` would be confounded with
+_STRONG = 3.0  # a strong maximum has this multiple of the significant contrast
 _NARROWEST = 1.2  # samples; a narrower peak could have any height between two samples
 _TALLEST = 30.0  # the greatest height, relative to the signal's range, which a clipped peak may exceed
 _UNSCALED = 1e3  # the most by which a response is expected to weaken a peak; it widens the prior on heights
@@ -55,21 +57,28 @@ class Prior(NamedTuple):
         return Prior(self.mean, self.precision, *ends)
 
 
-def _with_departures(problem: Problem, own: Prior, exact: Array) -> Prior:
-    """Add the prior on lean and wings to ``own``, that of the shape's parameters. Exact shapes hold them at 0."""
+def _with_departures(problem: Problem, own: Prior, table: Array, exact: Array) -> Prior:
+    """Add the prior on lean and wings to ``own``, that of the shape's parameters. Exact shapes hold them at 0.
+
+    A wing's length is held at 0 too, unless the peak in ``table`` has been given a tail.
+    """
     shape = problem.model.shape
     if not shape.departs:
         return own
-    deviations = np.array([_LEAN_OF_TAILED if "tail" in shape.names else _LEAN, _WING, _WING])
-    rows = np.append(np.zeros(len(own.mean) - 3), deviations**-2)[:, None].astype(own.mean.dtype)
-    low, high = (jnp.where((rows > 0) & exact, 0, side) for side in own[2:])
-    return Prior(own.mean * (rows == 0), jnp.where(rows > 0, rows, own.precision), low, high)
+    tailed, lean = table[-1] > 0, _LEAN_OF_TAILED if "tail" in shape.names else _LEAN
+    deviations = jnp.where(tailed, np.array([lean, *_OF_TAIL])[:, None], np.array([lean, _WING, _WING, 1])[:, None])
+    free = ~exact & (tailed | (np.arange(len(deviations)) < len(deviations) - 1)[:, None])
+    low, high = (jnp.where(free, side[-len(free) :], 0) for side in own[2:])
+    mine = Prior(0 * low, deviations.astype(low.dtype) ** -2, low.at[-1].set(free[-1] * 1e-3), high)
+    return jax.tree.map(lambda whole, rows: whole.at[-len(rows) :].set(rows), own, mine)
 
 
 def flat(problem: Problem, peaks: Slots, exact: Array) -> Prior:
     """The prior for plain least squares, which is flat except on lean and wings."""
     common, start = jnp.ones_like(peaks.table[:3]), problem.facts("start")
-    own = _with_departures(problem, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), exact)
+    own = _with_departures(
+        problem, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), peaks.table, exact
+    )
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), Prior(common, 0 * common, common, common), own)
 
 
@@ -85,13 +94,15 @@ def of_search(problem: Problem, peaks: Slots, typical: Array, exact: Array) -> P
     centre = (jnp.sum(table[3:] * counts, -1, keepdims=True) + 0.3 * start) / (count + 0.3)
     scatter = (jnp.sum(counts * (table[3:] - centre) ** 2, -1, keepdims=True) + (_SCATTER * spread) ** 2) / (count + 1)
     precision = jnp.where(exact, ramp(count, *_MANY) / scatter + _VAGUE / spread**2, spread**-2)
-    own = _with_departures(problem, Prior(centre, precision, low, high), exact)
+    own = _with_departures(problem, Prior(centre, precision, low, high), table, exact)
 
     width = jnp.where(is_visible | (np.arange(len(ones)) < problem.names), seen.fwhm, jnp.sqrt(seen.fwhm * typical))
     precisions = [_VAGUE / width**2, _VAGUE * ones / _TALLEST**2, jnp.where(exact, _VAGUE, _WIDTH**-2) * ones]
 
-    # A visible peak must stay on its maximum, and account for at least half of that maximum's prominence.
-    reach, least = jnp.where(is_visible, 0.5, 1.5) * jnp.maximum(seen.fwhm, 2), 0.5 * seen.prominence
+    # A visible peak must stay on its maximum, and account for at least half of that maximum's prominence. A strong
+    # exact one may have been split, and then needs the room to become either half.
+    stays = is_visible & ~(exact & (seen.significance > _STRONG))
+    reach, least = jnp.where(stays, 0.5, 1.5) * jnp.maximum(seen.fwhm, 2), 0.5 * seen.prominence
     tallest = _TALLEST
     if problem.model.response is not None:  # a response may shift, broaden and scale the peaks, so loosen the prior
         reach, least, tallest = 3 * jnp.maximum(seen.fwhm, 2), 0 * least, np.inf

@@ -181,6 +181,23 @@ class Problem:
     def is_tied(self) -> bool:
         return bool(self.ties.targets) or (self.named is not None and self.named.links is not None)
 
+    def less(self, trend: Float[Array, " n"]) -> "Problem":
+        """The same problem, with ``trend`` as a known part of the baseline."""
+
+        if not self.adapts:
+            return self
+
+        def lowered(signal: Signal) -> Signal:
+            frame = signal.frame._replace(y_origin=signal.frame.y_origin + signal.frame.y_unit * trend)
+            return signal._replace(y=signal.y - trend, frame=frame)
+
+        posed, terms = self.posed, self.posed.terms
+        terms = terms and dataclasses.replace(terms, y=terms.y - trend, origin=terms.origin + terms.unit * trend)
+        screened = posed.screened._replace(signal=lowered(posed.screened.signal))
+        return dataclasses.replace(
+            self, posed=posed._replace(signal=lowered(posed.signal), screened=screened, terms=terms)
+        )
+
     def of_slots(self, slots: Array | int) -> Model:
         """The model for the given slots, or for the first ``slots``. Unnamed peaks have the first peak's shape."""
         shape = self.model.shape

@@ -53,7 +53,7 @@ def _goodness(problem: Problem, done: Finished, residual: Array, log_likelihood:
     return Goodness(chi_square, freedom, divide(chi_square, freedom), r_squared, aic, bic, evidence)
 
 
-def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unreported: Array) -> Weighting:
+def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unreported: Array, known: Array) -> Weighting:
     data, inflation = done.data, jnp.where(usable, done.inflation, 1).astype(done.noise.dtype)
     if data.terms is None:
         power, strength = data.weights * done.noise**2 * inflation, 1 / inflation
@@ -61,7 +61,7 @@ def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unrepor
         power, strength = data.terms.power / data.terms.strength, jnp.asarray(data.terms.strength)
     power, bends = jnp.where(usable & (power > 0), power, 1), frame.y_unit * root(data.compliance * strength)
     bends = jnp.where(usable, bends, 1)
-    return lax.stop_gradient(Weighting(inflation, done.imperfect, power[rank], bends[rank], unreported))
+    return lax.stop_gradient(Weighting(inflation, done.imperfect, power[rank], bends[rank], unreported, known))
 
 
 def _wanted(problem: Problem, done: Finished) -> tuple[Array, Array | slice, Array]:
@@ -70,7 +70,7 @@ def _wanted(problem: Problem, done: Finished) -> tuple[Array, Array | slice, Arr
     if problem.named is not None:
         return fit.present & (np.arange(len(fit.present)) < most), slice(most), done.too_many
     size, fwhm = jnp.abs(fit.table[HEIGHT]), fit.table[FWHM]
-    wanted = fit.present & done.significant & (size >= settings.least_height)
+    wanted = done.bands & done.significant & (size >= settings.least_height)
     wanted &= (fwhm >= settings.least_fwhm) & (fwhm <= settings.most_fwhm)
     too_many = done.too_many | (wanted.sum() > most)
     wanted &= jnp.zeros_like(wanted).at[lax.top_k(wanted * size, most)[1]].set(True)
@@ -91,18 +91,19 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
     model, screened, fit, data, rank = problem.model, problem.screened, done.fit, done.data, request.inputs.rank
     signal, frame, extra, spread = screened.signal, problem.posed.signal.frame, fit.extra, done.uncertainty
     (wanted, kept, too_many), area_unit = _wanted(problem, done), frame.x_unit * frame.y_unit
-    totals = windows.total(problem, data.x, fit.table, jnp.stack([fit.present, wanted]), reversible)
-    curve, reported = model.observed(data.x, totals[0]), model.observed(data.x, totals[1])
+    groups = jnp.stack([fit.present, wanted, fit.present & ~done.bands])
+    totals = windows.total(problem, data.x, fit.table, groups, reversible)
+    curve, reported, features = (model.observed(data.x, total) for total in totals)
     background, marginal = model.background(data.x, curve, extra), model.marginal(data)
     invalid = signal.invalid | ~jnp.all(jnp.isfinite(background + curve))  # a user's function may have returned NaN
     usable = ~(signal.empty | invalid)
     shown = wanted[kept] & usable
 
     smooth = marginal.smooth(data.rest(marginal, curve + background)) if done.smooth is None else done.smooth
-    baseline = background + smooth
+    baseline, peaks = background + smooth + features, curve - features
     above = data.measured - baseline
-    passed = running_integral(jnp.where(screened.used | screened.saturated, above, curve), data.x)
-    goodness = _goodness(problem, done, above - curve, log_likelihood(data, marginal, curve + background, frame))
+    passed = running_integral(jnp.where(screened.used | screened.saturated, above, peaks), data.x)
+    goodness = _goodness(problem, done, above - peaks, log_likelihood(data, marginal, curve + background, frame))
 
     def over_samples(values: Array, origin: Array | int = 0) -> Array:
         return jnp.where(usable, origin + frame.y_unit * values, 0)[rank]
@@ -168,6 +169,8 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
         _correlation=_correlation(problem, done, kept),
         flags=where_shown(done.flags[kept]),
         integrated_area_stderr=where_shown(spread.integrated[kept] * area_unit),
-        _weighting=_weighting(done, frame, rank, usable, over_samples(curve - reported)),
+        _weighting=_weighting(
+            done, frame, rank, usable, over_samples(peaks - reported), over_samples(done.trend + features)
+        ),
         _remainders=remainders_of(frame, shown, **places),
     )

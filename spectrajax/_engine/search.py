@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._engine import weights
+from spectrajax._engine.errors import baseline_freedom
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.rounds import ROUNDS_OF_NAMES, advance
 from spectrajax._engine.slots import Slots, shoulders
@@ -19,10 +20,14 @@ from spectrajax._engine.state import State, init
 from spectrajax._engine.weights import MISFIT_SHOWN, Hyperparameters
 from spectrajax._runtime.batching import when
 from spectrajax.clean._noise import Noise
+from spectrajax.lineshapes._shape import FWHM
 
 _ROUNDS = 12
 _MEASURED_IMPERFECT = 3  # how often the noise is measured under imperfect shapes, counting the raw signal
-_GROSS_MISFIT = 20.0  # exact shapes are abandoned if the misfit exceeds this many standard errors after three rounds
+_GROSS_MISFIT = 20.0  # exact shapes are abandoned if the misfit exceeds this many standard errors after three rounds,
+_MANY = 5  # or at once if it also calls for more peaks than this, as the misfit of an instrument's own shape does
+_PER_BEND = 4.0  # what each of a smooth baseline's degrees of freedom costs in the evidence, as a χ²
+_HIDDEN = 10.0  # coloured noise may hide misfit, so a difference of χ² in it counts this many times less
 
 
 def _is_plain(noise: Noise) -> Array:
@@ -36,15 +41,21 @@ def step(problem: Problem, before: State) -> State:
     curve = state.swept.curve + problem.model.mixture(state.fit.extra) * ~raw
 
     def measure(noise: Noise) -> Noise:
-        return weights.measure_noise(screened, noise, state.envelope, curve, state.residual, raw)
+        return weights.measure_noise(screened, noise, state.envelope, curve, state.residual, raw, state.overflow)
 
     measured = when(~state.white & (exact | (state.round < _MEASURED_IMPERFECT)), measure, state.now.noise)
     misfit = when(
         exact & ~raw, lambda _: weights.shown_misfit(screened, measured, state.envelope, state.residual), state.misfit
     )
     if problem.plan.searches:
-        leaning, plausible = shoulders(state.peaks, problem.names)
+        bands = state.bands(problem)
+        leaning, plausible = when(
+            jnp.any(bands & ~state.peaks.is_visible),
+            lambda _: shoulders(state.peaks, bands, problem.names, state.fit.prior.high[FWHM]),
+            (jnp.asarray(False), jnp.asarray(True)),
+        )
         refuted = exact & (state.round > 3) & ((misfit > _GROSS_MISFIT) | ~plausible)
+        refuted |= exact & (misfit > _GROSS_MISFIT) & (state.proposed.present.sum() > _MANY)
         settled = ~state.moving | refuted | (state.round >= _ROUNDS)
         white = exact & ~raw & (screened.signal.noise is not None or _is_plain(measured)) & (misfit < MISFIT_SHOWN)
         state = state._replace(
@@ -69,10 +80,13 @@ class Found(NamedTuple):
 
 
 def _better(problem: Problem, exact: State, imperfect: State) -> Found:
-    """Choose between the hypotheses by their log odds: χ² at the smaller noise, plus a penalty for each peak."""
+    """Choose between the hypotheses by their log odds: χ² at the smaller noise, plus prices for their parts."""
     precision = jnp.maximum(*(state.fit.data.weights / state.fit.share for state in (imperfect, exact)))
     odds = jnp.sum(precision * (imperfect.residual**2 - exact.residual**2))
-    odds += problem.significance**2 * (imperfect.fit.present.sum() - exact.fit.present.sum())
+    odds /= jnp.where(exact.now.noise.colour[-1] > 1, _HIDDEN, 1)
+    odds += _PER_BEND * jnp.subtract(*(baseline_freedom(problem.model, state.fit.data) for state in (imperfect, exact)))
+    tails = problem.model.shape.departs * jnp.sum(imperfect.fit.present & (imperfect.fit.table[-1] > 0))
+    odds += problem.significance**2 * (imperfect.fit.present.sum() + tails - exact.fit.present.sum())
     odds = jnp.where((exact.round > 0) & exact.explained & exact.plausible, odds, -jnp.inf)
     best, other = lax.cond(odds > 0, lambda: (exact, imperfect.peaks), lambda: (imperfect, exact.peaks))
     return Found(best, other, jax.nn.sigmoid(-jnp.abs(odds) / 2))
@@ -88,10 +102,13 @@ def search(problem: Problem) -> Found:
             state = step(problem, both[0])
             return state, lax.cond(state.round == 2, lambda: state.now, lambda: both[1])
 
-        state = nothing._replace(exact=exact, most_colour=jnp.where(last.round > 0, last.now.noise.colour, jnp.inf))
+        state = nothing._replace(
+            exact=exact,
+            most_colour=jnp.where(last.round > 0, jnp.minimum(last.now.noise.colour, last.measured.colour), jnp.inf),
+        )
         if problem.plan.searches:  # the raw signal's noise, steps and corners are the same under either hypothesis
             state = state._replace(
-                now=start, measured=start.noise, has_masked_fits=last.round > 0, round=jnp.minimum(last.round, 1)
+                now=start, measured=start.noise, masks=last.round == 0, round=jnp.minimum(last.round, 1)
             )
         state, start = lax.while_loop(lambda both: ~both[0].settled, go_on, (state, start))
         if problem.plan.searches:

@@ -4,17 +4,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from spectrajax._core.numerics import argmax, ascending, shifted
-from spectrajax._engine.visible import Candidates
+from spectrajax._core.numerics import argmax, ascending, divide, shifted
+from spectrajax._engine.problem import Problem
+from spectrajax._engine.visible import WIDEST, Candidates, broadest
 from spectrajax._runtime.batching import choose
-from spectrajax.lineshapes._shape import FWHM, POSITION
+from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-# A real shoulder is at least this many FWHM from its neighbour, and within this factor of its width. Any other only
-# patches the neighbour's shape.
-_RESOLVED, _ALIKE = 0.55, 2.5
+# A shoulder may only patch its neighbour's shape. It is a peak of its own in three cases:
+RESOLVED, _ALIKE = 0.55, 2.5  # it is this many FWHM away, and within this factor of the neighbour's width;
+_TWINS = (0.35, 1.15, 0.3)  # the same for a closer one, which also has this fraction of the height, unlike a tail;
+_PEDESTAL, _LINE = 3.3, 2.5  # or it is this many times as wide as a line of this many samples, unlike a cusp.
+_OUTGROWN = 1.5  # a fitted peak may be this many times as wide as the broadest maximum that counts as a peak
 SAME = 0.6  # a peak can match a maximum if it lies within this fraction of the maximum's FWHM
 _PREFERRED = 0.3  # a named peak wins a maximum even if it is further than another peak by this fraction of the FWHM
 
@@ -45,7 +49,7 @@ class Slots(NamedTuple):
 
 def no_candidates(count: int, dtype: jnp.dtype) -> Candidates:
     zeros = jnp.zeros(count, dtype)
-    return Candidates(zeros, zeros, zeros + 1, zeros, zeros, zeros > 0, jnp.zeros(count, int))
+    return Candidates(zeros, zeros, zeros + 1, zeros, zeros, zeros > 0, jnp.zeros(count, int), zeros > 0)
 
 
 def unfitted(found: Candidates, own: Float[Array, "own slots"]) -> Slots:
@@ -59,14 +63,14 @@ def by_position(table: Array, present: Array, names: int) -> Array:
     return ascending(jnp.where(present, table[POSITION], jnp.inf)) if names else jnp.arange(len(present))
 
 
-def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, broadest: Array) -> tuple[Slots, Array]:
+def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, widest: Array) -> tuple[Slots, Array]:
     """Match each maximum to the nearest peak or add it, add the proposals, and say whether any found no free slot.
 
-    ``broadest`` has an entry for each named peak: the FWHM of the widest maximum that it may match.
+    ``widest`` has an entry for each named peak: the FWHM of the widest maximum that it may match.
     """
     slots, known = len(peaks.present), jnp.where(peaks.is_visible, peaks.seen.position, peaks.table[POSITION])
     offered, index = jax.tree.map(lambda *parts: jnp.concatenate(parts), maxima, proposed), jnp.arange(slots)
-    names, broadest = len(broadest), jnp.pad(broadest, (0, slots - len(broadest)), constant_values=jnp.inf)
+    names, widest = len(widest), jnp.pad(widest, (0, slots - len(widest)), constant_values=jnp.inf)
 
     def place(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Place one candidate. ``source`` is the index of the candidate that each slot has taken, or -1."""
@@ -74,7 +78,7 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, br
         k = argmax(waiting)
         position, height, fwhm, prominence, *_ = jax.tree.map(lambda field: field[k], offered)
         apart = jnp.abs(known - position)
-        near = (source < 0) & (apart < SAME * jnp.minimum(fwhm, broadest)) & (height * peaks.seen.height > 0)
+        near = (source < 0) & (apart < SAME * jnp.minimum(fwhm, widest)) & (height * peaks.seen.height > 0)
         near &= peaks.present
         apart -= _PREFERRED * fwhm * (index < names)
         # Skip a proposal that duplicates a maximum which has only just been admitted.
@@ -95,30 +99,31 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, br
     return jax.tree.map(lambda field: field[..., order], Slots(table, seen, scores)), overflow
 
 
-def _touching(table: Array, present: Array, widths: float) -> Bool[Array, " slots"]:
-    """Whether each peak is nearer to the next than ``widths`` times the sum of their FWHM."""
-    position, fwhm = table[POSITION], table[FWHM]
-    return shifted(present, 1, False) & (shifted(position, 1) - position < widths * (fwhm + shifted(fwhm, 1)))
+def background(problem: Problem, peaks: Slots, typical: Array) -> tuple[Array, Array]:
+    """The dips, which point away from the peaks, and the humps, which are too broad. Both are part of the baseline."""
+    screened, sign, asked = problem.screened, problem.settings.sign, problem.asked_width
+    unnamed = peaks.present & (np.arange(len(peaks.present)) >= problem.names)
+    widest = jnp.minimum(_OUTGROWN * broadest(screened, typical, asked), jnp.maximum(WIDEST * screened.span + 2, asked))
+    return unnamed & (sign is not None and sign * peaks.seen.height < 0), unnamed & (peaks.table[FWHM] > widest)
 
 
-def shoulders(peaks: Slots, names: int) -> tuple[Array, Array]:
+def shoulders(peaks: Slots, present: Array, names: int, widest: Array) -> tuple[Array, Array]:
     """Whether there is any shoulder (an unnamed peak beside another, with no maximum), and whether all are plausible.
 
-    They are plausible if each is resolved from its neighbour and of similar width, and they do not outnumber the
-    visible and named peaks.
+    They are plausible if each is a peak of its own, and they do not outnumber the visible and named peaks. A peak
+    that its bound ``widest`` keeps too narrow has no twin, since any two like it would fill its band.
     """
-    order = by_position(peaks.table, peaks.present, names)
-    table, present, sure = peaks.table[:, order], peaks.present[order], peaks.is_visible[order] | (order < names)
-    position, fwhm = table[POSITION], table[FWHM]
-    pairs = _touching(table, present, 1.5) & ~(sure & shifted(sure, 1, True))
-    wider, narrower = jnp.maximum(fwhm, shifted(fwhm, 1)), jnp.minimum(fwhm, shifted(fwhm, 1))
-    plausible = (shifted(position, 1) - position > _RESOLVED * wider) & (wider < _ALIKE * narrower)
+    order = ascending(jnp.where(present, peaks.table[POSITION], jnp.inf))
+    table, present, sure = peaks.table[:3, order], present[order], peaks.is_visible[order] | (order < names)
+    following = shifted(table, 1)
+    apart, heights = following[POSITION] - table[POSITION], divide(following[HEIGHT], table[HEIGHT])
+    wider, narrower = jnp.maximum(table[FWHM], following[FWHM]), jnp.minimum(table[FWHM], following[FWHM])
+    pairs = shifted(present, 1, False) & (apart < 1.5 * (wider + narrower))
+    pairs &= ~(sure & shifted(sure, 1, True))
+    plausible = (apart > RESOLVED * wider) & (wider < _ALIKE * narrower)
+    held = table[FWHM] >= widest[order]
+    even = (heights > _TWINS[2]) & (heights < 1 / _TWINS[2]) & ~(held | shifted(held, 1))
+    plausible |= (apart > _TWINS[0] * wider) & (wider < _TWINS[1] * narrower) & even
+    plausible |= (wider > _PEDESTAL * narrower) & (narrower > _LINE)
     leaning = (pairs | shifted(pairs, -1, False)) & ~sure
     return pairs.any(), jnp.all(plausible | ~pairs) & (leaning.sum() <= jnp.sum(present & sure))
-
-
-def insignificant(peaks: Slots, tested: Array, needed: Array) -> Bool[Array, " slots"]:
-    """The ``tested`` peaks that lack the ``needed`` score. Of two that overlap, only the weaker is returned."""
-    margin = jnp.where(peaks.present & tested, peaks.scores.wald / needed, jnp.inf)
-    touching, next_is_weaker = _touching(peaks.table, peaks.present, 1.0), shifted(margin, 1) < margin
-    return (margin < 1) & ~(touching & next_is_weaker) & ~shifted(touching & ~next_is_weaker, -1, False)

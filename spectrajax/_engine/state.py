@@ -10,7 +10,7 @@ from spectrajax._engine import scores, weights
 from spectrajax._engine.model import Data
 from spectrajax._engine.priors import Ceiling, Prior
 from spectrajax._engine.problem import Problem
-from spectrajax._engine.slots import Slots, no_candidates, unfitted
+from spectrajax._engine.slots import Slots, background, no_candidates, unfitted
 from spectrajax._engine.visible import Candidates
 from spectrajax._engine.weights import MISFIT_SHOWN, Envelope, Hyperparameters
 from spectrajax._engine.windows import Fit, Sweep, unswept
@@ -23,7 +23,7 @@ class State(NamedTuple):
     peaks: Slots
     proposed: Candidates
     leaving: Bool[Array, " slots"]
-    rejected: Bool[Array, "2 n"]  # the samples where proposals are barred, and where maxima are barred too
+    rejected: Float[Array, "2 n"]  # the least FWHM that was dropped at each sample: of any peak, and of a maximum
     now: Hyperparameters  # those of the last fit
     measured: Noise  # the noise in that fit's residual
     most_colour: Float[Array, " levels"]  # a cap on the noise's colour: that of the other hypothesis's residual
@@ -41,7 +41,7 @@ class State(NamedTuple):
     moving: Bool[Array, ""]  # whether another round would change the peaks
     white: Bool[Array, ""]  # whether a residual was uniform white noise, so the noise need not be measured again
     steady: Bool[Array, ""]  # whether the next round has the same weights and peaks as the last
-    has_masked_fits: Bool[Array, ""]  # whether the results of the masked fits were inherited from the other hypothesis
+    masks: Bool[Array, ""]  # whether the next round begins with fits of the baseline alone
     changed: Bool[Array, ""]  # whether peaks are about to be added, removed or given other bounds
     settled: Bool[Array, ""]
 
@@ -49,6 +49,12 @@ class State(NamedTuple):
     def explained(self) -> Array:
         """Whether the residual is noise."""
         return (self.misfit < MISFIT_SHOWN) & ~self.lacks_a_peak
+
+    def bands(self, problem: Problem) -> Bool[Array, " slots"]:
+        """The slots that hold a peak, and not a part of the baseline."""
+        if not problem.plan.searches:
+            return self.peaks.present
+        return self.peaks.present & ~jnp.logical_or(*background(problem, self.peaks, self.envelope.typical))
 
     def least_noise(self, noise: Noise) -> Noise:
         """Cap the noise's colour at the other hypothesis's, since merged or missed peaks look like correlated noise."""
@@ -73,7 +79,7 @@ def init(problem: Problem) -> State:
         peaks=peaks,
         proposed=no_candidates(scores.MOST, x.dtype),
         leaving=peaks.present,
-        rejected=jnp.stack([zeros > 0] * 2),
+        rejected=jnp.stack([zeros + jnp.inf] * 2),
         now=now,
         measured=now.noise,
         most_colour=jnp.full_like(now.noise.colour, jnp.inf),
@@ -91,7 +97,7 @@ def init(problem: Problem) -> State:
         moving=~no,
         white=no,
         steady=no,
-        has_masked_fits=no,
+        masks=~no,
         changed=no,
         settled=no,
     )

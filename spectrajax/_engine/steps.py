@@ -42,7 +42,8 @@ def find_steps(screened: Screened, y: Array, noise: Noise, z: Array) -> Float[Ar
     filters, z, margins = filters.astype(y.dtype), noise.quantile(z)[:3][-1], (_HALF - 1, _HALF + -n % _BLOCK)
     padded = jnp.pad(jnp.stack([y, screened.used & ~screened.samples.repeated]), ((0, 0), margins))
     rough = jnp.correlate(padded[0], filters[3], precision="highest") / norm
-    rise = jnp.diff(padded[0])[_HALF - 1 :][: len(rough)]
+    slope = (padded[0, 2 * _HALF - 1 :] - padded[0, : len(rough)] - rough) / (2 * _HALF - 1)
+    rise = jnp.diff(padded[0])[_HALF - 1 :][: len(rough)] - slope
     sharp = jnp.where(rise * rough > _AT_ONCE * rough**2, jnp.abs(rough), 0).reshape(-1, _BLOCK)
     at = jnp.minimum(jnp.argmax(sharp, -1) + _BLOCK * np.arange(len(sharp)), n - 1)
 
@@ -52,7 +53,7 @@ def find_steps(screened: Screened, y: Array, noise: Noise, z: Array) -> Float[Ar
     parts = matmul(around, filters.T)
     jump, step, smooth = parts[:, 3] / norm, parts[:, 3] ** 2, jnp.max(parts[:, 4:] ** 2, -1)
     left = jnp.sum((around - matmul(parts[:, :4], filters[:4])) ** 2, -1)
-    found = (left < 2 * _HALF * (1.7 + (_ROUGH * jump) ** 2)) & (around[:, _HALF] * jump > _AT_ONCE * jump**2)
+    found = (left < 2 * _HALF * (1.7 + (_ROUGH * jump) ** 2)) & (rise[at] / sigma * jump > _AT_ONCE * jump**2)
     found &= (step > z**2) & (step > smooth + _SHARPER) & (jnp.abs(jump * sigma) > FAINTEST)
     found &= jnp.all(counted[:, np.array([0, _HALF - 1, _HALF, -1])] > 0, -1)
 

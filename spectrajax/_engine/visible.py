@@ -19,9 +19,15 @@ FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
 _LOWER_SIDE = 0.75  # a maximum must exceed even its higher side by this fraction of the significant contrast
 _TWO_SIDED = 0.2  # and by this fraction of its own contrast, which rules out the corner of an edge
-# Default width limits, as multiples of a usual FWHM. A hump wider than the first is baseline unless it falls on
-# both sides by the third, a fraction of its height. One wider than the second is baseline anyway.
-_BROAD, _BROADEST, _DISTINCT = 4.0, 15.0, 0.3
+_JAG, _UNDER_JAG = 2.0, 5  # a jag is under twice as significant as it must be; its band is within this many levels
+BROAD = 4.0  # a peak over this many usual FWHM wide could be a hump of the baseline
+_DISTINCT = 0.3  # it counts as a peak if it falls on both sides by this fraction of its height,
+_BESIDE_LINES = 0.2  # and covers no more than this fraction of the axis
+WIDEST = 0.5  # of the axis; under a wider band, no baseline could be seen
+# A band has a foot on each side, where the signal curves upwards by this fraction of its contrast. An edge has one.
+_FOOT = 0.05
+_FEET = np.array([0.5, 0.75, 1, 1.25, 1.5, 2])  # where to look for them, in reaches
+_CUT_OFF = 1 / 8  # of the axis; a narrower peak needs no foot on a side that an end cuts off
 
 
 class Candidates(NamedTuple):
@@ -34,6 +40,7 @@ class Candidates(NamedTuple):
     significance: Float[Array, " slots"]  # of that maximum; 1 is just significant
     present: Bool[Array, " slots"]
     sample: Int[Array, " slots"]  # the index of the nearest sample
+    is_band: Bool[Array, " slots"]  # whether it keeps the baseline stiff even if it is no maximum
 
 
 def _vertex(before: Array, here: Array, after: Array) -> tuple[Array, Array]:
@@ -45,7 +52,7 @@ def _vertex(before: Array, here: Array, after: Array) -> tuple[Array, Array]:
 
 def broadest(screened: Screened, usual: Array, asked: Array) -> Array:
     """The FWHM beyond which a hump is baseline, however distinct."""
-    return jnp.maximum(jnp.maximum(_BROAD * usual, asked), jnp.minimum(_BROADEST * usual, screened.span / 8))
+    return jnp.maximum(jnp.clip(BROAD * usual, _BESIDE_LINES * screened.span, WIDEST * screened.span + 2), asked)
 
 
 def pick(x: Array, priority: Array, radius: Array, reach: Array, slots: int) -> tuple[Array, Array, Array]:
@@ -65,20 +72,22 @@ def pick(x: Array, priority: Array, radius: Array, reach: Array, slots: int) -> 
 
 
 def visible(
-    screened: Screened, jumps: Array, limit: Float[Array, "levels n"], sign: Array | None, slots: int, asked: Array
+    screened: Screened, known: Array, limit: Float[Array, "levels n"], sign: Array | None, slots: int, asked: Array
 ) -> tuple[Candidates, Array]:
     """The maxima whose contrast exceeds ``limit``, each at the finest level that shows it, and whether any are left.
 
-    ``jumps`` are the baseline's. Up to the width that the user ``asked`` for, every hump counts.
+    ``known`` is a part of the baseline. Up to the width that the user ``asked`` for, every hump counts.
     """
     x, inside = screened.signal.x, screened.inside
-    levels = pyramid(screened.raw - (jnp.cumsum(jumps) - jumps), False, ends=screened.outermost)
+    levels = pyramid(screened.raw - known, False, ends=screened.outermost)
     reach, cells = jnp.asarray(reaches(len(x)), x.dtype)[:, None], screened.cells
-    level, fits = np.arange(len(reach))[:, None], reach <= jnp.maximum(jnp.sum(inside) / 2, 4)
+    level, fits = np.arange(len(reach))[:, None], reach < jnp.maximum(jnp.sum(inside), 5)
     contrast = jnp.abs(levels.contrast) if sign is None else sign * levels.contrast
     drop = stored(contrast - jnp.abs(levels.tilt))
     crest = (drop >= shifted(drop, -1)) & (drop > shifted(drop, 1)) & inside
     excess = stored(jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST))
+    # The noise on a band is not yet known well, so a marginal jag on its top must not hide the band.
+    crest = crest.at[0].min((excess[0] > _JAG) | (jnp.max(excess[1:_UNDER_JAG], 0) < _JAG * excess[0]))
     # Rank the maxima by the finest level that shows them, and then by their significance.
     rank = jnp.where(
         crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
@@ -111,13 +120,24 @@ def visible(
     position = x[index] + cells[index] * _vertex(*beside)[0]
     narrower = jnp.minimum(fwhm, 1.5 * neighbour)  # cap the width, as a doublet is one hump at the coarser levels
     usual = geometric_mean(narrower, root(prominence / narrower) * present)
-    fwhm = jnp.where(narrower > _BROAD * usual, fwhm, narrower)
+    fwhm = jnp.where(narrower > BROAD * usual, fwhm, narrower)
     coarse = jnp.minimum(best + 1, len(reach) - 1)  # a maximum may be the corner of a broader band
     band = jnp.max(drop[coarse, jnp.clip(index + np.arange(-2, 3)[:, None] * 2**best, 0, len(x) - 1)], 0)
-    distinct = (fwhm <= broadest(screened, usual, asked)) & (jnp.maximum(prominence, band) > _DISTINCT * abs(height))
-    present &= distinct | (fwhm <= jnp.maximum(_BROAD * usual, asked))
+    present &= (jnp.maximum(prominence, band) > _DISTINCT * abs(height)) | (fwhm <= jnp.maximum(BROAD * usual, asked))
+
+    # Near an end, the contrast shows the padding, so no foot can be seen there.
+    finer, (first, last) = jnp.maximum(best - 1, 0), screened.outermost
+    sides = index + jnp.round(np.stack([-_FEET, _FEET]).astype(x.dtype)[..., None] * 2 ** (best + 1)).astype(int)
+    seen = jnp.minimum(sides - first, last - sides) >= 2 ** (finer + 1)
+    feet = jnp.where(seen, -polarity * levels.contrast[finer, jnp.clip(sides, 0, len(x) - 1)], 0)
+    footed = jnp.any(
+        (feet > _FOOT * at(own)) | (~seen & (_FEET <= 1)[:, None] & (fwhm < _CUT_OFF * screened.span + 4)), 1
+    ).all(0)
+    present &= (footed & (fwhm < broadest(screened, usual, asked))) | (fwhm <= asked)
     significance = jnp.max(jnp.where(level <= best, excess[:, index], 0), 0)
     # On top of an edge, most of the contrast is due to the edge. So limit the peak's height by its prominence.
     share = jnp.minimum(divide(prominence, _TWO_SIDED * CONTRAST_SHARE * abs(height)), 1)
     fwhm = jnp.clip(_WIDTH_PER_REACH * cells[index] * reach[finest[index], 0], share * fwhm, fwhm)
-    return Candidates(position, share * height, fwhm, prominence, significance, present, index), overflow
+    return Candidates(
+        position, share * height, fwhm, prominence, significance, present, index, jnp.zeros_like(present)
+    ), overflow

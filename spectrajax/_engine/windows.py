@@ -149,7 +149,7 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
         low, high = (jnp.where(held & ~jnp.asarray(is_named), start, side) for side in (low, high))
     is_exact = None
     if model.shape.departs:  # a tie may set a lean, whatever its bounds
-        is_exact = jnp.all((prior.low[-3:] == 0) & (prior.high[-3:] == 0))
+        is_exact = jnp.all(jnp.stack(prior[2:])[:, len(model.shape.exact().names) :] == 0)
         is_exact &= (ceiling is None or ceiling.sign == 0) & all(
             name in model.shape.exact().names or name == "area" for name, _ in problem.ties.targets
         )

@@ -55,6 +55,7 @@ class Weighting(NamedTuple):
     power: Float[Array, "... n"]  # the exponent of each sample's likelihood; below 1 where misfit is tolerated
     bends: Float[Array, "... n"]  # the prior standard deviation of a smooth baseline's curvature, in units of y
     unreported: Float[Array, "... n"]  # the sum of the peaks that were fitted and left out of the table
+    known: Float[Array, "... n"]  # the part of the baseline that its prior does not cover: its trend, dips and humps
 
 
 @printable

@@ -78,6 +78,7 @@ class PeakFlag(enum.IntFlag):
         AT_EDGE: The peak is cut off by an end of the signal or by a gap.
         AT_BOUND: The peak's position, height or FWHM is at a bound.
         NOT_DETECTED: The peak's height is not significant.
+        UNRESOLVED: The signal does not decide whether this band is one peak or two.
 
     Examples:
         >>> import spectrajax as sj
@@ -93,6 +94,7 @@ class PeakFlag(enum.IntFlag):
     AT_EDGE = 8
     AT_BOUND = 16
     NOT_DETECTED = 32
+    UNRESOLVED = 64
 
     def explain(self) -> str:
         """A line of plain words for each flag that is set, and no text if none is."""
@@ -109,6 +111,7 @@ _PEAK_MEANINGS = {
     PeakFlag.AT_EDGE: "an end of the signal, or a gap, cuts the peak off.",
     PeakFlag.AT_BOUND: "the peak's position, height or FWHM rests on a bound.",
     PeakFlag.NOT_DETECTED: "the peak's height is not significant.",
+    PeakFlag.UNRESOLVED: "one peak and two explain this band about equally well; name the peaks that you expect.",
 }
 
 

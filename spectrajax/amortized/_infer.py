@@ -148,7 +148,9 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
 
     def judged(problem: Problem, observation: Observation, found: Pass) -> tuple:
         refined = refine(problem, observation, found, plan.refine)
-        done = conclude(problem, Found(refined.state, refined.state.peaks, 0 * refined.runner_up))
+        done = conclude(
+            problem.less(refined.state.now.trend), Found(refined.state, refined.state.peaks, 0 * refined.runner_up)
+        )
         if plan.refine:
             probability = _trust.counts(problem, refined, most)
         else:
@@ -158,7 +160,7 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
         return done, refined.explained, probability, _trust.peak_estimates(observation, found, refined.absorbed_band)
 
     done, explained, probability, estimates = undifferentiated(judged, problem, observation, found)
-    result = presented(problem, request, done)
+    result = presented(problem.less(done.trend), request, done)
     probability = jnp.where(~problem.usable, jnp.arange(most + 1) == 0, probability)
     trusted = explained & _trust.is_sound(result.status)
     return Amortized(**vars(result), count_probability=probability, trusted=trusted), estimates

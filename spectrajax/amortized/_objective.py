@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Float
 
-from spectrajax._engine import reweighting, weights
+from spectrajax._engine import baseline_prior, reweighting
 from spectrajax._engine.model import Data
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.report import log_likelihood
@@ -42,7 +42,7 @@ def training_example(problem: Problem) -> TrainingExample:
     now, envelope, curve, variance = initial_estimates(problem, observation.noise)
 
     def allowing(misfit: Array) -> Data:
-        data = weights.weigh(screened, now, envelope, variance + misfit**2 * envelope.variance, None)
+        data = baseline_prior.weigh(screened, now, envelope, variance + misfit**2 * envelope.variance, None)
         if terms is None:
             return data
         data = reweighting.under_loss(terms, screened, data, variance, now.noise.total())

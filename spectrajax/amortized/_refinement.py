@@ -10,8 +10,9 @@ from spectrajax._core.numerics import mean
 from spectrajax._core.span import polynomials
 from spectrajax._engine import scores, weights
 from spectrajax._engine.model import SMOOTH
+from spectrajax._engine.moves import prune
 from spectrajax._engine.problem import Problem
-from spectrajax._engine.rounds import fit_round, prune
+from spectrajax._engine.rounds import fit_round
 from spectrajax._engine.screening import Screened
 from spectrajax._engine.slots import SAME, Slots, shoulders
 from spectrajax._engine.state import State, init
@@ -44,7 +45,9 @@ def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
     left, top, right = jnp.sign(table[HEIGHT]) * between(found.curve, places)
     prominence = jnp.maximum(top - jnp.maximum(left * inside[0], right * inside[2]), 0)
     sample = jnp.clip(jnp.round(found.peaks[:, POSITION]), *observation.ends).astype(int)
-    return Candidates(table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present, sample)
+    return Candidates(
+        table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present, sample, sample < 0
+    )
 
 
 def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
@@ -63,13 +66,18 @@ def refine(problem: Problem, observation: Observation, found: Pass, steps: int) 
         envelope=envelope,
         swept=state.swept._replace(curve=found.curve),
         overflow=found.overflow,
+        masks=~state.masks,
     )
     state, left = fit_round(problem, state, steps)
     state = prune(problem, state) if steps else state
     runner_up = jnp.max(left.peak * scores.upright(left, settings.sign))
     explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
     explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
-    explained &= ~(state.leaving.any() | shoulders(state.peaks, 0)[0] | _overlooks(problem, state))
+    explained &= ~(
+        state.leaving.any()
+        | shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])[0]
+        | _overlooks(problem, state)
+    )
     absorbed_band = _has_absorbed_band(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
     return Refined(state, explained & ~absorbed_band, absorbed_band, runner_up)
 
@@ -86,7 +94,7 @@ def _overlooks(problem: Problem, state: State) -> Array:
     """Whether the signal has a maximum without a peak. The baseline may have absorbed it, hiding it in the residual."""
     limit, now = state.now.noise.at_levels(problem.significance), state.now
     maxima = visible(
-        problem.screened, now.jumps, limit, problem.settings.sign, len(state.leaving), problem.asked_width
+        problem.screened, now.known, limit, problem.settings.sign, len(state.leaving), problem.asked_width
     )[0]
     near = jnp.abs(maxima.position[:, None] - state.peaks.table[POSITION]) < SAME * maxima.fwhm[:, None]
     return jnp.any(maxima.present & ~jnp.any(near & state.peaks.present, -1))

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from spectrajax._core.numerics import divide
 from spectrajax._core.pyramid import blur
-from spectrajax._engine import scores, weights
+from spectrajax._engine import baseline_prior, scores, weights
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.screening import Screened
 from spectrajax._engine.slots import unfitted
@@ -41,7 +41,7 @@ def initial_estimates(problem: Problem, noise: Noise) -> tuple[Hyperparameters, 
     if problem.adapts:
         now = now._replace(jumps=find_steps(screened, screened.raw, noise, z))
     seen = visible(
-        screened, now.jumps, _with_shot_noise(screened, noise).at_levels(z), sign, _MAXIMA, problem.asked_width
+        screened, now.known, _with_shot_noise(screened, noise).at_levels(z), sign, _MAXIMA, problem.asked_width
     )[0]
     own = jnp.asarray(model.shape.facts("start", _MAXIMA), x.dtype)
     envelope, curve = weights.envelope(screened, seen), model.curve(x, unfitted(seen, own).table)
@@ -52,8 +52,8 @@ def initial_estimates(problem: Problem, noise: Noise) -> tuple[Hyperparameters, 
 
     def masked_fit(state: tuple) -> tuple:
         tries, _, now = state
-        now = now._replace(flexibility=weights.likelier_flexibility(screened, now, envelope, masked, y))
-        data = weights.weigh(screened, now, envelope, masked, None)
+        now = now._replace(flexibility=baseline_prior.likelier(screened, now, envelope, masked, y).flexibility)
+        data = baseline_prior.weigh(screened, now, envelope, masked, None)
         found = scores.score(model, screened, now.noise, envelope.typical, data, model.marginal(data).split(y), y, z)
         corners = scores.free_corners(x, found, sign, now.corners)
         return tries + 1, jnp.any(corners > now.corners), now._replace(corners=corners)

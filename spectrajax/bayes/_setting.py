@@ -209,6 +209,8 @@ def _pose(
             lam = xp.where(smooth, rows("start", start.lam), default_lam(n))
             if (known := start._weighting) is not None:
                 weighting = rows("start", known.power, n), smooth[:, None] * rows("start", known.bends, n)
+                part = rows("start", known.known, n)
+                inputs = inputs._replace(y=inputs.y - part, known=part)
                 if model.loss is None or model.loss.has_scale:
                     unreported = rows("start", known.unreported, n)
             misfit = (rows("y", y, n) - rows("start", start.fitted, n)) / profile

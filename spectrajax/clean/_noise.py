@@ -1,7 +1,8 @@
 """Estimate noise that may vary along the axis, grow with the signal, and be correlated, skewed or quantised.
 
-The variance of a sample is ``background**2 + gain * |peaks|``. Both terms are estimated from fourth differences, to
-which even crowded peaks contribute little.
+The variance of a sample is ``background**2 + gain * |peaks|**power``. The power is 1 for shot noise, and 2 for noise
+that is a share of the signal. Both terms are estimated from fourth differences, to which even crowded peaks contribute
+little.
 
 The noise's *colour* is its size at each coarser scale, relative to white noise of that variance. It is estimated from
 the quietest parts of each level of the pyramid, because noise is present everywhere and peaks are not.
@@ -10,8 +11,11 @@ Modelling a departure from constant white noise makes the estimate less precise.
 gradually, as it becomes statistically significant.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -48,6 +52,9 @@ _FILTERED = 40.0  # above this colour, fourth differences hold so little noise t
 _FELT = (0.25, 0.35, 0.4)  # the fractions of a fitted peak's variance that come from its own scale and the next two
 _BIN = 4  # samples whose squares are pooled, since interpolation leaves some differences at 0
 _REGRESSIONS = 5  # passes of the regression of the squares on the peaks, each weighted by the previous gain
+_SHARE_SHOWN = 20.0  # the fall of the deviance by which noise that is a share of the signal must beat shot noise
+_CLEAR, _MOSTLY_HIDDEN = 6.0, 0.15  # a comb is hidden if under this fraction of the samples stand this many σ clear
+_THIRD_MOMENT = 10.0  # the variance of the summed cubes of filtered noise of unit size, per sample
 _FEWEST = 64  # with fewer samples than this, the noise is taken to be constant and white
 # How far the rise in log colour over an octave may exceed the previous octave's. A running mean's colour rises most in
 # the second octave.
@@ -63,16 +70,13 @@ class Noise(NamedTuple):
     relative_error: Float[Array, " levels"]  # the relative error of sigma * colour
     skewness: Float[Array, ""]
 
+    @jax.jit
     def colour_at(self, fwhm: Array) -> Array:
         """The effective colour for fitting a peak of this FWHM in samples: a mix of its own scale and the next two."""
-        level = jnp.log2(fwhm)
-        colours = (self._between(level + octave) for octave in (-1, 0, 1))
-        return jnp.sqrt(sum(share * colour**2 for share, colour in zip(_FELT, colours, strict=True)))
-
-    def _between(self, level: Array) -> Array:
-        level = jnp.clip(level, 0, len(self.colour) - 1)
-        below = jnp.minimum(level, len(self.colour) - 2).astype(np.uint32)
-        return self.colour[below] + (level - below) * (self.colour[below + 1] - self.colour[below])
+        levels = np.arange(len(self.colour), dtype=self.colour.dtype)
+        at = jnp.clip(jnp.log2(fwhm)[..., None, None] + np.array([[-1], [0], [1]], levels.dtype), 0, levels[-1])
+        colours = jnp.sum(jnp.maximum(1 - jnp.abs(at - levels), 0) * self.colour, -1)  # linear interpolation
+        return jnp.sqrt(jnp.sum(np.array(_FELT, levels.dtype) * colours**2, -1))
 
     def derivative_variance_ratio(self, fwhm: Array) -> Array:
         """The noise variance that affects a peak's parameters, relative to that which affects the peak itself.
@@ -81,6 +85,7 @@ class Noise(NamedTuple):
         """
         return (self.colour_at(fwhm / 2) / self.colour_at(fwhm)) ** 2
 
+    @jax.jit
     def quantile(self, z: Array) -> Float[Array, " levels"]:
         """The score at each level that is as rare as ``z`` is for a normal variable.
 
@@ -156,25 +161,45 @@ def sampling(signal: Signal, used: Array) -> Sampling:
     return Sampling(before, after, inner, repeated, quantum, floor)
 
 
-def white_noise(signal: Signal, used: Array, samples: Sampling, curve: Array) -> Noise:
-    """The noise of ``signal.y`` about the peaks' ``curve``, assumed white. Noise that the user stated is kept."""
+def white_noise(
+    signal: Signal,
+    used: Array,
+    samples: Sampling,
+    curve: Array,
+    raw: Array | bool = False,
+    bands: Callable | None = None,
+) -> Noise:
+    """The noise of ``signal.y`` about the peaks' ``curve``, assumed white. Noise that the user stated is kept.
+
+    A ``raw`` signal has no curve yet, and ``bands()`` stands in for it. That is too rough for shot noise, but shows
+    noise that is a share of the signal, each of whose jags would otherwise look like a peak.
+    """
     ones, zero = jnp.ones(len(reaches(len(used))), curve.dtype), jnp.zeros((), curve.dtype)
     if signal.noise is not None:
         return Noise(jnp.full_like(curve, geometric_mean(signal.noise, used)), signal.noise, ones, 0 * ones, zero)
-    informative, peaks, squares = samples.informative, jnp.abs(curve), samples.fourth(signal.y - curve) ** 2
-    variance, relative_error = _background(squares, informative, peaks, samples.floor**2)
+    informative, squares = samples.informative, samples.fourth(signal.y - curve) ** 2
+    variance, relative_error = _background(squares, informative, jnp.abs(curve), samples.floor**2)
 
-    def with_shot_noise() -> Array:
+    def with_signal() -> Array:
+        peaks = jnp.abs(curve if bands is None else lax.cond(raw, bands, lambda: curve))
         # On a peak that is a few samples wide, a slight misfit also adds roughness.
         slack = (0.1 * samples.roughness(curve)) ** 2
         slack = jnp.maximum(slack, jnp.maximum(shifted(slack, -1), shifted(slack, 1)))
         counts = signal.y - curve + signal.frame.y_origin / signal.frame.y_unit
-        level, background = mean(jnp.stack([counts, variance]), used)
-        return variance + peaks * _gain(
-            squares, variance, slack, peaks * informative, level, samples.quantum, background
+        # A few samples on one peak determine the gain poorly. If the noise is pure shot noise, the baseline's variance
+        # divided by its level determines it well.
+        shot = jnp.maximum(divide(*mean(jnp.stack([variance, counts]), used)), 0) * (np.arange(2) == 0)
+        powers = jnp.stack([peaks, peaks**2])
+        gains = jax.vmap(functools.partial(_gain, squares, variance, slack, samples.quantum))(
+            powers * informative, shot
         )
+        totals = variance + gains[:, None] * powers
+        deviances = matmul(jnp.log(totals + slack) + jnp.minimum(squares / (totals + slack), 8), informative * ones[0])
+        is_share = deviances[0] - deviances[1] > _OVERLAP * _SHARE_SHOWN
+        return jnp.where(is_share, totals[1], jnp.where(raw, variance, totals[0]))
 
-    total = lax.cond(peaks.any() & (jnp.sum(used) >= _FEWEST), with_shot_noise, lambda: variance)
+    grows = jnp.where(raw, jnp.any(variance != variance[0]), curve.any())
+    total = lax.cond(grows & (jnp.sum(used) >= _FEWEST), with_signal, lambda: variance)
     return Noise(jnp.sqrt(variance), jnp.sqrt(total), ones, relative_error * ones, zero)
 
 
@@ -205,15 +230,13 @@ def _background(squares: Array, informative: Array, peaks: Array, floor: Array) 
     return unbinned(variance, _BIN, len(squares)), jnp.minimum(relative_error, 0.12)
 
 
-def _gain(
-    squares: Array, variance: Array, slack: Array, peaks: Array, level: Array, quantum: Array, background: Array
-) -> Array:
-    """Estimate the gain: the variance that one unit of peak height adds. ``slack`` is each square's possible error."""
-    # A few samples on one peak determine the gain poorly. If the noise is pure shot noise, the baseline's variance
-    # divided by its level determines it well.
-    shot = jnp.maximum(divide(background, level), 0)
+def _gain(squares: Array, variance: Array, slack: Array, quantum: Array, peaks: Array, shot: Array) -> Array:
+    """Estimate the variance that one unit of ``peaks`` adds, which is ``shot`` for pure shot noise.
+
+    ``slack`` is each square's possible error.
+    """
     counted = (quantum > _PER_COUNT[0] * shot) & (quantum < _PER_COUNT[1] * shot)  # then shot noise is expected
-    zero = jnp.zeros_like(level)
+    zero = jnp.zeros_like(shot)
 
     def regress(state: tuple) -> tuple:
         """One weighted regression of the squares on the peaks.
@@ -291,7 +314,12 @@ def with_colour(
             rise = jnp.clip(wanted - state[0], 0, jnp.maximum(state[1], _STEEPEST))
             return (state[0] + rise, jnp.where(raw, 0, rise + _STEEPER)), state[0] + rise
 
+        # Filtered noise is symmetric. A comb of lines leaves no quiet part to measure, but is skewed.
+        finest = scaled[0] * jnp.exp(-measured[0])
+        lopsided = jnp.abs(mean(finest**3 * (jnp.abs(finest) < 3), weights)) * jnp.sqrt(count / _THIRD_MOMENT)
         measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
+        hidden = mean((squares[0] > _CLEAR**2 * jnp.exp(2 * measured[0])).astype(dtype), weights) < _MOSTLY_HIDDEN
+        shown *= 1 - raw * hidden * ramp(lopsided, *_SHOWN) * ramp(measured[0], 0.2, 0.5)
         logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
         return logs, jnp.hypot(noise.relative_error * (1 - shown), lax.cummax(shown * usable * error))
 

@@ -112,6 +112,7 @@ class Shape:
         later = position + self.lines.shifts(origin + x_unit * position) / x_unit
         return jnp.concatenate([position[None], later]), jnp.append(1, self.lines.ratios)[:, None]
 
+    @jax.jit
     def curves(self, x: Float[Array, " n"], table: Float[Array, "rows peaks"]) -> Float[Array, "peaks n"]:
         def of(table: Array) -> Array:
             return self._by_kind(lambda k, part: self._profile(k, x, part[..., None]), table)
@@ -139,6 +140,7 @@ class Shape:
         values: Any = [*wide, *table[rows:, :, None]]
         return self._profile(0, x, values).sum(0)
 
+    @jax.jit
     def areas(self, table: Float[Array, "rows peaks"], span: _Span | None) -> Float[Array, " peaks"]:
         """Each peak's integral. One that diverges is taken over ``span``, and is NaN if ``span`` is None."""
 

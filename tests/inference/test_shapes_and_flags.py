@@ -21,7 +21,10 @@ def flagged(result, flag):
 
 
 @pytest.mark.parametrize("shape", ["pseudo_voigt", "gaussian", "voigt", "emg", "pearson_vii"])
-@pytest.mark.parametrize("departures", [{"lean": 0.3}, {"lean": -0.2, "left_wing": 0.8, "right_wing": 0.1}])
+@pytest.mark.parametrize(
+    "departures",
+    [{"lean": 0.3}, {"lean": -0.2, "left_wing": 0.8, "right_wing": 0.1}, {"right_wing": 0.9, "wing_length": 4}],
+)
 def test_departures_keep_the_meaning_of_the_fields(shape, departures):
     x = 3 + np.sinh(np.linspace(-11, 11, 200_001))
     peaks = sj.Peaks(3.0, 2.0, 1.5, shape=shape, **departures)
@@ -71,7 +74,7 @@ def test_a_wrong_shape_is_flagged(band):
 @pytest.mark.parametrize("height", [1, 10, 1000])
 def test_a_right_shape_has_no_flag(height):
     result = sj.analyze(LINE + gaussian(height=height) + NOISE, X)
-    assert flagged(result, 63).mean() < 0.02
+    assert flagged(result, 127).mean() < 0.02
     assert not np.any(result.status)
 
 

@@ -163,3 +163,11 @@ def test_edits_of_a_model_compile_nothing():
     assert_allclose([peaks.fwhm[1] / peaks.fwhm[0], peaks.area[2] / peaks.area[1]], [1, 0.5], rtol=1e-5)
     assert linked.stderr.position[2] == pytest.approx(float(linked.stderr.position[0]), rel=1e-3)
     assert linked.propagate(lambda peaks: peaks.area[2] / peaks.area[1])[1] < 1e-4
+
+
+def test_a_model_holds_on_a_tall_hump():
+    first = sj.analyze(EXAMPLE)
+    again = sj.fit(EXAMPLE.y + 300 * np.exp(-(((EXAMPLE.x - 1000) / 300) ** 2)), EXAMPLE.x, model=first.model())
+    errors = np.hypot(found(again.stderr), found(first.stderr))[:, 3]
+    assert np.all(np.abs(found(again.peaks) - found(first.peaks))[:, 3] < errors)
+    assert np.all(errors < 2 * found(first.stderr)[:, 3])

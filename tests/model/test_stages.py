@@ -15,7 +15,7 @@ import spectrajax as sj
 from spectrajax._core.numerics import ascending, binned, unbinned
 from spectrajax._core.pyramid import blur
 from spectrajax._core.signal import collect
-from spectrajax._engine import slots, solver, weights
+from spectrajax._engine import baseline_prior, slots, solver, weights
 from spectrajax._engine.constraints import Links
 from spectrajax._engine.derivative import differentiable, gauss_newton
 from spectrajax._engine.grid import Grid
@@ -40,7 +40,9 @@ def look(y):
 
 def candidates(position, fwhm, prominence):
     position, fwhm, prominence = (jnp.asarray(values, float) for values in (position, fwhm, prominence))
-    return slots.Candidates(position, 1 + 0 * fwhm, fwhm, prominence, prominence, fwhm > 0, position.astype(int))
+    return slots.Candidates(
+        position, 1 + 0 * fwhm, fwhm, prominence, prominence, fwhm > 0, position.astype(int), fwhm < 0
+    )
 
 
 def test_the_noise_is_measured_beside_a_peak():
@@ -71,8 +73,21 @@ def test_the_baseline_is_flexible_only_where_it_bends():
     screened, found, _ = look(LINE + (X > 300) * np.sin((X - 300) / 15) + noise())
     now, envelope = weights.first_guess(screened.raw)
     now, envelope = now._replace(noise=found), envelope._replace(typical=jnp.asarray(6.0))
-    flexibility = jax.jit(weights.likelier_flexibility)(screened, now, envelope, found.sigma**2, screened.raw)
+    flexibility = jax.jit(baseline_prior.likelier)(screened, now, envelope, found.sigma**2, screened.raw).flexibility
     assert flexibility[400 // weights.BIN] > 2 * flexibility[100 // weights.BIN]
+
+
+def test_a_tall_hump_becomes_the_trend_and_a_gentle_one_does_not():
+    def curvature(height):
+        screened, found, unit = look(LINE + gaussian(250, height, 250) + noise())
+        now, envelope = weights.first_guess(screened.raw)
+        now = now._replace(noise=found._replace(colour=0 * found.colour + 1))
+        envelope = envelope._replace(typical=jnp.asarray(8.0))
+        trend = unit * jax.jit(baseline_prior.likelier)(screened, now, envelope, found.sigma**2, screened.raw).trend
+        return (trend[230] - 2 * trend[250] + trend[270]) / 20**2
+
+    assert curvature(100) == pytest.approx(-100 * 8 * np.log(2) / 250**2, rel=0.1)
+    assert curvature(1) == 0
 
 
 def test_a_maximum_claims_its_peak_and_a_new_one_takes_a_slot_by_position():

@@ -35,8 +35,9 @@ def result(fitted):
 
 def test_flags_combine_and_explain_themselves():
     values = {"MISFIT": 1, "OVERLAPPED": 2, "SATURATED": 4, "AT_EDGE": 8, "AT_BOUND": 16, "NOT_DETECTED": 32}
+    values["UNRESOLVED"] = 64
     assert {flag.name: flag.value for flag in sj.PeakFlag} == values
-    assert [line.split(":")[0] for line in sj.PeakFlag(63).explain().splitlines()] == list(values)
+    assert [line.split(":")[0] for line in sj.PeakFlag(127).explain().splitlines()] == list(values)
     combined = jax.jit(status.peak_flags)(misfit=np.array([True, True, False]), at_edge=np.array([False, True, False]))
     assert (combined.tolist(), combined.dtype) == ([1, 9, 0], np.int32)
 
@@ -88,8 +89,8 @@ def test_datasets_hold_integers_with_their_meanings(result, tmp_path, name):
     dataset = sj.io.read_dataset(tmp_path / name)
     flags, errors = dataset["flags"], dataset["integrated_area_stderr"]
     assert (flags.values.tolist(), flags.dtype, flags.dims) == (FLAGS.tolist(), np.int32, ("spectrum", "peak"))
-    assert list(flags.attrs["flag_masks"]) == [1, 2, 4, 8, 16, 32]
-    assert flags.attrs["flag_meanings"] == "MISFIT OVERLAPPED SATURATED AT_EDGE AT_BOUND NOT_DETECTED"
+    assert list(flags.attrs["flag_masks"]) == [1, 2, 4, 8, 16, 32, 64]
+    assert flags.attrs["flag_meanings"] == "MISFIT OVERLAPPED SATURATED AT_EDGE AT_BOUND NOT_DETECTED UNRESOLVED"
     assert (errors.dims, errors.attrs["units"]) == (("spectrum", "peak"), "(counts) (nm)")
 
 

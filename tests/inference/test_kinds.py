@@ -1,0 +1,95 @@
+"""Plain signals with several widths, two signs, a steep background or no room between the peaks."""
+
+import numpy as np
+import pytest
+from scipy.stats import exponnorm
+from signals import AREA, GAUSSIAN_AREA, LINE, X, gaussian, noise
+
+import spectrajax as sj
+
+pytestmark = pytest.mark.optimised
+
+NOISE = noise(7, (30, 500))
+COMB = [(at, 8 + 3 * np.sin(at), 5) for at in np.arange(10.5, 495, 15)]
+
+
+def has_just(result, peaks, share):
+    """For each spectrum, whether it reports these places and areas alone, each within ``share`` or two errors."""
+    position, area = np.transpose(peaks)
+    matched = result.match(position, 6)
+    close = np.abs(matched.peaks.area - area) < np.clip(2 * matched.stderr.area, share * area, 0.25 * area)
+    return np.asarray(close.all(-1) & (result.peaks.present.sum(-1) == len(peaks)))
+
+
+def flagged(result, flag):
+    return np.any(np.asarray(result.flags) & flag, -1)
+
+
+@pytest.mark.parametrize(
+    ("peaks", "background"),
+    [
+        pytest.param([(245, 15, 160)], LINE, id="one band fills the axis"),
+        pytest.param([(50, 12, 4), (110, 9, 4), (340, 5, 70)], LINE, id="a band beside lines"),
+        pytest.param([(240, 4, 48), (250.3, 14, 8)], LINE, id="a line on a band"),
+        pytest.param(COMB, LINE, id="a comb"),
+        pytest.param([(244, 40, 18), (253, 28, 18)], LINE, id="half a FWHM apart"),
+        pytest.param([(250.3, 10, 12)], LINE - gaussian(222, 9, 9), id="a dip near the peak"),
+        pytest.param([(250.3, 10, 12)], LINE - gaussian(320, 6, 7), id="a dip far from it"),
+        pytest.param([(350, 10, 12)], 0.02 * X - 5 * np.tanh((X - 130) / 9), id="an edge against a slope"),
+        pytest.param([(120, 6, 8), (245, 6, 8), (330, 6, 8)], LINE + gaussian(260, 30, 230), id="a tall hump"),
+    ],
+)
+def test_gaussians(peaks, background):
+    result = sj.analyze(background + sum(gaussian(*peak) for peak in peaks) + NOISE, X)
+    assert has_just(result, [(at, height * fwhm * GAUSSIAN_AREA) for at, height, fwhm in peaks], 0.1).mean() >= 0.9
+    assert np.median(np.abs(result.baseline - background).max(-1)) < 0.6
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_long_tail_belongs_to_its_peak(side):
+    counts = 3e4 * exponnorm.pdf(side * (X - 250), 5, scale=3.4) + gaussian(250, 4e4 / (8 * GAUSSIAN_AREA), 8)
+    result = sj.analyze(np.random.default_rng(0).poisson(100 + counts, (30, 500)), X)
+    assert has_just(result, [(250, 7e4)], 0.07).mean() >= 0.9
+    assert np.median(result.peaks.wing_length[:, 0]) > 1
+
+
+@pytest.mark.parametrize("dead", [np.r_[:4, 491:500], np.r_[100:130]], ids=["ends", "middle"])
+def test_a_dead_stretch_is_left_out(dead):
+    y = LINE + gaussian() + NOISE
+    y[:, dead] = 0
+    result = sj.analyze(y, X)
+    assert has_just(result, [(250.3, AREA)], 0.04).mean() >= 0.9
+    assert np.mean(np.all(result.spikes == np.isin(X, dead), -1)) >= 0.9
+
+
+def test_noise_that_is_a_share_of_the_signal():
+    bands = gaussian(150, 80, 22) + gaussian(350, 50, 20)
+    result = sj.analyze(LINE + bands * (1 + noise(1, NOISE.shape, 0.08)) + NOISE, X)
+    assert has_just(result, [(150, 1760 * GAUSSIAN_AREA), (350, 1000 * GAUSSIAN_AREA)], 0.1).mean() >= 0.9
+    assert np.median(result.noise[:, 150]) == pytest.approx(0.08 * 80, rel=0.25)
+
+
+@pytest.mark.parametrize("height", [6, 10, 20])
+def test_a_doublet_in_doubt_is_resolved_or_flagged(height):
+    result = sj.analyze(LINE + gaussian(245, height, 20) + gaussian(255.5, 0.7 * height, 20) + NOISE, X)
+    assert np.mean((result.peaks.present.sum(-1) == 2) | flagged(result, sj.PeakFlag.UNRESOLVED)) >= 0.9
+
+
+def test_a_tailing_band_is_seldom_flagged():
+    result = sj.analyze(LINE + 800 * exponnorm.pdf(X, 1.2, 247, 5) + NOISE, X)
+    assert flagged(result, sj.PeakFlag.UNRESOLVED | sj.PeakFlag.MISFIT).mean() <= 0.05
+
+
+def test_a_peak_that_analyze_reports_is_detected():
+    result = sj.analyze(LINE + gaussian(height=0.2) + noise(0, (100, 500)), X)
+    assert result.peaks.present.any(-1).mean() > 0.3
+    assert not flagged(result, sj.PeakFlag.NOT_DETECTED).any()
+
+
+def test_too_many_peaks_give_the_strongest():
+    x, position = np.arange(4096.0), np.arange(8.3, 4090, 14)
+    height = np.random.default_rng(0).uniform(2, 20, len(position))
+    result = sj.analyze(5 + gaussian(position[:, None], height[:, None], 4.5, x).sum(0) + noise(0, len(x)), x)
+    assert result.status & sj.Status.TOO_MANY_PEAKS
+    assert result.peaks.present.all()
+    assert result.match(position[np.argsort(-height)[:80]], 1).peaks.present.all()
