@@ -82,7 +82,7 @@ def to_lmfit(peaks: Peaks, *, shape: str | Sequence[str] | None = None) -> tuple
     """An lmfit model and its parameters for one spectrum's present peaks. Slot ``k`` gets the prefix ``pk_``.
 
     Every parameter is free. lmfit's default upper limits suit only some units of x, so they are removed, except that of
-    ``fraction``. The corrections ``lean``, ``left_wing`` and ``right_wing`` have no counterpart in lmfit, and are
+    ``fraction``. The corrections for ``lean`` and the wings have no counterpart in lmfit, and are
     dropped with a warning.
 
     lmfit's conventions differ from this library's. Its ``amplitude`` is the area. Its pseudo-Voigt ``fraction`` is the

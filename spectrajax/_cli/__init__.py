@@ -146,7 +146,7 @@ def main() -> None:
     help="The baseline's stiffness: it bends over about LAM**0.25 samples. Chosen by default.",
 )
 @click.option("--max-peaks", type=click.IntRange(1), default=128, help="Report at most this many peaks, the tallest.")
-@click.option("--despike/--no-despike", default=True, help="Leave out spikes of up to four samples.")
+@click.option("--despike/--no-despike", default=True, help="Leave out spikes, and dead stretches.")
 @click.option("--exact-shape", is_flag=True, help="Fit exactly the named shape. By default, peaks may lean and tail.")
 @_LOSS
 @click.option(

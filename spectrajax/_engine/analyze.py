@@ -72,10 +72,10 @@ def analyze(
         fwhm_range: ``(low, high)``. Peaks outside it are fitted, but not reported. A finite ``high`` also lets humps
             up to that width be peaks, however narrow the others are.
         lam: the stiffness of a smooth baseline, as for ``baseline.whittaker``. Chosen if None.
-        despike: whether to leave out spikes, which are up to four samples wide.
+        despike: whether to leave out spikes, which are up to four samples wide, and dead stretches.
         exact_shape: give exactly the named shape. By default, where that shape leaves more than noise, each peak may
-            lean and tail: see the fields ``lean``, ``left_wing`` and ``right_wing``. A user's function,
-            ``split_pseudo_voigt``, ``fano`` and both Doniach–Šunjić shapes are always exact.
+            lean and tail: see the fields ``lean``, ``left_wing``, ``right_wing`` and ``wing_length``. A user's
+            function, ``split_pseudo_voigt``, ``fano`` and both Doniach–Šunjić shapes are always exact.
         loss: ``"gaussian"``; ``"poisson"`` for counts; ``"student_t"``, with 4 degrees of freedom, for outliers; or
             ``function(y, fitted)``, each sample's negative log-likelihood in the units of ``y``. The peaks are found by
             least squares, and then fitted under the loss. Under the last two, spikes stay in that fit.

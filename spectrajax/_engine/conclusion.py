@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -175,10 +176,11 @@ def _with_rival(problem: Problem, fields: Array, found: Found) -> tuple[Array, A
     to a shoulder than their shapes can tell apart.
     """
     (state, other, chance), table = found, found.state.fit.table
-    both, named = jnp.stack([other.table[:3], table[:3]]), np.arange(table.shape[1]) < problem.names
-    present = jnp.stack([other.present, state.bands(problem)])[:, None]
-    apart = jnp.where(present, jnp.abs(both[:, None, POSITION] - table[POSITION, :, None]), jnp.inf)
-    near = apart < RESOLVED * jnp.maximum(both[:, None, FWHM], table[FWHM, :, None])
+    both = jax.tree.map(lambda *fields: jnp.stack(fields), other, state.peaks)
+    named = np.arange(table.shape[1]) < problem.names
+    present = jax.vmap(lambda peaks: state._replace(peaks=peaks).bands(problem))(both)[:, None]
+    apart = jnp.where(present, jnp.abs(both.table[:, None, POSITION] - table[POSITION, :, None]), jnp.inf)
+    near = apart < RESOLVED * jnp.maximum(both.table[:, None, FWHM], table[FWHM, :, None])
     (rivals, count), is_shoulder = near.sum(-1), ~(state.peaks.is_visible | named)
     unresolved = (chance > _CREDIBLE) & (rivals != count) & (rivals > 0)
     unresolved |= ~state.exact & (count > 1) & jnp.any(near[1] & is_shoulder, -1)
@@ -230,11 +232,12 @@ def _finished(
         jnp.abs(fit.table[HEIGHT]) <= DETECTED * spread.fields[HEIGHT],
         _is_worth_its_loss(problem, solution),
     )
-    flags = error_inputs.extents.flags | parameter_flags(fit.table, fit.prior.low, fit.prior.high, faint)
+    absent = faint & (problem.named is not None)
+    flags = error_inputs.extents.flags | parameter_flags(fit.table, fit.prior.low, fit.prior.high, absent)
     if problem.named is None:  # the search has detected its peaks, so a large error is due to a neighbour or to doubt
         significant &= swept.scores.wald > DETECTED * jnp.sqrt(state.fit.share[state.peaks.seen.sample])
         unresolved |= faint & (flags & int(PeakFlag.OVERLAPPED) > 0)
-    flags |= peak_flags(unresolved=unresolved, not_detected=faint & (problem.named is not None))
+    flags |= peak_flags(unresolved=unresolved, not_detected=absent)
     return Finished(
         fit=fit,
         data=solution.data,

@@ -108,10 +108,10 @@ def with_hidden_misfit(found: Extents, x: Array, index: Array, table: Array, cor
     return found._replace(flags=found.flags | peak_flags(misfit=both))
 
 
-def parameter_flags(table: Array, low: Array, high: Array, faint: Array) -> Array:
-    """The flag for a peak that rests on a bound, unless it is too ``faint`` to be held by anything else."""
+def parameter_flags(table: Array, low: Array, high: Array, absent: Array) -> Array:
+    """The flag for a peak that rests on a bound, unless it is ``absent``."""
     resting = ((table <= low) | (table >= high)) & (low < high)
-    return peak_flags(at_bound=resting[: FWHM + 1].any(0) & ~faint)
+    return peak_flags(at_bound=resting[: FWHM + 1].any(0) & ~absent)
 
 
 def is_poor(screened: Screened, curve: Array, residual: Residual) -> Array:

@@ -115,7 +115,8 @@ def fit(
         model: a ``Model``, in place of ``position`` and all else that it holds. Another keyword that is not at its
             default overrides the model, and ``fixed``, ``bounds`` and ``tie`` add to the model's.
         **parameters: starts for the shape's own parameters, such as ``eta=0.3``. If ``lean``, ``left_wing`` or
-            ``right_wing`` is given, all three are fitted with no prior, unless ``exact_shape`` is False.
+            ``right_wing`` is given, all three are fitted with no prior, unless ``exact_shape`` is False. So is
+            ``wing_length``, if it starts above 0.
 
     Returns:
         An ``Analysis`` with the peaks in the order given.

@@ -22,6 +22,7 @@ _PROPOSAL = 7.0  # a proposal must exceed this multiple of the usual misfit, whi
 _ON_A_FLANK = 0.5  # this fraction of the imperfect peaks' curve under a proposal also counts as noise against it
 # A valley between peaks looks like a dip. So a dip needs this multiple of a peak's score, if exact and if imperfect.
 _DIP = (1.3, 4.0)
+_WIDEST_DIP = 2.4  # in typical FWHM; the baseline can follow a broader one
 _CLEAR = 0.5  # a dip must lie this many times the sum of their FWHM from every peak, or the two could cancel
 
 # A fitted peak takes up most of a missing neighbour, so the residual shows only a lobe of it. A lobe within _CORE FWHM
@@ -30,7 +31,8 @@ _CLEAR = 0.5  # a dip must lie this many times the sum of their FWHM from every 
 _CORE, _WING, _FAINT = 0.9, (1.3, 6.0), 0.3
 _LOBE_OF_BAND, _LOBE_OF_TAIL = 0.8, 1.6
 _HALF = (0.22, 0.65, 0.68)  # the offset, height and FWHM of each half of an even doublet, relative to one fitted peak
-_BAND = (0.3, 2.5, 2.2)  # a band's offset and FWHM relative to its lobe's offset, and between them its relative height
+_BAND_OFFSET, _BAND_FWHM = 0.3, 2.2  # of a band under a peak, relative to its lobe's distance from the peak
+_BAND_HEIGHT = 2.5  # relative to the lobe's height
 _TAIL = (0.8, 3.0)  # the first size and length of a long wing
 
 
@@ -81,7 +83,11 @@ def prune(problem: Problem, state: State) -> State:
     seen = choose(grown, peaks.seen._replace(position=peaks.table[POSITION], fwhm=fwhm, is_band=none), peaks.seen)
     dropped = grown & ~state.exact
     state = state._replace(peaks=peaks._replace(seen=seen), leaving=leaving | dropped, masks=dropped.any())
-    now = state.now._replace(corners=~grown.any() * state.now.corners)  # they took what the hump's mask left out
+    # Corners were added to follow the part of a hump that was not masked, so discard them there.
+    centre, _, width = peaks.table[:3, argmax(grown)]
+    now = state.now._replace(
+        corners=state.now.corners * (jnp.abs(screened.signal.x - centre) >= 2 * width * grown.any())
+    )
     return state._replace(now=now, rejected=rejected, absent=absent, changed=grown.any())
 
 
@@ -91,9 +97,9 @@ def wanted(problem: Problem, state: State, found: scores.Scores) -> Candidates:
     correlated = jnp.maximum(envelope.typical / weights.MISFITS_PER_FWHM, 1)
     on_a_flank = ~exact * (_ON_A_FLANK * curve) ** 2 * correlated * state.fit.data.weights
     needed = _WORTH_A_FIT * jnp.sqrt(share + _PROPOSAL**2 * (1 - share) + on_a_flank)
-    # A broader dip is left to the baseline. One that is shallower than the peaks there are high may be their misfit.
-    is_dip = problem.adapts & (found.fwhm < scores.FWHM_PER_SIGMA * envelope.typical)
-    is_dip &= jnp.abs(found.height) > 2 * jnp.abs(curve)
+    # A dip that is shallower than the peaks or references there are high may be their misfit.
+    is_dip = problem.adapts & (found.fwhm < _WIDEST_DIP * envelope.typical)
+    is_dip &= jnp.abs(found.height) > 2 * jnp.abs(curve + problem.model.mixture(state.fit.extra))
     needed *= jnp.where(
         scores.upright(found, problem.settings.sign), 1, jnp.where(is_dip, jnp.where(exact, *_DIP), np.inf)
     )
@@ -111,8 +117,12 @@ def started(problem: Problem, state: State) -> State:
     offset, nowhere = lobes.position - place, table.shape[1]
     on_wing = (distance > _WING[0]) & (distance < _WING[1]) & (jnp.abs(lobes.height) < _FAINT * jnp.abs(height))
 
-    halves = jnp.stack([_HALF[0] * jnp.sign(offset) * fwhm, _HALF[1] * height, _HALF[2] * fwhm])
-    band = jnp.stack([place + _BAND[0] * offset, _BAND[1] * lobes.height, _BAND[2] * jnp.abs(offset)])
+    away = offset  # the side of the new half; a named peak keeps the half that is nearer to its given position
+    if problem.named is not None:
+        given = problem.named.start[POSITION].at[host].get(mode="clip")
+        away = jnp.where((host < problem.names) & (given != place), place - given, offset)
+    halves = jnp.stack([_HALF[0] * jnp.sign(away) * fwhm, _HALF[1] * height, _HALF[2] * fwhm])
+    band = jnp.stack([place + _BAND_OFFSET * offset, _BAND_HEIGHT * lobes.height, _BAND_FWHM * jnp.abs(offset)])
     splits = exact & (distance < _CORE)
     is_band = exact & on_wing & (lobes.fwhm > _LOBE_OF_BAND * fwhm)
     is_band &= band[FWHM] < broadest(problem.screened, state.envelope.typical, problem.asked_width)

@@ -151,7 +151,8 @@ def constrained(problem: Problem, named: Named, peaks: Slots, prior: Prior, firs
         )
 
     least, most = (problem.facts(side)[:, own] for side in ("low", "high"))
-    loose = named.departs & ((np.arange(len(least)) < len(least) - 1)[:, None] | (named.start[-1] > 0))  # wing_length
+    # The last row, `wing_length`, is free only if it was started above 0.
+    loose = named.departs & ((np.arange(len(least)) < len(least) - 1)[:, None] | (named.start[-1] > 0))
     low = jnp.concatenate([low, jnp.where(loose, least, prior.low[3:, own])])
     high = jnp.concatenate([high, jnp.where(loose, most, prior.high[3:, own])])
     # The open end of a user's range extends as far as the axis and the shape allow.

@@ -21,6 +21,7 @@ _WIDTH = 0.4  # the standard deviation of an imperfect peak's log FWHM, about th
 _SCATTER = 0.5  # the assumed scatter of a shape parameter among exact peaks, relative to its `spread`
 _LEAN, _WING = 0.15, 0.15  # the standard deviations of an imperfect peak's lean and wings
 _OF_TAIL = (0.7, 0.7, 5.0)  # those of the two wings and their length, for a peak that has a tail
+_TALLEST_TAIL = 1.0  # the largest wing that may be long; a larger one could rise above half height
 _LEAN_OF_TAILED = 0.01  # a shape with a `tail` leans by that parameter, which `lean` would be confounded with
 _STRONG = 3.0  # a strong maximum has this multiple of the significant contrast
 _NARROWEST = 1.2  # samples; a narrower peak could have any height between two samples
@@ -69,7 +70,12 @@ def _with_departures(problem: Problem, own: Prior, table: Array, exact: Array) -
     deviations = jnp.where(tailed, np.array([lean, *_OF_TAIL])[:, None], np.array([lean, _WING, _WING, 1])[:, None])
     free = ~exact & (tailed | (np.arange(len(deviations)) < len(deviations) - 1)[:, None])
     low, high = (jnp.where(free, side[-len(free) :], 0) for side in own[2:])
-    mine = Prior(0 * low, deviations.astype(low.dtype) ** -2, low.at[-1].set(free[-1] * 1e-3), high)
+    mine = Prior(
+        0 * low,
+        deviations.astype(low.dtype) ** -2,
+        low.at[-1].set(free[-1] * 1e-3),
+        high.at[1:3].min(jnp.where(tailed, _TALLEST_TAIL, np.inf)),
+    )
     return jax.tree.map(lambda whole, rows: whole.at[-len(rows) :].set(rows), own, mine)
 
 

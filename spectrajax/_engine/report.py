@@ -91,16 +91,17 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
     model, screened, fit, data, rank = problem.model, problem.screened, done.fit, done.data, request.inputs.rank
     signal, frame, extra, spread = screened.signal, problem.posed.signal.frame, fit.extra, done.uncertainty
     (wanted, kept, too_many), area_unit = _wanted(problem, done), frame.x_unit * frame.y_unit
-    groups = jnp.stack([fit.present, wanted, fit.present & ~done.bands])
+    groups = jnp.stack([fit.present, wanted, done.bands])
     totals = windows.total(problem, data.x, fit.table, groups, reversible)
-    curve, reported, features = (model.observed(data.x, total) for total in totals)
+    curve, reported, peaks = (model.observed(data.x, total) for total in totals)
     background, marginal = model.background(data.x, curve, extra), model.marginal(data)
     invalid = signal.invalid | ~jnp.all(jnp.isfinite(background + curve))  # a user's function may have returned NaN
     usable = ~(signal.empty | invalid)
     shown = wanted[kept] & usable
 
     smooth = marginal.smooth(data.rest(marginal, curve + background)) if done.smooth is None else done.smooth
-    baseline, peaks = background + smooth + features, curve - features
+    features = curve - peaks  # the dips and humps
+    baseline = background + smooth + features
     above = data.measured - baseline
     passed = running_integral(jnp.where(screened.used | screened.saturated, above, peaks), data.x)
     goodness = _goodness(problem, done, above - peaks, log_likelihood(data, marginal, curve + background, frame))

@@ -158,7 +158,7 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
     # A mixture gets no masked fits, because masking its bands might leave too little of the signal.
     masked_fits = jnp.asarray(scores.MASKED_FITS * (state.masks & problem.adapts & (model.references is None)))
     if problem.adapts:
-        now = state.now._replace(corners=~state.masks * state.now.corners)  # the last masks may have caused them
+        now = state.now._replace(corners=~state.masks * state.now.corners)  # masked fits find them anew
         start = (masked_fits, now, (fit, state.swept, scores.untested(screened, y, y)))
         _, now, (fit, swept, found) = lax.while_loop(lambda c: c[0] >= 0, lambda c: attempt(*c[:2]), start)
     else:
@@ -212,7 +212,8 @@ def advance(problem: Problem, before: State) -> State:
     solved &= ~(state.now.trend.any() & (state.round < _OF_TREND))
     # A fall of χ² by WINDOW is one standard error for each peak of a window.
     fall, enough = state.swept.falls.max(), jnp.where(problem.settings.tries_exact, weights.SETTLED_IMPERFECT, WINDOW)
-    still = solved | (fall < jnp.where(exact, _SETTLED_EXACT, enough))
+    # In a crowd, all peaks and the baseline creep together by small falls in many windows, so those are added up.
+    still = solved | jnp.where(exact, state.swept.falls.sum() / problem.window < _SETTLED_EXACT, fall < enough)
     # The grids of overlapping windows differ a little, so the falls level off. Further sweeps would go to and fro.
     still |= before.steady & (fall < WINDOW) & (2 * fall > before.swept.falls.max())
     changed = moving | state.changed | state.leaving.any() | state.proposed.present.any()

@@ -23,7 +23,7 @@ from spectrajax.clean._noise import Noise
 
 MOST = 32  # the most peaks or corners that are proposed at a time
 MASKED_FITS = 6  # the most baseline fits with the peaks masked; each may add corners to the baseline
-FWHM_PER_SIGMA = 2.355
+_FWHM_PER_SIGMA = 2.355
 _BROADEST = 5.0  # typical FWHM: a broader hump that is no maximum of the signal belongs to the baseline
 _PER_SIGMA = 16  # the signal is at least this many of a template's standard deviations long
 _NEIGHBOURS = 4.0  # in FWHM of a known peak: its misfit makes several lobes within this distance, but has one cause
@@ -82,16 +82,16 @@ def score(
     # weights and the stiffness vary slowly, so it is not allowed below about a third.
     ratio = jnp.minimum(sigma / length, 0.8)
     variance = weights / (2 * np.sqrt(np.pi).item() * sigma) / (1 + ratio * (1.25 + ratio * (1.3 + 1.33 * ratio**2)))
-    allowed = (FWHM_PER_SIGMA * sigma * cells <= _BROADEST * typical) & (
+    allowed = (_FWHM_PER_SIGMA * sigma * cells <= _BROADEST * typical) & (
         sigma <= jnp.maximum(ends[1] - ends[0], _PER_SIGMA) / _PER_SIGMA
     )
-    needed = noise.quantile(z)[1 : len(sigma) + 1, None] * colour(FWHM_PER_SIGMA * sigma)
+    needed = noise.quantile(z)[1 : len(sigma) + 1, None] * colour(_FWHM_PER_SIGMA * sigma)
     scores = jnp.where(allowed, jnp.abs(sums) * lax.rsqrt(variance + 1e-30) / needed, 0)
     heights = divide(sums, variance) / (np.sqrt(2 * np.pi).item() * sigma)
     best, width, height = of_greatest(scores, jnp.broadcast_to(sigma, scores.shape), heights)
     real = screened.used & (jnp.abs(height) > FAINTEST)
     radius = jnp.maximum(5 * width * cells, jnp.minimum(2.5 * length * cells, 5 * typical))
-    return Scores(baseline, residual, best * real, height, FWHM_PER_SIGMA * width * cells, corner * real, radius)
+    return Scores(baseline, residual, best * real, height, _FWHM_PER_SIGMA * width * cells, corner * real, radius)
 
 
 def upright(scores: Scores, sign: Array | None) -> Array:
@@ -101,7 +101,7 @@ def upright(scores: Scores, sign: Array | None) -> Array:
 def propose(x: Array, scores: Scores, widest: Array, needed: Array) -> Candidates:
     """The peaks whose scores exceed what is ``needed`` at their places.
 
-    Where a known peak has the FWHM ``widest``, only the best is taken.
+    ``widest`` is the FWHM of the known peaks at each sample. Only the best proposal near each of them is kept.
     """
     priority = jnp.where(scores.peak > needed, scores.peak, 0)
     index, present, _ = pick(
@@ -124,7 +124,7 @@ def free_corners(x: Array, scores: Scores, sign: Array | None, corners: Array) -
 
     def free(k: Array, corners: Array) -> Array:
         i = index[k]
-        sigma = scores.fwhm[i] / FWHM_PER_SIGMA
+        sigma = scores.fwhm[i] / _FWHM_PER_SIGMA
         needed = scores.height[i] ** 2 / sigma**3  # lets an integrated random walk rise that steeply
         around = jnp.exp(-0.5 * ((x - x[i]) / (2 * sigma)) ** 2)
         return jnp.maximum(corners, is_baseline[i] * needed * around * cell_widths(x))

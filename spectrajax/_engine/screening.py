@@ -32,22 +32,24 @@ class Screened(NamedTuple):
     ends: tuple[Array, Array]  # their values of x
     inside: Bool[Array, " n"]  # the samples from the first to the last
     cells: Array  # the stretch of the axis that each sample stands for
-
-    @property
-    def span(self) -> Array:
-        return jnp.maximum(self.ends[1] - self.ends[0], 1)
+    sign: Array  # of the peaks, or 1 if they may have either
+    span: Array  # the distance between the ends
 
 
 def screen(signal: Signal, spikes: Array, sign: Array | None) -> Screened:
     """Leave out spikes and clipped tops. ``sign`` is that of the peaks, or None for both signs."""
     kept = signal.valid & ~spikes
-    saturated = find_saturated(signal, kept, jnp.ones(()) if sign is None else sign, sign is None)
+    up = jnp.ones(()) if sign is None else sign
+    saturated = find_saturated(signal, kept, up, sign is None)
     saturated = stored(saturated & (jnp.sum(kept & ~saturated) >= LEAST_SAMPLES))
     used, top = kept & ~saturated, saturated & shifted(saturated, -1, False) & shifted(saturated, 1, False)
     raw = bridge(signal.y, signal.x, kept & ~top)
     (first, last), index = outermost(signal.valid), jnp.arange(len(used))
     ends = (first, last), (signal.x[first], signal.x[last]), (index >= first) & (index <= last)
-    return Screened(signal, used, spikes, saturated, sampling(signal, used), raw, *ends, cell_widths(signal.x))
+    span = jnp.maximum(signal.x[last] - signal.x[first], 1)
+    return Screened(
+        signal, used, spikes, saturated, sampling(signal, used), raw, *ends, cell_widths(signal.x), up, span
+    )
 
 
 def screen_for(terms: Terms | None, signal: Signal, spikes: Array, sign: Array | None) -> Screened:

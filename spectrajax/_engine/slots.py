@@ -9,15 +9,19 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.numerics import argmax, ascending, divide, shifted
+from spectrajax._engine.model import SMOOTH
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.visible import WIDEST, Candidates, broadest
 from spectrajax._runtime.batching import choose
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
-# A shoulder may only patch its neighbour's shape. It is a peak of its own in three cases:
-RESOLVED, _ALIKE = 0.55, 2.5  # it is this many FWHM away, and within this factor of the neighbour's width;
-_TWINS = (0.35, 1.15, 0.3)  # the same for a closer one, which also has this fraction of the height, unlike a tail;
-_PEDESTAL, _LINE = 3.3, 2.5  # or it is this many times as wide as a line of this many samples, unlike a cusp.
+# A shoulder may be no more than a patch on its neighbour's shape. It is a peak of its own in three cases.
+# A neighbour is at least this many FWHM away, and within this factor in width.
+RESOLVED, _ALIKE = 0.55, 2.5
+# The same for half of a close doublet, and the least ratio of the heights. A patch on a tail would be lower.
+_TWINS = (0.35, 1.15, 0.3)
+# A band is this many times as wide as a line on it, which is this many samples wide. A cusp's tip would be narrower.
+_PEDESTAL, _LINE = 3.3, 2.5
 _OUTGROWN = 1.5  # a fitted peak may be this many times as wide as the broadest maximum that counts as a peak
 SAME = 0.6  # a peak can match a maximum if it lies within this fraction of the maximum's FWHM
 _PREFERRED = 0.3  # a named peak wins a maximum even if it is further than another peak by this fraction of the FWHM
@@ -100,11 +104,12 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, wi
 
 
 def background(problem: Problem, peaks: Slots, typical: Array) -> tuple[Array, Array]:
-    """The dips, which point away from the peaks, and the humps, which are too broad. Both are part of the baseline."""
+    """The dips, which point away from the peaks, and the humps, which are too broad. They count as baseline."""
     screened, sign, asked = problem.screened, problem.settings.sign, problem.asked_width
     unnamed = peaks.present & (np.arange(len(peaks.present)) >= problem.names)
     widest = jnp.minimum(_OUTGROWN * broadest(screened, typical, asked), jnp.maximum(WIDEST * screened.span + 2, asked))
-    return unnamed & (sign is not None and sign * peaks.seen.height < 0), unnamed & (peaks.table[FWHM] > widest)
+    is_hump = (problem.model.kind == SMOOTH) & (peaks.table[FWHM] > widest)
+    return unnamed & (sign is not None and sign * peaks.seen.height < 0), unnamed & is_hump
 
 
 def shoulders(peaks: Slots, present: Array, names: int, widest: Array) -> tuple[Array, Array]:

@@ -19,7 +19,9 @@ FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
 _LOWER_SIDE = 0.75  # a maximum must exceed even its higher side by this fraction of the significant contrast
 _TWO_SIDED = 0.2  # and by this fraction of its own contrast, which rules out the corner of an edge
-_JAG, _UNDER_JAG = 2.0, 5  # a jag is under twice as significant as it must be; its band is within this many levels
+# A jag is a maximum of the noise at the finest level. It has under this multiple of the significant contrast, and the
+# band under it shows within this many levels.
+_JAG, _UNDER_JAG = 2.0, 5
 BROAD = 4.0  # a peak over this many usual FWHM wide could be a hump of the baseline
 _DISTINCT = 0.3  # it counts as a peak if it falls on both sides by this fraction of its height,
 _BESIDE_LINES = 0.2  # and covers no more than this fraction of the axis

@@ -90,7 +90,8 @@ def envelope(screened: Screened, peaks: Candidates) -> Envelope:
 
 def _bands(screened: Screened) -> Array:
     """A stand-in for the peaks' curve before any is known: the signal's height above its valleys, less narrow lines."""
-    level = functools.reduce(jnp.minimum, (shifted(screened.raw, k) for k in range(-_NARROW, _NARROW + 1)))
+    upright = screened.sign * screened.raw
+    level = functools.reduce(jnp.minimum, (shifted(upright, k) for k in range(-_NARROW, _NARROW + 1)))
     known, size = jnp.where(screened.inside, level, jnp.inf), 2 * _VALLEYS // _STRIDE + 1
     valleys = lax.reduce_window(known, jnp.inf, lax.min, (size,), (1,), "SAME", None, (_STRIDE,))
     return jnp.where(screened.inside, level - valleys, 0)

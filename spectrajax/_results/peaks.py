@@ -43,8 +43,8 @@ class Peaks:
         shape: a name, a function, or a list with one for each slot. By default, the first built-in shape that has the
             parameters given.
         span: the interval to integrate over if the shape's area diverges, as for ``lineshapes.area``.
-        **parameters: the shape's own parameters, such as ``eta``. The corrections ``lean``, ``left_wing`` and
-            ``right_wing``, which ``analyze`` fits, become fields only if at least one of them is given.
+        **parameters: the shape's own parameters, such as ``eta``. The corrections ``lean``, ``left_wing``,
+            ``right_wing`` and ``wing_length``, which ``analyze`` fits, become fields only if one of them is given.
 
     Raises:
         ValueError: if a FWHM is not positive, the fields do not broadcast, or the shape lacks a parameter.

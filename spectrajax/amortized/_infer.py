@@ -155,7 +155,9 @@ def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _tru
             probability = _trust.counts(problem, refined, most)
         else:
             errors = own_errors(observation, found)
-            done = done._replace(fields=jnp.pad(errors, ((0, len(done.fields) - len(errors)), (0, 0))))
+            done = done._replace(
+                fields=jnp.pad(errors, ((0, len(done.fields) - len(errors)), (0, 0))), significant=done.fit.present
+            )
             probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
         return done, refined.explained, probability, _trust.peak_estimates(observation, found, refined.absorbed_band)
 

@@ -78,6 +78,7 @@ def refine(problem: Problem, observation: Observation, found: Pass, steps: int) 
         | shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])[0]
         | _overlooks(problem, state)
     )
+    explained &= jnp.all(state.bands(problem) == state.peaks.present)
     absorbed_band = _has_absorbed_band(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
     return Refined(state, explained & ~absorbed_band, absorbed_band, runner_up)
 

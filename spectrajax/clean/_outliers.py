@@ -46,6 +46,7 @@ _ROUNDING = 8  # the most that a few additions accumulate, in units of one value
 
 _ABRUPT = 3.0  # the jump out of a dead stretch is this many times the step that follows; a peak's flank is smoother
 _LEAST_DEAD = 3  # samples; noise repeats a value once now and then, but seldom twice
+_MOST_DEAD = 0.25  # of the samples; more are the baseline of a signal that was cut off at a threshold
 _ALIKE = 10  # samples within this factor of the largest are tested together with it
 _GROSS_GAP = 1e4  # the gap that marks gross outliers: a real line would leave samples between the largest and the rest
 _MOST_PASSES = 8  # each finds at least the outermost and greatest of a cluster of spikes
@@ -98,7 +99,7 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
     index = jnp.zeros_like(rank).at[jnp.where(kept, rank, n)].set(jnp.arange(n), mode="drop")
     packed, count = _padded(y.at[index].get(mode="promise_in_bounds")), rank[-1] + 1
     roughness = _roughness(packed, count, resolution)
-    runs, dead = _runs(packed, _padded(index), count, resolution, roughness), _dead(packed, count, roughness[0])
+    runs, dead = _runs(packed, _padded(index), count, resolution, roughness), _dead(packed, count, *roughness)
 
     narrowest = jnp.where(_sharp_lines(runs) >= _SEVERAL, _bend(_NARROWEST_IF_SHARP), _bend(_NARROWEST))
     # Two cases stand clear of both sides without being spikes. A good sample between two spikes is level with its own
@@ -132,18 +133,18 @@ def _after(padded: Array, offset: int) -> Array:
     return jnp.stack([_at(padded, width - 1 + offset) for width in _WIDTHS])
 
 
-def _dead(y: Array, count: Array, sigma: Array) -> Array:
+def _dead(y: Array, count: Array, sigma: Array, before: Array, after: Array) -> Array:
     """Find dead stretches: runs of one value, from which the signal jumps up at once on both sides or to an end."""
     place, rise = jnp.arange(len(y) - 2 * _MARGIN), _at(y, 0) - _at(y, -1)
     beside = jnp.abs(_at(y, -1) - _at(y, -2)) + jnp.abs(_at(y, 1) - _at(y, 0))
     is_end = (place == 0) | (place >= count)
-    cliff = (beside > 0) & (jnp.abs(rise) > _CLEARANCE * sigma + _ABRUPT * beside)
+    cliff = (before + after > 0) & (jnp.abs(rise) > _CLEARANCE * sigma + _ABRUPT * beside)
     # Each change of value is coded by its place, and in the lowest bit by whether it can bound a dead stretch.
     began = lax.cummax(jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise < 0))), 0))
     ending = jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise > 0))), 2 * len(place) + 1)
     ended = lax.cummin(shifted(ending, 1, 2 * len(place) + 1), reverse=True)
-    length = ended // 2 - began // 2
-    return (began & ended & 1 > 0) & (length >= _LEAST_DEAD) & (2 * length < count)
+    dead = (began & ended & 1 > 0) & (ended // 2 - began // 2 >= _LEAST_DEAD)
+    return dead & (jnp.sum(dead) < _MOST_DEAD * count)
 
 
 def _runs(y: Array, index: Array, count: Array, resolution: Array | float, roughness: tuple) -> _Runs:

@@ -31,7 +31,8 @@ def despike(
     ``"abrupt"`` is the rule that ``analyze`` uses. A spike is a run of up to four samples that stands 8σ above or below
     both its sides (16σ if it is longer than two), and lacks the shoulders that a line with a FWHM of 2.2 samples would
     have. If the signal has several lines under 3 samples wide, that FWHM is lowered to 1.5. Samples that far exceed all
-    the others, such as fill values, are spikes in runs of any length. Spikes are replaced by linear interpolation.
+    the others, such as fill values, are spikes in runs of any length, and so is a dead stretch of one value. Spikes are
+    replaced by linear interpolation.
 
     ``"qian"`` is the rule of Qian, Wu and Hao. A spike is a maximum that stands 3σ above the three-point mean and is at
     most ``max_fwhm`` wide, where σ is 0.7413 times the residuals' interquartile range. It is replaced by the median of

@@ -1,6 +1,7 @@
 """Corrections for a measured band that departs from a named shape: an asymmetry (``lean``) and two extra wings.
 
-They do not change the apex, the height or the FWHM. With all three parameters at 0, the shape is the named one.
+They do not change the apex, the height or the FWHM, unless a wing is both over 1 and long. With all parameters at 0,
+the shape is the named one.
 """
 
 import math

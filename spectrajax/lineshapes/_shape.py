@@ -83,7 +83,7 @@ class Shape:
 
     @property
     def departs(self) -> bool:
-        """Whether the last rows of a table are ``lean`` and the two wings."""
+        """Whether the last rows of a table are ``lean``, the two wings and their length."""
         return self.own[0][-len(_departures.DEPARTURES) :] == _departures.DEPARTURES
 
     def departing(self, names: Iterable[str] = _departures.NAMES) -> Shape:

@@ -17,7 +17,7 @@ def has_just(result, peaks, share):
     """For each spectrum, whether it reports these places and areas alone, each within ``share`` or two errors."""
     position, area = np.transpose(peaks)
     matched = result.match(position, 6)
-    close = np.abs(matched.peaks.area - area) < np.clip(2 * matched.stderr.area, share * area, 0.25 * area)
+    close = np.abs(matched.peaks.area - area) < np.clip(2 * matched.stderr.area, share * abs(area), 0.25 * abs(area))
     return np.asarray(close.all(-1) & (result.peaks.present.sum(-1) == len(peaks)))
 
 
@@ -62,10 +62,29 @@ def test_a_dead_stretch_is_left_out(dead):
     assert np.mean(np.all(result.spikes == np.isin(X, dead), -1)) >= 0.9
 
 
-def test_noise_that_is_a_share_of_the_signal():
+def test_a_dead_stretch_of_counts_is_left_out():
+    y = np.round(1000 + 10 * (gaussian() + NOISE))
+    y[:, 100:130] = 0
+    assert np.mean(np.all(sj.analyze(y, X).spikes == (y == 0), -1)) >= 0.9
+
+
+def test_the_zeros_of_a_thresholded_signal_are_not_dead():
+    y = gaussian(150, 80, 30) + gaussian(350, 60, 30) + 3 * NOISE
+    assert np.mean(np.any(sj.analyze(np.where(y < 10, 0, y), X).spikes & (y < 10), -1)) <= 0.1
+
+
+@pytest.mark.parametrize(("name", "position"), [(243, 244), (254, 253)])
+def test_a_named_half_of_a_doublet_is_the_one_reported(name, position):
+    result = sj.fit(LINE + gaussian(244, 40, 18) + gaussian(253, 40, 18) + NOISE, X, position=[name])
+    assert np.mean(np.abs(result.peaks.position - position) < 1) >= 0.9
+
+
+@pytest.mark.parametrize(("sign", "polarity"), [(1, "positive"), (-1, "negative")])
+def test_noise_that_is_a_share_of_the_signal(sign, polarity):
     bands = gaussian(150, 80, 22) + gaussian(350, 50, 20)
-    result = sj.analyze(LINE + bands * (1 + noise(1, NOISE.shape, 0.08)) + NOISE, X)
-    assert has_just(result, [(150, 1760 * GAUSSIAN_AREA), (350, 1000 * GAUSSIAN_AREA)], 0.1).mean() >= 0.9
+    result = sj.analyze(sign * (LINE + bands * (1 + noise(1, NOISE.shape, 0.08)) + NOISE), X, polarity=polarity)
+    areas = sign * GAUSSIAN_AREA * np.array([1760, 1000])
+    assert has_just(result, list(zip([150, 350], areas, strict=True)), 0.1).mean() >= 0.9
     assert np.median(result.noise[:, 150]) == pytest.approx(0.08 * 80, rel=0.25)
 
 
