@@ -33,6 +33,7 @@ _LOBE_OF_BAND, _LOBE_OF_TAIL = 0.8, 1.6
 _HALF = (0.22, 0.65, 0.68)  # the offset, height and FWHM of each half of an even doublet, relative to one fitted peak
 _BAND_OFFSET, _BAND_FWHM = 0.3, 2.2  # of a band under a peak, relative to its lobe's distance from the peak
 _BAND_HEIGHT = 2.5  # relative to the lobe's height
+_PLAIN_TAIL = 3.0  # a tail needs this multiple of the significant score, as a faint one may be baseline or a neighbour
 _TAIL = (0.8, 3.0)  # the first size and length of a long wing
 
 
@@ -107,7 +108,7 @@ def wanted(problem: Problem, state: State, found: scores.Scores) -> Candidates:
     return scores.propose(problem.screened.signal.x, found, exact * envelope.widest, needed)
 
 
-def started(problem: Problem, state: State) -> State:
+def started(problem: Problem, found: scores.Scores, state: State) -> State:
     """Turn the proposals that are lobes of a known peak into a split of that peak, a band under it, or a tail on it."""
     table, lobes, exact = state.peaks.table, state.proposed, state.exact
     hosts = state.bands(problem) & ~state.leaving & (lobes.height[:, None] * table[HEIGHT] > 0)
@@ -131,6 +132,7 @@ def started(problem: Problem, state: State) -> State:
     lobes = lobes._replace(position=starts[POSITION], height=starts[HEIGHT], fwhm=starts[FWHM], is_band=is_band)
     if problem.model.shape.departs:  # the table's last rows are the left wing, the right wing and their length
         tails, rows = ~exact & on_wing & (lobes.fwhm > _LOBE_OF_TAIL * fwhm), jnp.stack([offset > 0, 0 * host + 2])
+        tails &= found.peak[lobes.sample] > _PLAIN_TAIL
         tail = np.array(_TAIL, table.dtype)[:, None]
         table = table.at[len(table) - 3 + rows, jnp.where(tails, host, nowhere)].set(tail, mode="drop")
         lobes = lobes._replace(present=lobes.present & ~tails)

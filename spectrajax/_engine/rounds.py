@@ -202,7 +202,7 @@ def advance(problem: Problem, before: State) -> State:
     wanted = moves.wanted(problem, state, found)
     is_open = (state.round <= jnp.where(exact, _OPEN_EXACT, _OPEN_IMPERFECT)) & ~(moving & exact)
     state = state._replace(proposed=wanted._replace(present=wanted.present & is_open))
-    state = when(state.proposed.present.any(), functools.partial(moves.started, problem), state)
+    state = when(state.proposed.present.any(), functools.partial(moves.started, problem, found), state)
     # A single window of exact peaks reaches its optimum in one sweep.
     solved = (
         exact

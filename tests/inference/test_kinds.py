@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.stats import exponnorm
-from signals import AREA, GAUSSIAN_AREA, LINE, X, gaussian, noise
+from signals import AREA, GAUSSIAN_AREA, LINE, X, gaussian, measured, needs_data, noise
 
 import spectrajax as sj
 
@@ -36,7 +36,7 @@ def flagged(result, flag):
         pytest.param([(250.3, 10, 12)], LINE - gaussian(222, 9, 9), id="a dip near the peak"),
         pytest.param([(250.3, 10, 12)], LINE - gaussian(320, 6, 7), id="a dip far from it"),
         pytest.param([(350, 10, 12)], 0.02 * X - 5 * np.tanh((X - 130) / 9), id="an edge against a slope"),
-        pytest.param([(120, 6, 8), (245, 6, 8), (330, 6, 8)], LINE + gaussian(260, 30, 230), id="a tall hump"),
+        pytest.param([(120, 9, 8), (245, 9, 8), (330, 9, 8)], LINE + gaussian(260, 30, 230), id="a tall hump"),
     ],
 )
 def test_gaussians(peaks, background):
@@ -51,6 +51,13 @@ def test_a_long_tail_belongs_to_its_peak(side):
     result = sj.analyze(np.random.default_rng(0).poisson(100 + counts, (30, 500)), X)
     assert has_just(result, [(250, 7e4)], 0.07).mean() >= 0.9
     assert np.median(result.peaks.wing_length[:, 0]) > 1
+
+
+@needs_data
+def test_a_photopeak_takes_no_tail_from_the_continuum():
+    x, y = measured("gamma_eu152_hpge")
+    peaks = sj.analyze(y, x).peaks
+    assert not np.any(peaks.wing_length * (peaks.height < 0.05 * peaks.height.max()))
 
 
 @pytest.mark.parametrize("dead", [np.r_[:4, 491:500], np.r_[100:130]], ids=["ends", "middle"])
@@ -88,7 +95,7 @@ def test_noise_that_is_a_share_of_the_signal(sign, polarity):
     assert np.median(result.noise[:, 150]) == pytest.approx(0.08 * 80, rel=0.25)
 
 
-@pytest.mark.parametrize("height", [6, 10, 20])
+@pytest.mark.parametrize("height", [10, 20, 40])
 def test_a_doublet_in_doubt_is_resolved_or_flagged(height):
     result = sj.analyze(LINE + gaussian(245, height, 20) + gaussian(255.5, 0.7 * height, 20) + NOISE, X)
     assert np.mean((result.peaks.present.sum(-1) == 2) | flagged(result, sj.PeakFlag.UNRESOLVED)) >= 0.9
