@@ -124,7 +124,8 @@ def started(problem: Problem, found: scores.Scores, state: State) -> State:
         away = jnp.where((host < problem.names) & (given != place), place - given, offset)
     halves = jnp.stack([_HALF[0] * jnp.sign(away) * fwhm, _HALF[1] * height, _HALF[2] * fwhm])
     band = jnp.stack([place + _BAND_OFFSET * offset, _BAND_HEIGHT * lobes.height, _BAND_FWHM * jnp.abs(offset)])
-    splits = exact & (distance < _CORE)
+    # A peak that a user's bound keeps too narrow leaves the lobes of a doublet, and must not be split to evade it.
+    splits = exact & (distance < _CORE) & ((host >= problem.names) | (fwhm < state.fit.prior.high[FWHM, host]))
     is_band = exact & on_wing & (lobes.fwhm > _LOBE_OF_BAND * fwhm)
     is_band &= band[FWHM] < broadest(problem.screened, state.envelope.typical, problem.asked_width)
     starts = jnp.where(splits, halves.at[POSITION].add(place), jnp.where(is_band, band, jnp.stack(lobes[:3])))

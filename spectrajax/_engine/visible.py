@@ -19,8 +19,8 @@ FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
 _WIDTH_PER_REACH = 1.2  # contrast / sqrt(reach) is greatest for peaks of this FWHM
 _LOWER_SIDE = 0.75  # a maximum must exceed even its higher side by this fraction of the significant contrast
 _TWO_SIDED = 0.2  # and by this fraction of its own contrast, which rules out the corner of an edge
-# A jag is a maximum of the noise at the finest level. It has under this multiple of the significant contrast, and the
-# band under it shows within this many levels.
+# A jag is a maximum of the noise, which responds most at the finest level. It has under this multiple of the
+# significant contrast, and the band under it shows within this many levels.
 _JAG, _UNDER_JAG = 2.0, 5
 BROAD = 4.0  # a peak over this many usual FWHM wide could be a hump of the baseline
 _DISTINCT = 0.3  # it counts as a peak if it falls on both sides by this fraction of its height,
@@ -89,7 +89,8 @@ def visible(
     crest = (drop >= shifted(drop, -1)) & (drop > shifted(drop, 1)) & inside
     excess = stored(jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST))
     # The noise on a band is not yet known well, so a marginal jag on its top must not hide the band.
-    crest = crest.at[0].min((excess[0] > _JAG) | (jnp.max(excess[1:_UNDER_JAG], 0) < _JAG * excess[0]))
+    is_jag = (excess[0] < _JAG) & (2 * contrast[0] ** 2 > contrast[1] ** 2)
+    crest = crest.at[0].min(~is_jag | (jnp.max(excess[1:_UNDER_JAG], 0) < _JAG * excess[0]))
     # Rank the maxima by the finest level that shows them, and then by their significance.
     rank = jnp.where(
         crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
