@@ -108,17 +108,18 @@ def visible(
     def at(values: Array, offset: int = 0) -> Array:
         return jnp.sum(jnp.where(level == jnp.clip(best + offset, 0, len(reach) - 1), values, 0), 0)
 
-    below, here, above = (jnp.maximum(at(response, k), at(response) - 2) for k in (-1, 0, 1))
+    here, best_contrast = at(response), at(own)
+    below, above = (jnp.maximum(at(response, k), here - 2) for k in (-1, 1))
     octaves, summit = _vertex(below, here, above)
     scale = 2 ** (best + 1 + jnp.where(best > 0, octaves, 0))
     fwhm = _WIDTH_PER_REACH * cells[index] * scale
     present &= at(fits, 1) > 0  # a hump that is still growing at the coarsest level is baseline
     if sign is None:  # the valley between two peaks is part of a hump at coarser levels
-        present &= jnp.minimum(at(own, 1), at(own, 2)) > -0.02 * at(own)
+        present &= jnp.minimum(at(own, 1), at(own, 2)) > -0.02 * best_contrast
     apart = jnp.abs(stored(x[index]) - stored(jnp.where(present, x[index], jnp.inf))[:, None])
     neighbour = jnp.min(stored(jnp.where(apart > 0, apart, jnp.inf)), 0)
     prominence = jnp.max(jnp.where(level <= best, own - jnp.abs(levels.tilt[:, index]), 0), 0)
-    height = polarity * jnp.where(best > 0, jnp.exp(summit) * jnp.sqrt(scale), at(own)) / CONTRAST_SHARE
+    height = polarity * jnp.where(best > 0, jnp.exp(summit) * jnp.sqrt(scale), best_contrast) / CONTRAST_SHARE
     beside = (polarity * levels.smooth[finest[index], jnp.clip(index + k, 0, len(x) - 1)] for k in (-1, 0, 1))
     position = x[index] + cells[index] * _vertex(*beside)[0]
     narrower = jnp.minimum(fwhm, 1.5 * neighbour)  # cap the width, as a doublet is one hump at the coarser levels
@@ -134,7 +135,7 @@ def visible(
     seen = jnp.minimum(sides - first, last - sides) >= 2 ** (finer + 1)
     feet = jnp.where(seen, -polarity * levels.contrast[finer, jnp.clip(sides, 0, len(x) - 1)], 0)
     footed = jnp.any(
-        (feet > _FOOT * at(own)) | (~seen & (_FEET <= 1)[:, None] & (fwhm < _CUT_OFF * screened.span + 4)), 1
+        (feet > _FOOT * best_contrast) | (~seen & (_FEET <= 1)[:, None] & (fwhm < _CUT_OFF * screened.span + 4)), 1
     ).all(0)
     present &= (footed & (fwhm < broadest(screened, usual, asked))) | (fwhm <= asked)
     significance = jnp.max(jnp.where(level <= best, excess[:, index], 0), 0)
