@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
 from spectrajax._core.numerics import flushed, matmul, stored
 from spectrajax._runtime.batching import repeat
 from spectrajax._runtime.dispatch import cores
+from spectrajax._runtime.tracing import on_cpu
 
 Shared = np.ndarray | None
 
@@ -55,9 +57,36 @@ def cholesky(matrix: Array) -> Array:
     return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
 
 
+def _in_turn(function: Callable[..., Array], signature: str) -> Callable[..., Array]:
+    """Call LAPACK for one matrix at a time on a CPU.
+
+    Given a batch, jaxlib 0.10 makes one of XLA's threads wait for the others. Such calls can take them all, and hang.
+    """
+    return jnp.vectorize(sequential_vmap(function), signature=signature) if on_cpu() else function
+
+
+@jax.custom_jvp
+def _pivots(unit: Array, factor: Array) -> Array:
+    return diagonal(factor) ** 2
+
+
+@_pivots.defjvp
+def _slope_of_pivots(primals: tuple, tangents: tuple) -> tuple:
+    """LAPACK's own derivative would call it on batches, so this one uses the loop."""
+    looped = jnp.vectorize(lambda unit: diagonal(cholesky(unit)) ** 2, signature="(n,n)->(n)")
+    return _pivots(*primals), jax.jvp(looped, primals[:1], tangents[:1])[1]
+
+
 def _by_lapack(unit: Array) -> tuple[Callable[[Array], Array], Array]:
-    factor = lax.linalg.cholesky(unit, symmetrize_input=False)
-    return functools.partial(cho_solve, (factor, True)), diagonal(factor) ** 2
+    root = _in_turn(lambda one: lax.linalg.cholesky(one, symmetrize_input=False), "(n,n)->(n,n)")
+    substitute = _in_turn(lambda factor, right: cho_solve((factor, True), right), "(n,n),(n,k)->(n,k)")
+    factor = root(lax.stop_gradient(unit))
+
+    def solve(right: Array) -> Array:
+        product = functools.partial(matmul, unit)
+        return lax.custom_linear_solve(product, right, lambda _, right: substitute(factor, right), symmetric=True)
+
+    return solve, _pivots(unit, factor)
 
 
 def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Array, Array]:

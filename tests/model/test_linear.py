@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 
@@ -34,6 +35,22 @@ def test_solver(n):
     true = np.random.default_rng(0).normal(size=n) / np.sqrt(np.diag(matrix)) * free
     found = jax.jit(lambda a, b: solver(a, jnp.asarray(free), None)(b))(matrix, matrix @ true)
     assert_allclose(found * np.sqrt(np.diag(matrix)), true * np.sqrt(np.diag(matrix)), atol=0.02)
+
+
+def test_lapack_gets_one_matrix_at_a_time_also_in_a_derivative(monkeypatch):
+    """Two calls on batches can wait for each other's threads for ever."""
+    monkeypatch.setattr("spectrajax._engine.linear.cores", lambda: 2)
+    matrices, right = np.stack([k * np.eye(5) + 0.3 for k in (1, 2, 3)]), np.arange(5.0)
+
+    def total(matrix):
+        return jnp.sum(right * solver(matrix, jnp.ones(5, bool), None)(right)) + log_pivots(matrix).sum()
+
+    gradient = jax.jit(jax.vmap(jax.grad(lambda matrix: total((matrix + matrix.T) / 2))))
+    calls = re.findall(r"@lapack_.*", gradient.lower(matrices).as_text())
+    assert calls
+    assert all('num_batch_dims = "0"' in call for call in calls)
+    solved = np.linalg.inv(matrices) @ right
+    assert_allclose(gradient(matrices), np.linalg.inv(matrices) - solved[:, None] * solved[..., None], atol=1e-3)
 
 
 def test_cholesky():
