@@ -42,7 +42,7 @@ CASES = {
     "analyze": (standard, lambda y: areas(sj.analyze(y))),
     "fit": (three_peaks, lambda y: areas(sj.fit(y, position=POSITION))),
     "arpls": (standard, lambda y: (sj.baseline.arpls(y, lam=1e6).baseline, 1.0)),
-    "infer": (standard, lambda y: areas(sj.amortized.infer(y))),
+    "infer": (standard, lambda y: areas(sj.amortized.infer(y, refine=0))),
     "cwt_lsnr": (standard, lambda y: (sj.detect.cwt_lsnr(y).position, 1.0)),
     "resunet": (standard, lambda y: (sj.baseline.resunet(y).baseline, 1.0)),
     "laplace": (three_peaks, lambda y: areas(sj.bayes.laplace(jax.random.key(0), y, position=POSITION, draws=200))),

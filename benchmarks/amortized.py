@@ -15,26 +15,32 @@ from timing import in_turns
 
 import spectrajax as sj
 
-GUIDES, STEPS = Path(__file__).parents[1] / "spectrajax/amortized", {"pseudo_voigt": 30_000, "emg": 10_000}
+GUIDES, STEPS = Path(__file__).parents[1] / "spectrajax/amortized", {"pseudo_voigt": 40_000, "emg": 12_000}
+# The checksums of the weights that earlier releases shipped, so that checkpoints which began from them still resume.
+REPLACED = {"pseudo_voigt": [4139503955, 3610422426], "emg": [4139503955, 2250649173]}
 PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
 FAILED = 1300  # the paper's least log-likelihood of a fit
 FIELDS = ("position", "height", "fwhm", "eta")
 
 
 def train(options):
-    """Both shipped guides go on from the first one, which knows flawless spectra."""
+    """The guide for tailing peaks goes on from the other one."""
+    guide = None
     for shape, steps in STEPS.items():
         rate = optax.warmup_cosine_decay_schedule(0, 1e-3, steps // 30 + 1, steps + 2)
-        sj.amortized.train(
+        guide = sj.amortized.train(
             jax.random.key(0),
             shape=shape,
-            guide=sj.amortized.Guide.load(GUIDES / "first.safetensors"),
+            guide=guide,
+            labelled=True,
             max_peaks=7,
             steps=steps,
             optimizer=optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate, b2=0.99)),
-            every=500,
+            every=1000,
             checkpoint=options.output / f"{shape}.checkpoint",
-        ).save(GUIDES / f"{shape}.safetensors")
+            recipe={"replaces": REPLACED[shape]},
+        )
+        guide.save(GUIDES / f"{shape}.safetensors")
 
 
 def counts(peaks):
@@ -68,7 +74,7 @@ def paper(options):
     from matplotlib import pyplot
 
     task, key = sj.simulate.hansen(jax.random.key(1), 2000), jax.random.key(2)
-    results = {"guide alone": on_paper_task(task, refine=0), "refined": on_paper_task(task)}
+    results = {"guide alone": on_paper_task(task, refine=0), "refined": on_paper_task(task, fallback=False)}
     rows = np.flatnonzero(np.all([counts(p) == 2 for p in (task.peaks, results["guide alone"][0].peaks)], 0))[:256]
     truth, y = jax.tree.map(lambda a: np.asarray(a)[rows, :2], task.peaks), np.asarray(task.y)[rows]
     found = {n: jax.tree.map(lambda a: np.asarray(a)[rows, :2], (r.peaks, r.stderr)) for n, (r, _) in results.items()}
@@ -113,7 +119,7 @@ def paper(options):
 def standard(_):
     task, blanks = (sj.simulate.standard(jax.random.key(3), 1000, blank=blank) for blank in (False, True))
     rows = []
-    for name, options in (("guide alone, `refine=0`", {"refine": 0}), ("refined, the default", {})):
+    for name, options in (("guide alone, `refine=0`", {"refine": 0}), ("refined, no fallback", {"fallback": False})):
         result, empty = (sj.amortized.infer(one.y, one.x, **options) for one in (task, blanks))
         shares = f"{result.trusted.mean():.1%}", f"{empty.peaks.present.any(-1).mean():.1%}"
         rows.append([name, *scoring.cells(scoring.tables(result), task.peaks), *shares])
@@ -132,17 +138,18 @@ def speed(_):
 
     rows = [
         row(
-            "The standard task, with the fallback, against `analyze`",
+            "One pass, against the peers with `curve_fit`",
             len(y),
-            lambda: sj.amortized.infer(y, x, fallback=True),
-            lambda: sj.analyze(y, x),
-        ),
-        row(
-            "The standard task, against the peers with `curve_fit`",
-            len(y),
-            lambda: sj.amortized.infer(y, x),
+            lambda: sj.amortized.infer(y, x, refine=0),
             lambda: peers.pipeline(y, x, peers.with_curve_fit),
         ),
+        row(
+            "Refined, without the fallback, against `analyze`",
+            len(y),
+            lambda: sj.amortized.infer(y, x, fallback=False),
+            lambda: sj.analyze(y, x),
+        ),
+        row("The default, against `analyze`", len(y), lambda: sj.amortized.infer(y, x), lambda: sj.analyze(y, x)),
         row(
             "Two peaks of the paper's task, against `svi`",
             len(pairs.y),

@@ -9,7 +9,7 @@ from timing import in_turns
 import spectrajax as sj
 
 BLANKS, BATCH, PEER_BATCH = 5000, 1024, 32
-DETECTORS = ("cwt_lsnr", "matched_filter", "ridge_lines", "derivative")
+DETECTORS = ("cwt_lsnr", "matched_filter", "ridge_lines", "derivative", "localizer")
 WIDTHS = np.arange(1, 20)
 
 

@@ -19,7 +19,7 @@ from report import table
 SPECTRA, CHUNK = 128, 2048  # that are run, and that go side by side on an accelerator
 LAUNCH, BANDWIDTH = 3e-6, 2.5e12  # assumed: seconds for a kernel, and bytes a second, of the card's 3.35e12
 TRAFFIC = 3  # times the bytes that a kernel writes, as it reads about two arrays of that size
-AIMS = {"analyze": 15_000, "fit": 30_000, "arpls": 200_000}
+AIMS = {"analyze": 15_000, "fit": 30_000, "arpls": 200_000, "infer": 300_000}
 INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (.*?) ([a-z\-]+)\((.*)", re.MULTILINE)
 
 

@@ -16,7 +16,6 @@ from timing import in_turns
 
 import spectrajax as sj
 
-SLOTS = {"max_peaks": 128}  # as analyze has
 MAP = "raman_map_particles_renishaw_785"
 
 
@@ -48,22 +47,22 @@ def measured(options):
         if "maxima" not in case or not (name.startswith("raman") or case["options"].get("shape") == "emg"):
             continue
         arrays, maxima = np.load(options.data / "arrays" / f"{name}.npz"), np.array(case["maxima"])
-        x, y, given = arrays["x"], np.atleast_2d(arrays["y"])[0], case["options"] | SLOTS
+        x, y, given = arrays["x"], np.atleast_2d(arrays["y"])[0], case["options"]
         seconds, _, found = in_turns(
-            fast=lambda x=x, y=y, given=given: sj.amortized.infer(y, x, fallback=True, **given),
+            fast=lambda x=x, y=y, given=given: sj.amortized.infer(y, x, fallback=False, **given),
             exact=lambda x=x, y=y, given=given: sj.analyze(y, x, **given),
             clock=time.process_time,
         )
         fast, reach = found["fast"], np.maximum(maxima[:, 1], 3 * np.median(np.abs(np.diff(x)))) / 2
         near = np.abs(fast.table()["position"].to_numpy() - maxima[:, :1]).min(-1, initial=np.inf) <= reach
-        verdicts = [bool(fast.trusted)], [fast.trusted & (counts(fast.peaks) <= 24)], near if fast.trusted else []
+        verdicts = [bool(fast.trusted)], near if fast.trusted else []
         row = (*verdicts, agreement(fast, found["exact"]), [seconds["exact"] / seconds["fast"]])
         kinds["Raman spectra" if name.startswith("raman") else "Chromatograms"].append(row)
     rows = []
     for kind, cases in kinds.items():
         *verdicts, speeds = (np.concatenate(column) for column in zip(*cases, strict=True))
         rows.append((kind, *(of(v.astype(bool)) for v in verdicts), f"{np.median(speeds):.1f}"))
-    table(["Measured", "Trusted", "With at most 24 peaks", "Maxima found", "Areas that agree", "Median speed"], rows)
+    table(["Measured", "Trusted", "Maxima found", "Areas that agree", "Median speed"], rows)
 
 
 def adapted(options):
@@ -76,8 +75,8 @@ def adapted(options):
         subprocess.run([sys.executable, "-m", "spectrajax", "train", data, "-o", path], check=True, stdout=sys.stderr)
         taken, guide = time.perf_counter() - start, sj.amortized.Guide.load(path)
     seconds, _, found = in_turns(
-        Shipped=lambda: sj.amortized.infer(y, x, fallback=True),
-        Adapted=lambda: sj.amortized.infer(y, x, fallback=True, guide=guide),
+        Shipped=lambda: sj.amortized.infer(y, x, fallback=False),
+        Adapted=lambda: sj.amortized.infer(y, x, fallback=False, guide=guide),
         exact=lambda: sj.analyze(y, x),
         clock=time.process_time,
     )
@@ -143,8 +142,8 @@ def is_wrong(found, task, share):
 def earned(_):
     rows, every = [], []
     for name, task in strangers():
-        result = sj.amortized.infer(task.y, task.x)
-        trusted, exact = np.asarray(result.trusted), sj.analyze(task.y, task.x, max_peaks=24)
+        result = sj.amortized.infer(task.y, task.x, fallback=False)
+        trusted, exact = np.asarray(result.trusted), sj.analyze(task.y, task.x)
         wrong = [is_wrong(result.peaks, task, share) for share in (0.25, 0.1)]
         every.append([trusted[wrong[0]], (trusted & ~is_wrong(exact.peaks, task, 0.25))[wrong[0]], trusted[wrong[1]]])
         rows.append((name, f"{result.trusted.mean():.0%}", *map(of, every[-1])))
@@ -165,12 +164,17 @@ def faint(_, count=2000):
         "Up to six, 0.5 to 10 high": (own.present & (rng.random(size) < 0.7), 0.5 * 20 ** rng.random(size)),
         "One to six, 6 to 100 high": (own.present, own.height),
     }
+    tasks = {"`simulate.rough`, the guide's prior": sj.simulate.rough(jax.random.key(7), count)}
     for name, (present, height) in kinds.items():
         peaks = sj.Peaks(own.position, height, own.fwhm, present=present, eta=own.eta)
         y = task.baseline + sj.evaluate(peaks, task.x).sum(-2) + rng.normal(size=task.y.shape)
-        stated = np.asarray(sj.amortized.infer(y, task.x).count_probability)
-        rows.append((name, each(".2f", [stated.max(-1).mean(), np.mean(stated.argmax(-1) == counts(peaks))])))
-    table(["Peaks, log-uniform in height", "The likeliest count: stated / right"], rows)
+        tasks[name] = task._replace(y=y, peaks=peaks)
+    for name, one in tasks.items():
+        stated = [np.asarray(sj.amortized.infer(one.y, one.x, refine=k).count_probability) for k in (0, 6)]
+        rows.append(
+            (name, *(each(".2f", [p.max(-1).mean(), np.mean(p.argmax(-1) == counts(one.peaks))]) for p in stated))
+        )
+    table(["Peaks, log-uniform in height", "The likeliest count, stated / right: `refine=0`", "By default"], rows)
 
 
 if __name__ == "__main__":

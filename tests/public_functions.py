@@ -124,7 +124,7 @@ CASES = {
     "detect.cwt": Case(lambda y: sj.detect.cwt(y, (2.0, 5.0)), Y),
     **{
         f"detect.{name}": Case(lambda y, name=name: getattr(sj.detect, name)(y, max_peaks=2).position, Y, 0.1)
-        for name in ("matched_filter", "cwt_lsnr", "ridge_lines", "derivative")
+        for name in ("matched_filter", "cwt_lsnr", "ridge_lines", "derivative", "localizer")
     },
     "lineshapes.area": Case(lambda v: sj.lineshapes.area("emg", v[0], v[2], v[4], tail=v[5] / 10), SIX),
     **{
@@ -180,6 +180,11 @@ NOT_NUMERICAL = {
         "baseline.train_resunet",
         "baseline.fit_memberships",
     ],
-    "they give networks": ["amortized.shipped_guide", "baseline.shipped_resunet", "localize.load"],
+    "they give networks": [
+        "amortized.shipped_guide",
+        "baseline.shipped_resunet",
+        "detect.shipped_localizer",
+        "localize.load",
+    ],
     "for NumPyro and Optax to call": ["bayes.model", "amortized.numpyro_guide", "amortized.cyclic_schedule"],
 }

@@ -60,6 +60,10 @@ PAGE_CLAIMS = {
         all(has(v[flag], flag) for flag in ("misfit", "overlapped", "saturated", "at_edge", "at_bound", "unresolved"))
         and has(v["not_detected"], "not_detected", 1)
     ),
+    "posteriors": lambda v: (
+        v["divergences"] == 0
+        and np.std(v["draws"]["fwhm"].mean(0) - v["true"]) < np.std(v["alone"].peaks.fwhm - v["true"]) / 1.5
+    ),
     "spikes": lambda v: np.flatnonzero(v["spikes"]).tolist() == [250, 560, 561, 750],
     "likelihoods": lambda v: near(v["result"].variables["rate"], 0.05, 0.05),
 }
@@ -71,6 +75,7 @@ NOTEBOOK_CLAIMS = {
     ),
     "custom_loss_and_shape": lambda v: near(v["result"].peaks.power, 2, 0.1) and near(v["trained"].model[0], 0.6, 0.01),
     "end_to_end": lambda v: v["errors"]["trained"] < v["errors"]["untrained"] / 4,
+    "guide_end_to_end": lambda v: v["errors"]["trained"] < v["errors"]["shipped"] / 2,
     "map": lambda v: v["result"].trusted.mean() > 0.8 and near(np.nanmax(v["ratio"]), 80 / 18, 0.2),
     "own_likelihood": lambda v: near(
         [v["robust"].peaks.area[0], v["sharp"].peaks.fwhm[0], v["law"].variables["slope"][0], v["draws"].height.mean()],

@@ -120,3 +120,12 @@ def as_pytree(function: Callable) -> Callable:
     A plain function becomes static, and a pytree keeps its leaves.
     """
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def typed_key(key: jax.Array) -> jax.Array:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        raise ValueError("key must be one random key, such as jax.random.key(0)")
+    return key

@@ -87,6 +87,19 @@ def products(left: Array, right: Array) -> Array:
 
 
 @jax.jit
+def cholesky(matrix: Array) -> Array:
+    """The lower Cholesky factor, by a loop that tolerates a matrix which rounding has made singular."""
+    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix) + 1e-30
+
+    def column(k: Array, factor: Array) -> Array:
+        rest = matrix[k] - jnp.sum(factor * factor[k], -1)
+        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
+        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
+        return factor.at[:, k].set(jnp.where(index == k, pivot, below))
+
+    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
+
+
 def argmax(values: Array) -> Array:
     """The argmax along the last axis, for values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
     n = values.shape[-1]

@@ -14,13 +14,13 @@ from spectrajax._engine.screening import Screened
 from spectrajax._results.status import peak_flags
 from spectrajax.lineshapes._shape import FWHM, POSITION
 
-_FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
-_NEAR = 1.25  # a peak's flags are judged within this many FWHM of its position
-_MISFIT, _MISFIT_SHOWN = 0.02, 4.0  # excess residual that sets MISFIT: relative to the height, and in standard errors
+FOOT = 1e-3  # a peak starts and ends where it has fallen to this share of its height
+NEAR = 1.25  # a peak's flags are judged within this many FWHM of its position
+MISFIT, MISFIT_SHOWN = 0.02, 4.0  # excess residual that sets MISFIT: relative to the height, and in standard errors
 _FLANK = 3.0  # a corner of the baseline within this many FWHM is attributed to the peak
-_OVERLAPPED = 0.2  # a peak is OVERLAPPED if others hold this fraction of the area near it
-_CUT_OFF = 0.1  # a peak is AT_EDGE if it still has this fraction of its height beside an end or a gap
-_GAP = 0.5  # a stretch of this many FWHM without a sample is a gap
+OVERLAPPED = 0.2  # a peak is OVERLAPPED if others hold this fraction of the area near it
+CUT_OFF = 0.1  # a peak is AT_EDGE if it still has this fraction of its height beside an end or a gap
+GAP = 0.5  # a stretch of this many FWHM without a sample is a gap
 DETECTED = 3.0  # standard errors of a height: the usual limit of detection
 _UNEXPLAINED = 0.1  # a fit is poor if its excess residual is more than this fraction of the peaks' area
 
@@ -65,7 +65,7 @@ def extents(
         (first, last, flags), before = state
         k, previous = order[rank], order[jnp.maximum(rank - 1, 0)]
         size, (position, height, fwhm) = (jnp.abs(curve_of(k))), table[:3, k]
-        above = inside & (size > _FOOT * jnp.abs(height))
+        above = inside & (size > FOOT * jnp.abs(height))
         start = jnp.maximum(jnp.min(jnp.where(above, index, len(x))) - 1, screened.outermost[0])
         end = jnp.minimum(jnp.max(jnp.where(above, index, -1)) + 1, screened.outermost[1])
         between = (x >= table[POSITION, previous]) & (x <= position)
@@ -77,16 +77,16 @@ def extents(
         drop = jnp.where((valley > low) & (valley < low + jnp.sum(between) - 1), valley, crossing)
         touching = (rank > 0) & (last[previous] >= start)
 
-        near = jnp.abs(x - position) <= _NEAR * jnp.maximum(fwhm, 2)
+        near = jnp.abs(x - position) <= NEAR * jnp.maximum(fwhm, 2)
         judged = near & residual.counted
         excess, chance = jnp.sum(judged * squares), root(2 * jnp.sum(judged * residual.noise * residual.white))
         # Without the noise, the faintest wing of another peak would overlap a peak that is absent.
         whole = jnp.maximum(jnp.sum(near * jnp.abs(curve)), jnp.sum(judged * jnp.sqrt(residual.noise)))
         own = peak_flags(
-            misfit=excess > jnp.maximum((_MISFIT * height) ** 2 * jnp.sum(judged), _MISFIT_SHOWN * chance),
-            overlapped=jnp.sum(near * jnp.abs(jnp.abs(curve) - size)) > _OVERLAPPED * whole,
+            misfit=excess > jnp.maximum((MISFIT * height) ** 2 * jnp.sum(judged), MISFIT_SHOWN * chance),
+            overlapped=jnp.sum(near * jnp.abs(jnp.abs(curve) - size)) > OVERLAPPED * whole,
             saturated=jnp.any(near & screened.saturated),
-            at_edge=jnp.any((gap > jnp.maximum(_GAP * fwhm, 4)) & (size > _CUT_OFF * jnp.abs(height)))
+            at_edge=jnp.any((gap > jnp.maximum(GAP * fwhm, 4)) & (size > CUT_OFF * jnp.abs(height)))
             | ~jnp.any(near & known),
         )
         last = last.at[previous].set(jnp.where(touching, drop, last[previous])).at[k].set(jnp.maximum(end, 0))

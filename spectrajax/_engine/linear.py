@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from spectrajax._core.numerics import flushed, matmul, stored
+from spectrajax._core.numerics import cholesky, flushed, matmul, stored
 from spectrajax._runtime.batching import repeat
 from spectrajax._runtime.dispatch import cores
 from spectrajax._runtime.tracing import on_cpu
@@ -42,19 +42,6 @@ def pool(values: Array, shared: Shared) -> Array:
 def _ridge(matrix: Array) -> float:
     """The smallest ridge, relative to the diagonal, with which a rounded Gram matrix has a Cholesky factor."""
     return (8 + matrix.shape[-1] / 2) * float(jnp.finfo(matrix.dtype).eps)
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower Cholesky factor, by a loop that tolerates a matrix which rounding has made singular."""
-    index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * diagonal(matrix) + 1e-30
-
-    def column(k: Array, root: Array) -> Array:
-        rest = matrix[k] - apply(root, root[k])
-        pivot = jnp.sqrt(jnp.maximum(rest[k], least[k]))
-        below = jnp.where((index > k) & (rest[k] > least[k]), rest / pivot, 0)
-        return root.at[:, k].set(jnp.where(index == k, pivot, below))
-
-    return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
 
 
 def _in_turn(function: Callable[..., Array], signature: str) -> Callable[..., Array]:

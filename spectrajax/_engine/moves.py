@@ -57,7 +57,7 @@ def prune(problem: Problem, state: State) -> State:
 
     A peak that has grown into a hump is no longer a maximum. It stays as a part of the baseline if shapes are exact.
     """
-    screened, settings = problem.screened, problem.settings
+    screened = problem.screened
     peaks, noise, fwhm, typical = state.peaks, state.now.noise, state.peaks.table[FWHM], state.envelope.typical
     unnamed = peaks.present & (np.arange(len(fwhm)) >= problem.names)
     level = jnp.clip(jnp.log2(fwhm).astype(int) - 1, 0, len(noise.colour) - 1)
@@ -67,9 +67,8 @@ def prune(problem: Problem, state: State) -> State:
     grown = is_hump & (peaks.is_visible | ~state.exact | (fwhm > 2 * peaks.seen.fwhm))
 
     # The first round has only the raw signal's noise, which is too uncertain to drop a maximum for good.
-    marginal = settings.tests_maxima & (peaks.seen.significance < SURE)
-    judged = unnamed & (~peaks.is_visible | marginal | (state.exact & (state.round > 1)))
-    lenient = jnp.where(peaks.is_visible & ~settings.tests_maxima, _WORTH_A_FIT, 1)
+    judged = unnamed & (~peaks.is_visible | (state.exact & (state.round > 1)))
+    lenient = jnp.where(peaks.is_visible, _WORTH_A_FIT, 1)
     margin = jnp.where(judged, peaks.scores.wald / (needed * lenient), jnp.inf)
     none = jnp.zeros_like(is_dip)
     leaving, covered = when(jnp.any((margin < 1) | is_dip), lambda _: _redundant(peaks, margin, is_dip), (none, none))

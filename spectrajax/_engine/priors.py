@@ -14,7 +14,7 @@ from spectrajax._engine.problem import Problem
 from spectrajax._engine.screening import Screened
 from spectrajax._engine.slots import Slots
 from spectrajax._engine.weights import Envelope
-from spectrajax.lineshapes._shape import FWHM
+from spectrajax.lineshapes._shape import FWHM, Shape
 
 _VAGUE = 1e-2  # the precision of a vague prior, on the parameter's own scale; it only keeps the curvature invertible
 _WIDTH = 0.4  # the standard deviation of an imperfect peak's log FWHM, about the one that was seen
@@ -58,12 +58,11 @@ class Prior(NamedTuple):
         return Prior(self.mean, self.precision, *ends)
 
 
-def _with_departures(problem: Problem, own: Prior, table: Array, exact: Array) -> Prior:
+def with_departures(shape: Shape, own: Prior, table: Array, exact: Array) -> Prior:
     """Add the prior on lean and wings to ``own``, that of the shape's parameters. Exact shapes hold them at 0.
 
     A wing's length is held at 0 too, unless the peak in ``table`` has been given a tail.
     """
-    shape = problem.model.shape
     if not shape.departs:
         return own
     tailed, lean = table[-1] > 0, _LEAN_OF_TAILED if "tail" in shape.names else _LEAN
@@ -82,8 +81,8 @@ def _with_departures(problem: Problem, own: Prior, table: Array, exact: Array) -
 def flat(problem: Problem, peaks: Slots, exact: Array) -> Prior:
     """The prior for plain least squares, which is flat except on lean and wings."""
     common, start = jnp.ones_like(peaks.table[:3]), problem.facts("start")
-    own = _with_departures(
-        problem, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), peaks.table, exact
+    own = with_departures(
+        problem.model.shape, Prior(start, 0 * start, problem.facts("low"), problem.facts("high")), peaks.table, exact
     )
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), Prior(common, 0 * common, common, common), own)
 
@@ -100,7 +99,7 @@ def of_search(problem: Problem, peaks: Slots, typical: Array, exact: Array) -> P
     centre = (jnp.sum(table[3:] * counts, -1, keepdims=True) + 0.3 * start) / (count + 0.3)
     scatter = (jnp.sum(counts * (table[3:] - centre) ** 2, -1, keepdims=True) + (_SCATTER * spread) ** 2) / (count + 1)
     precision = jnp.where(exact, ramp(count, *_MANY) / scatter + _VAGUE / spread**2, spread**-2)
-    own = _with_departures(problem, Prior(centre, precision, low, high), table, exact)
+    own = with_departures(problem.model.shape, Prior(centre, precision, low, high), table, exact)
 
     width = jnp.where(is_visible | (np.arange(len(ones)) < problem.names), seen.fwhm, jnp.sqrt(seen.fwhm * typical))
     precisions = [_VAGUE / width**2, _VAGUE * ones / _TALLEST**2, jnp.where(exact, _VAGUE, _WIDTH**-2) * ones]

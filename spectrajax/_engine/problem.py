@@ -47,8 +47,6 @@ class Settings(NamedTuple):
     least_fwhm: Float[Array, ""]
     most_fwhm: Float[Array, ""]
     despike: Bool[Array, ""] | None  # None omits the stage from the program
-    tries_exact: Bool[Array, ""]  # False where a guide has tried exact shapes; the search then also stops sooner
-    tests_maxima: Bool[Array, ""]  # whether a maximum must also pass the full Wald test, unless it is very significant
     bounds: tuple[Float[Array, " rows"], Float[Array, " rows"]] | None = None  # on each peak; infinite where open
 
     @property
@@ -72,7 +70,7 @@ def settings_for(polarity: str | None) -> Settings:
     signs = {"positive": 1.0, "negative": -1.0, "both": None, None: 0.0}
     if not isinstance(polarity, str | None) or polarity not in signs:
         raise ValueError(f'polarity must be "positive", "negative" or "both", not {polarity!r}')
-    defaults = (signs[polarity], FALSE_ALARM, None, 0.0, 0.0, np.inf, True, True, False, None)
+    defaults = (signs[polarity], FALSE_ALARM, None, 0.0, 0.0, np.inf, True, None)
     return jax.tree.map(np.atleast_1d, Settings._make(defaults))
 
 

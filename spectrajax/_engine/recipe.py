@@ -3,16 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from spectrajax._engine.model import AMOUNTS, FUNCTION, KNOWN, POLYNOMIAL
-from spectrajax._engine.problem import Problem, Request
-from spectrajax._engine.windows import Fit
+from spectrajax._core.signal import Frame
+from spectrajax._engine.constraints import Ties
+from spectrajax._engine.model import AMOUNTS, FUNCTION, KNOWN, POLYNOMIAL, Model
+from spectrajax._engine.problem import Request
 from spectrajax._results.recipe import BASELINES, EXACTNESS, LOSSES, NO_BOUND, POLARITIES, UNSTORABLE, Facts, Recipe
 from spectrajax.lineshapes._shape import FWHM
 
 
-def of(problem: Problem, request: Request, fit: Fit, kept: Array | slice) -> Recipe:
-    """Build the ``Recipe`` of a fit. ``kept`` are the slots that are reported."""
-    model, frame, ties, (inputs, settings, named) = problem.model, problem.posed.signal.frame, problem.ties, request
+def of(model: Model, frame: Frame, ties: Ties, request: Request, fwhm: Array, widest: Array | float) -> Recipe:
+    """Build the ``Recipe`` of a fit, given the ``fwhm`` of its reported slots and their upper bounds."""
+    inputs, settings, named = request
     kind = "gaussian" if model.loss is None else model.loss.kind
     needs = {
         "baseline": (model.kind == FUNCTION) | ((model.kind == KNOWN) & frame.y_origin.any()),
@@ -39,7 +40,7 @@ def of(problem: Problem, request: Request, fit: Fit, kept: Array | slice) -> Rec
         polarity=POLARITIES.index("both") if settings.sign is None else settings.sign,
         exact_shape=exactness,
     )
-    size, dtype = (len(model.shape.names), problem.plan.reported), frame.x_unit.dtype
+    size, dtype = (len(model.shape.names), len(fwhm)), frame.x_unit.dtype
     low = high = jnp.full(size, jnp.nan)
     if named is not None:
         low, high = named.low, named.high
@@ -47,8 +48,7 @@ def of(problem: Problem, request: Request, fit: Fit, kept: Array | slice) -> Rec
         open_ = jnp.isinf(settings.bounds[0]) & jnp.isinf(settings.bounds[1])
         low, high = (jnp.broadcast_to(jnp.where(open_, jnp.nan, side)[:, None], size) for side in settings.bounds)
     if named is None:  # a width that rests on the search's bound keeps that bound, or a refit would change it
-        widest = fit.prior.high[FWHM, kept]
-        resting = fit.table[FWHM, kept] >= widest
+        resting = fwhm >= widest
         low = low.at[FWHM].set(jnp.where(resting & jnp.isnan(low[FWHM]), -jnp.inf, low[FWHM]))
         high = high.at[FWHM].set(jnp.where(resting, widest * frame.x_unit, high[FWHM]))
     bounds = (

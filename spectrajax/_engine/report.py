@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from spectrajax._core.numerics import ascending, divide, mean, root, running_integral
-from spectrajax._core.signal import Frame
+from spectrajax._core.signal import Frame, Signal
 from spectrajax._engine import recipe, uncertainty, windows
 from spectrajax._engine.conclusion import Finished
 from spectrajax._engine.errors import baseline_freedom
@@ -34,26 +34,36 @@ def log_likelihood(data: Data, marginal: Marginal, mean: Array, frame: Frame, st
     return laplace_factor(marginal, data.weights) + widened - cost / (2 * data.terms.strength)
 
 
-def _goodness(problem: Problem, done: Finished, residual: Array, log_likelihood: Array) -> Goodness:
-    signal, used, noise, data = problem.screened.signal, problem.screened.used, done.noise, done.data
-    count = jnp.sum(used, dtype=residual.dtype)
-    parameters = done.parameters + baseline_freedom(problem.model, lax.stop_gradient(data))
+def goodness(
+    signal: Signal, used: Array, noise: Array, y: Array, residual: Array, parameters: Array, loss: Array | None = None
+) -> Goodness:
+    """The statistics of a fit to ``y``, but for its evidence. ``loss`` is each sample's, unless that is Gaussian."""
+    count, frame = jnp.sum(used, dtype=residual.dtype), signal.frame
     chi_square = jnp.sum(jnp.where(used, residual / noise, 0) ** 2)
-    y = data.measured + (signal.frame.y_origin - signal.frame.y_origin[0]) / signal.frame.y_unit
+    y = y + (frame.y_origin - frame.y_origin[0]) / frame.y_unit
     r_squared = 1 - divide(mean(residual**2, used), mean((y - mean(y, used)) ** 2, used))
     deviance = chi_square
-    if data.terms is not None:
-        deviance = 2 * jnp.sum(jnp.where(used, data.terms.values(data.measured - residual), 0))
+    if loss is not None:
+        deviance = 2 * jnp.sum(jnp.where(used, loss, 0))
     elif signal.noise is None:
         spread = jnp.log(jnp.maximum(chi_square / count, 1e-30))
-        deviance = count * (spread + 2 * mean(jnp.log(noise), used) + 2 * jnp.log(signal.frame.y_unit))
+        deviance = count * (spread + 2 * mean(jnp.log(noise), used) + 2 * jnp.log(frame.y_unit))
     freedom = jnp.maximum(count - parameters, 0)
     aic, bic = deviance + 2 * parameters, deviance + jnp.log(count) * parameters
-    evidence = log_likelihood + done.uncertainty.occam
-    return Goodness(chi_square, freedom, divide(chi_square, freedom), r_squared, aic, bic, evidence)
+    return Goodness(chi_square, freedom, divide(chi_square, freedom), r_squared, aic, bic)
 
 
-def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unreported: Array, known: Array) -> Weighting:
+def _goodness(problem: Problem, done: Finished, residual: Array, log_likelihood: Array) -> Goodness:
+    screened, data = problem.screened, done.data
+    parameters = done.parameters + baseline_freedom(problem.model, lax.stop_gradient(data))
+    loss = None if data.terms is None else data.terms.values(data.measured - residual)
+    found = goodness(screened.signal, screened.used, done.noise, data.measured, residual, parameters, loss)
+    return dataclasses.replace(found, log_evidence=log_likelihood + done.uncertainty.occam)
+
+
+def _weighting(
+    done: Finished, frame: Frame, rank: Array, usable: Array, unreported: Array, features: Array
+) -> Weighting:
     data, inflation = done.data, jnp.where(usable, done.inflation, 1).astype(done.noise.dtype)
     if data.terms is None:
         power, strength = data.weights * done.noise**2 * inflation, 1 / inflation
@@ -61,7 +71,10 @@ def _weighting(done: Finished, frame: Frame, rank: Array, usable: Array, unrepor
         power, strength = data.terms.power / data.terms.strength, jnp.asarray(data.terms.strength)
     power, bends = jnp.where(usable & (power > 0), power, 1), frame.y_unit * root(data.compliance * strength)
     bends = jnp.where(usable, bends, 1)
-    return lax.stop_gradient(Weighting(inflation, done.imperfect, power[rank], bends[rank], unreported, known))
+    height, precision, sign = done.fit.ceiling or (0 * power, 0 * power, 0)
+    parts = unreported, done.trend + features, height - unreported - features, divide(sign, root(precision))
+    curves = jnp.where(usable, frame.y_unit * jnp.stack(parts), 0)[:, rank]
+    return lax.stop_gradient(Weighting(inflation, done.imperfect, power[rank], bends[rank], *curves))
 
 
 def _wanted(problem: Problem, done: Finished) -> tuple[Array, Array | slice, Array]:
@@ -104,7 +117,7 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
     baseline = background + smooth + features
     above = data.measured - baseline
     passed = running_integral(jnp.where(screened.used | screened.saturated, above, peaks), data.x)
-    goodness = _goodness(problem, done, above - peaks, log_likelihood(data, marginal, curve + background, frame))
+    statistics = _goodness(problem, done, above - peaks, log_likelihood(data, marginal, curve + background, frame))
 
     def over_samples(values: Array, origin: Array | int = 0) -> Array:
         return jnp.where(usable, origin + frame.y_unit * values, 0)[rank]
@@ -159,19 +172,17 @@ def report(problem: Problem, request: Request, done: Finished, reversible: bool 
         saturated=screened.saturated[rank],
         status=jnp.where(usable, status, flags(no_data=signal.empty, invalid_argument=invalid)),
         lam=reported_lam(model, problem.settings.lam, done.lam),
-        goodness=jax.tree.map(lambda value: jnp.where(usable, value, 0), goodness),
+        goodness=jax.tree.map(lambda value: jnp.where(usable, value, 0), statistics),
         baseline_parameters=model.named_extra(extra),
         baseline_stderr=model.named_extra(extra_errors),
         variables=variables or None,
         variables_stderr=variables_stderr or None,
         amounts=amounts[0],
         amounts_stderr=amounts[1],
-        _recipe=recipe.of(problem, request, fit, kept),
+        _recipe=recipe.of(model, frame, problem.ties, request, inner[FWHM], fit.prior.high[FWHM, kept]),
         _correlation=_correlation(problem, done, kept),
         flags=where_shown(done.flags[kept]),
         integrated_area_stderr=where_shown(spread.integrated[kept] * area_unit),
-        _weighting=_weighting(
-            done, frame, rank, usable, over_samples(peaks - reported), over_samples(done.trend + features)
-        ),
+        _weighting=_weighting(done, frame, rank, usable, peaks - reported, features),
         _remainders=remainders_of(frame, shown, **places),
     )

@@ -211,7 +211,7 @@ def advance(problem: Problem, before: State) -> State:
     )
     solved &= ~(state.now.trend.any() & (state.round < _OF_TREND))
     # A fall of χ² by WINDOW is one standard error for each peak of a window.
-    fall, enough = state.swept.falls.max(), jnp.where(problem.settings.tries_exact, weights.SETTLED_IMPERFECT, WINDOW)
+    fall, enough = state.swept.falls.max(), weights.SETTLED_IMPERFECT
     # In a crowd, all peaks and the baseline creep together by small falls in many windows, so those are added up.
     still = solved | jnp.where(exact, state.swept.falls.sum() / problem.window < _SETTLED_EXACT, fall < enough)
     # The grids of overlapping windows differ a little, so the falls level off. Further sweeps would go to and fro.

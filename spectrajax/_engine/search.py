@@ -116,5 +116,5 @@ def search(problem: Problem) -> Found:
         departs = exact & ~state.explained & problem.model.shape.departs & ~problem.named.departs  # type: ignore[union-attr]
         return jnp.asarray(False), departs, start, Found(state, nothing.peaks, nothing.misfit)
 
-    start = (problem.settings.tries_exact, problem.usable, nothing.now, Found(nothing, nothing.peaks, nothing.misfit))
+    start = (nothing.exact, problem.usable, nothing.now, Found(nothing, nothing.peaks, nothing.misfit))
     return lax.while_loop(lambda carry: carry[1], under_next_hypothesis, start)[3]

@@ -132,12 +132,6 @@ def shown_misfit(screened: Screened, noise: Noise, peaks: Envelope, residual: Ar
     return divide(jnp.sum(leverage * (jnp.minimum(smooth**2 / variance, 1e12) - 1)), chance)
 
 
-def raw_noise(screened: Screened) -> Noise:
-    """Estimate the noise before any peak is known."""
-    now, nothing = first_guess(screened.raw)
-    return measure_noise(screened, now.noise, nothing, nothing.variance, screened.raw, True)
-
-
 def noise_variance(screened: Screened, noise: Noise, peaks: Envelope, curve: Array) -> Array:
     """The variance of white noise that would disturb a typical peak as much as the real noise does."""
     variance = (noise.colour_at(peaks.typical) * noise.sigma) ** 2

@@ -1,21 +1,27 @@
 """The result of amortized inference."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, matmul, root
-from spectrajax._results.analysis import Analysis, correlations
+from spectrajax._core.arguments import is_traced, typed_key, whole_number
+from spectrajax._core.numerics import cholesky, divide, matmul
+from spectrajax._results.analysis import Analysis, correlations, flatten_batch
 from spectrajax._results.peaks import Peaks, shape_of, to_tables
 from spectrajax._results.printing import printable
+from spectrajax._runtime.batching import map_rows
+from spectrajax._runtime.compiling import compiled
 from spectrajax.lineshapes._shape import areas
 
 _AREA = 3  # the index of the area among the fields of the correlation matrix
+_BEFORE = 3  # how many earlier peaks a peak's draw is conditioned on; it depends on the others only through them
+_SHRUNK = 1 - 1e-5  # a factor on correlations, so that rounding cannot make their matrix singular
+_TOGETHER = 8  # the number of peaks to draw is rounded up to a multiple of this, so that few programs are compiled
 
 
 @printable
@@ -67,10 +73,12 @@ class Amortized(Analysis):
             2.0
         """
         batch, slots, shape = self.status.shape, self.peaks.present.shape[-1], shape_of(self.peaks, None)
-        unit = jax.random.normal(key, (*batch, whole_number("draws", draws, 1), len(shape.names) * slots))
-        # Peaks that share no window count as independent, which can leave the matrix slightly indefinite.
-        sizes, axes = jnp.linalg.eigh(correlation_of(self, slots, shape.names))
-        moves = matmul(unit, (axes * root(sizes)[..., None, :]).mT).reshape(*batch, draws, len(shape.names), slots)
+        draws, count = whole_number("draws", draws, 1), slots
+        if not is_traced(self.peaks.present):  # absent slots come last, and need no draws
+            count = min(-(-(np.nonzero(self.peaks.present)[-1].max(initial=0) + 1) // _TOGETHER) * _TOGETHER, slots)
+        has_error = jnp.stack([getattr(self.stderr, name)[..., :count] > 0 for name in shape.names], -1)
+        moves = _correlated(jax.random.split(typed_key(key), batch), self._correlation, has_error, slots, draws)
+        moves = jnp.pad(moves, [(0, 0)] * (moves.ndim - 1) + [(0, slots - count)])
         peaks, errors = jax.tree.map(
             lambda a: jnp.broadcast_to(a[..., None, :], (*batch, draws, slots)), (self.peaks, self.stderr)
         )
@@ -83,6 +91,48 @@ class Amortized(Analysis):
         return peaks.replace(area=jnp.where(peaks.present, area, 0))
 
 
+@compiled("slots", "draws")
+def _correlated(
+    keys: Array,
+    correlation: Callable[[], Array],
+    has_error: Bool[Array, "... count parameters"],
+    slots: int,
+    draws: int,
+) -> Float[Array, "... draws parameters count"]:
+    """Standard normals with the parameters' correlations. Each peak is drawn given the ``_BEFORE`` peaks before it.
+
+    One factor of the whole matrix would cost far more. It may not even exist, since peaks that were never fitted
+    together count as independent.
+    """
+    count, size = has_error.shape[-2:]
+    fields, known = np.delete(np.arange(size + 1), _AREA), _BEFORE * size
+    near = np.arange(count)[:, None] + np.arange(-_BEFORE, 1)
+    rows = (np.maximum(near, 0)[..., None] + slots * fields).reshape(count, -1)
+
+    def chain(row: tuple[Array, Callable[[], Array], Array]) -> Array:
+        key, matrix, has_error = row
+        live = (has_error[np.maximum(near, 0)] & (near >= 0)[..., None]).reshape(count, -1)
+        blocks = jnp.where(live[..., None] & live[:, None], _SHRUNK * matrix()[rows[..., None], rows[:, None]], 0)
+        factors = jax.vmap(cholesky)(jnp.where(np.eye(known + size, dtype=bool), 1, blocks))
+
+        def substitute(turn: Array, slopes: Array) -> Array:
+            column = factors[:, :, known - 1 - turn]
+            rest = column[:, known:] - jnp.sum(slopes * column[:, None, :known], -1)
+            return slopes.at[..., known - 1 - turn].set(rest / column[:, known - 1 - turn, None])
+
+        def draw(before: Array, peak: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            slope, factor, unit = peak
+            own = matmul(slope, before) + matmul(factor, unit)
+            return jnp.concatenate([before[size:], own]), own
+
+        slopes = lax.fori_loop(0, known, substitute, jnp.zeros_like(factors[:, known:, :known]))
+        unit = jax.vmap(lambda k: jax.random.normal(jax.random.fold_in(key, k), (size, draws)))(np.arange(count))
+        start = jnp.zeros((known, draws), factors.dtype)
+        return lax.scan(draw, start, (slopes, factors[:, known:, known:], unit.astype(factors.dtype)))[1].T
+
+    return map_rows(chain, flatten_batch((keys, correlation, has_error), keys.shape), keys.shape)
+
+
 def correlation_of(result: Analysis, count: int, names: tuple[str, ...]) -> Array:
     """The correlation matrix of the parameters ``names`` of the first ``count`` peaks.
 
@@ -92,5 +142,5 @@ def correlation_of(result: Analysis, count: int, names: tuple[str, ...]) -> Arra
     rows = (fields[:, None] * result.peaks.present.shape[-1] + np.arange(count)).ravel()
     matrix = correlations(result._correlation, result.status.shape)[..., rows, :][..., rows]
     has_error = jnp.concatenate([getattr(result.stderr, name)[..., :count] > 0 for name in names], -1)
-    matrix = jnp.where(has_error[..., None] & has_error[..., None, :], (1 - 1e-5) * matrix, 0)
+    matrix = jnp.where(has_error[..., None] & has_error[..., None, :], _SHRUNK * matrix, 0)
     return jnp.where(jnp.eye(len(rows), dtype=bool), 1, matrix)

@@ -56,6 +56,10 @@ class Weighting(NamedTuple):
     bends: Float[Array, "... n"]  # the prior standard deviation of a smooth baseline's curvature, in units of y
     unreported: Float[Array, "... n"]  # the sum of the peaks that were fitted and left out of the table
     known: Float[Array, "... n"]  # the part of the baseline that its prior does not cover: its trend, dips and humps
+    # The prior on the sum of the reported peaks: the height that it should stay under, in units of y, and the standard
+    # deviation of an excess. That has the peaks' sign, and is 0 where there is no such prior.
+    ceiling: Float[Array, "... n"]
+    slack: Float[Array, "... n"]
 
 
 @printable
@@ -97,6 +101,7 @@ class Analysis:
     _recipe: Recipe | None = dataclasses.field(default=None, repr=False)
     _weighting: Weighting | None = dataclasses.field(default=None, repr=False)
     _remainders: Remainders | None = dataclasses.field(default=None, repr=False)  # of position, start and end
+    _dropped: tuple[Peaks, ...] = dataclasses.field(default=(), repr=False)  # the peaks that each `match` left out
 
     def table(self) -> pandas.DataFrame:
         """The peaks as a table, with one row per peak.
@@ -205,6 +210,7 @@ def select(result: Analysis, slots: Array, paired: Array, position: ArrayLike) -
     rows = np.arange(len(_estimates(peaks)))[:, None] * result.peaks.present.shape[-1]
     gather = functools.partial(peak_sets.gather, slots=slots, paired=paired)
     asked, recipe = remainder_of_given(position), result._recipe
+    kept = jnp.any((slots[..., None] == np.arange(result.peaks.present.shape[-1])) & paired[..., None], -2)
     if recipe is not None:
         recipe = dataclasses.replace(recipe, peaks=jnp.take_along_axis(recipe.peaks, slots[..., None, :], -1))
     return dataclasses.replace(
@@ -221,6 +227,7 @@ def select(result: Analysis, slots: Array, paired: Array, position: ArrayLike) -
         ),
         names=names_in_slots(result.names, slots, paired),
         _recipe=recipe,
+        _dropped=(*result._dropped, result.peaks.replace(present=result.peaks.present & ~kept)),
         _correlation=jax.tree_util.Partial(_part, result._correlation, rows + slots[..., None, :]),
     )
 
@@ -234,13 +241,13 @@ def _part(correlation: Callable[[], Array], kept: Array) -> Array:
     return correlation()[kept.ravel()][:, kept.ravel()]
 
 
-def _flatten(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
+def flatten_batch(tree: PyTree, batch: tuple[int, ...]) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :]), tree)
 
 
 @compiled("batch")
 def correlations(correlation: Callable[[], Array], batch: tuple[int, ...]) -> Array:
-    return map_rows(lambda one: one(), _flatten(correlation, batch), batch)
+    return map_rows(lambda one: one(), flatten_batch(correlation, batch), batch)
 
 
 @compiled("batch")
@@ -250,4 +257,4 @@ def _errors(correlation: Callable[[], Array], slopes: Array, batch: tuple[int, .
         unit = divide(row[1], size[:, None])
         return size * root(jnp.sum(matmul(unit, row[0]()) * unit, -1))
 
-    return map_rows(one, _flatten((correlation, slopes), batch), batch)
+    return map_rows(one, flatten_batch((correlation, slopes), batch), batch)

@@ -1,6 +1,6 @@
 """Amortized inference: the number of peaks and their posterior from one pass of a network, the *guide*.
 
-The guide is trained without labels.
+A guide is trained on simulations, or on spectra that have no labels.
 """
 
 from spectrajax.amortized._guide import Guide, shipped_guide

@@ -1,9 +1,12 @@
-"""Run the engine's own peak search on the spectra of a batch that are not yet trusted."""
+"""Run ``analyze`` on the spectra of a batch that are not trusted."""
+
+import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import PyTree
 
 from spectrajax._core.signal import Inputs
@@ -14,26 +17,23 @@ from spectrajax._results.amortized import Amortized
 from spectrajax._results.status import Status
 from spectrajax._runtime.compiling import is_staged
 from spectrajax._runtime.dispatch import map_spectra
-from spectrajax.amortized import _trust
+from spectrajax.amortized._counts import tally
 
 _UNUSABLE = int(Status.NO_DATA | Status.INVALID_ARGUMENT)
 
 
-def _judged(_: None, row: tuple) -> tuple[Array, Array]:
-    """Judge a searched spectrum against the guide. The count's distribution is shifted to the new count."""
-    guide, probability, before, guided, peaks, stderr, flags, status = row
-    counts = jnp.arange(len(probability)) + peaks.present.sum() - before.sum()
-    trusted = guided & _trust.is_sound(status) & _trust.agrees(guide, peaks, stderr, flags)
-    return _trust.tally(probability, counts, len(probability) - 1), trusted
+def _shifted(_: None, row: tuple) -> Array:
+    """Move the distribution of the count by as much as the count has changed."""
+    probability, before, after = row
+    return tally(probability, jnp.arange(len(probability)) + after.sum() - before.sum(), len(probability) - 1)
 
 
-def with_fallback(
-    result: Amortized, guide: _trust.PeakEstimates, model: Model, inputs: Inputs, settings: Settings
-) -> Amortized:
-    """Replace the untrusted spectra of ``result`` by the search's results. NumPy arrays are changed in place.
+def _either(is_searched: Array, own: Callable[[], Array], searched: Callable[[], Array]) -> Array:
+    return lax.cond(is_searched, lambda: searched(), lambda: own())
 
-    A spectrum can become trusted only if ``settings`` skips the exact line shapes.
-    """
+
+def with_fallback(result: Amortized, model: Model, inputs: Inputs, settings: Settings) -> Amortized:
+    """Replace the untrusted spectra of ``result`` by the search's results. NumPy arrays are changed in place."""
     batch, wanted = result.status.shape, (~result.trusted & (result.status & _UNUSABLE == 0)).ravel()
     if is_staged(result):  # traced rows cannot be selected, but a fully masked spectrum costs less
         rows, inputs = np.arange(len(wanted)), inputs._replace(where=inputs.where & wanted[:, None])
@@ -57,7 +57,16 @@ def with_fallback(
         return whole.at[rows].set(jnp.where(keep, whole[rows], new)).reshape(own.shape)
 
     found = analyze_rows(model, inputs, settings, (len(rows),), result.peaks.present.shape[-1])
-    before = jax.tree.map(lambda a: flat(a)[rows], (guide, result.count_probability, result.peaks.present))
-    after = ~settings.tries_exact, found.peaks, found.stderr, found.flags, found.status
-    probability, trusted = map_spectra(_judged, (), None, (*before, *after), (len(rows),))
-    return jax.tree.map(merged, result, Amortized(**vars(found), count_probability=probability, trusted=trusted))
+    before = (flat(values)[rows] for values in (result.count_probability, result.peaks.present))
+    probability = map_spectra(_shifted, (), None, (*before, found.peaks.present), (len(rows),))
+    found = Amortized(**vars(found), count_probability=probability, trusted=np.zeros(len(rows), bool))  # type: ignore[arg-type]
+    if result._weighting is not None:
+        return jax.tree.map(merged, result, found)
+
+    # The pass alone has no weights and no evidence, and keeps its correlations in another form.
+    zeros = (jnp if is_staged(result) else np).zeros
+    searched = jax.tree.map(lambda new: merged(zeros(batch + new.shape[1:], new.dtype), new), found._correlation)
+    correlation = jax.tree_util.Partial(_either, wanted.reshape(batch), result._correlation, searched)
+    found = dataclasses.replace(found, goodness=dataclasses.replace(found.goodness, log_evidence=None), _weighting=None)
+    both = (dataclasses.replace(one, _correlation=None) for one in (result, found))  # type: ignore[arg-type]
+    return dataclasses.replace(jax.tree.map(merged, *both), _correlation=correlation)

@@ -1,22 +1,23 @@
 """The forward pass of a guide over one spectrum."""
 
+import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import ascending, gram
-from spectrajax._engine import errors
+from spectrajax._engine.derivative import with_slope
+from spectrajax._runtime.batching import choose, repeat, undifferentiated
 from spectrajax.amortized._guide import Guide
-from spectrajax.amortized._objective import log_counts
 from spectrajax.amortized._observation import Observation
-from spectrajax.amortized._view import look, nothing_taken
+from spectrajax.amortized._proposals import log_counts
+from spectrajax.amortized._view import Taken, look, nothing_taken
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
+from spectrajax.training._network import Outline, rebuilt
 
-_NEGLIGIBLE = -9.0  # the pass ends when the log probability of continuing falls below this
+_ABSENT = (0.0, 0.0, 1.0, 0.5)
 
 
 class Pass(NamedTuple):
@@ -25,6 +26,7 @@ class Pass(NamedTuple):
     peaks: Float[Array, "slots 4"]
     spreads: Float[Array, "slots 4 4"]
     curve: Float[Array, " n"]
+    baseline: Float[Array, " n"]
     probability: Float[Array, " counts"]
     overflow: Bool[Array, ""]
 
@@ -33,41 +35,58 @@ class Pass(NamedTuple):
         return self.peaks[:, HEIGHT] != 0
 
 
-def forward(guide: Guide, observation: Observation, slots: int) -> Pass:
-    """Propose peaks in turn, subtracting each proposal's centre.
+class _State(NamedTuple):
+    steps: Array
+    going: Array  # the log probability of not having stopped
+    best: Array  # that of the likeliest count so far
+    taken: Taken
+    curves: tuple[Array, Array]  # the peaks and the baseline at that count
+    rows: Float[Array, "steps 21"]  # each step's peak, the factor of its covariance, and the logit of stopping
 
-    One extra step tells whether there were enough slots.
+
+def _start(observation: Observation, slots: int) -> _State:
+    nothing, zero = nothing_taken(observation), jnp.zeros_like(observation.raw[0])
+    curves, rows = (nothing.curve, nothing.curve), jnp.full((slots + 1, 21), zero)
+    return _State(zero.astype(int), zero, zero - jnp.inf, nothing, curves, rows)
+
+
+def _step(guide: Guide, observation: Observation, state: _State) -> _State:
+    view, sign = look(observation, state.taken)
+    proposal, turn = guide.propose(view), jnp.where(jnp.arange(4) == HEIGHT, sign, 1)
+    peak, stop = turn * proposal._centre(), jnp.asarray(proposal.stop, sign.dtype)
+    row = jnp.concatenate([peak, (turn[:, None] * proposal._spread()).ravel(), stop[None]])
+    here = state.going + jnp.where(state.steps + 1 < len(state.rows), log_sigmoid(stop), 0)
+    return _State(
+        steps=state.steps + 1,
+        going=state.going + log_sigmoid(-stop),
+        best=jnp.maximum(here, state.best),
+        taken=state.taken.plus(observation, peak, observation.curve(peak)),
+        curves=choose(here > state.best, (state.taken.curve, sign * view.baseline), state.curves),
+        rows=lax.dynamic_update_index_in_dim(state.rows, row, state.steps, 0),
+    )
+
+
+def forward(outline: Outline[Guide], weights: list[Array], observation: Observation, slots: int) -> Pass:
+    """Propose and subtract peaks in turn, until no greater count could be the likeliest.
+
+    One extra step tells whether there were enough slots. Steps that are not taken stop as readily as the last one.
     """
 
-    def step(state: tuple) -> tuple:
-        k, going, best, taken, kept, peaks, spreads, stops = state
-        view, sign = look(observation, taken)
-        proposal, turn = guide.propose(view), jnp.ones(4, sign.dtype).at[HEIGHT].set(sign)
-        peak, stop = turn * proposal._centre(), proposal.stop
-        rows = peaks.at[k].set(peak), spreads.at[k].set(turn[:, None] * proposal._spread()), stops.at[k].set(stop)
-        here = going + jnp.where(k < slots, log_sigmoid(stop), 0)
-        kept, taken = jnp.where(here > best, taken.curve, kept), taken.plus(peak, observation.curve(peak))
-        return k + 1, going + log_sigmoid(-stop), jnp.maximum(here, best), taken, kept, *rows
+    def until_stopped(weights: list[Array], observation: Observation) -> _State:
+        step = functools.partial(_step, rebuilt(outline, weights), observation)
+        return lax.while_loop(lambda s: (s.steps <= slots) & (s.going > s.best), step, _start(observation, slots))
 
-    nothing, zero = nothing_taken(observation), jnp.zeros_like(observation.cells[0])
-    blank = zero + jnp.tile(jnp.array([0, 0, 1, 0.5]), (slots, 1)), zero + jnp.zeros((slots, 4, 4))
-    start = (0, zero, zero - jnp.inf, nothing, nothing.curve, *blank, zero + jnp.full(slots + 1, 30.0))
-    *_, curve, peaks, spreads, stops = lax.while_loop(lambda s: (s[0] <= slots) & (s[1] > _NEGLIGIBLE), step, start)
-    logs = log_counts(stops)
+    def reversibly(weights: list[Array], observation: Observation, steps: Array) -> _State:
+        guide = rebuilt(outline, weights)
+        return repeat(lambda _, state: _step(guide, observation, state), _start(observation, slots), steps, slots + 1)
+
+    last = undifferentiated(until_stopped, weights, observation)
+    last = with_slope(last, reversibly, weights, observation, last.steps)
+    logs = log_counts(jnp.where(jnp.arange(slots + 1) < last.steps, last.rows[:, -1], last.rows[last.steps - 1, -1]))
     probability = jnp.exp(logs[:-1]).at[-1].add(jnp.exp(logs[-1]))
     present = jnp.arange(slots) < jnp.argmax(probability)
-    order = ascending(jnp.where(present, peaks[:, POSITION], jnp.inf))
-    peaks = jnp.where(present[:, None], peaks[order], blank[0])
-    return Pass(peaks, spreads[order], curve, probability, logs[-1] > logs[:-1].max())
-
-
-def own_errors(observation: Observation, found: Pass) -> Float[Array, "fields slots"]:
-    """The standard errors that the guide itself states."""
-
-    def of(peak: Array, spread: Array) -> Array:
-        table, moved = jax.linearize(lambda peak: observation.table(peak[None]), peak)
-        moves = jax.vmap(moved, 1, 1)(spread)
-        covariance = errors.of_fields(observation.model, observation.screened.ends, table, gram(moves[..., 0]))
-        return errors.standard_errors(covariance)
-
-    return jax.vmap(of, out_axes=1)(found.peaks, found.spreads)
+    rows = last.rows[jnp.argsort(jnp.where(present, last.rows[:-1, POSITION], jnp.inf))]
+    peaks = jnp.where(present[:, None], rows[:, :4], jnp.asarray(_ABSENT, rows.dtype))
+    spreads = jnp.where(present[:, None], rows[:, 4:-1], 0).reshape(-1, 4, 4)
+    curve, baseline = last.curves
+    return Pass(peaks, spreads, curve, baseline, probability, logs[-1] > logs[:-1].max())

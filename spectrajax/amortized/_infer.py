@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
@@ -13,26 +14,26 @@ from spectrajax._core.spectrum import SignalLike
 from spectrajax._core.types import BaselineLike, LossLike
 from spectrajax._engine.conclusion import conclude
 from spectrajax._engine.constraints import NO_TIES
-from spectrajax._engine.driver import LEAST_SLOTS, presented, slots_for
-from spectrajax._engine.model import SMOOTH, Model
+from spectrajax._engine.driver import presented, slots_for
+from spectrajax._engine.model import Model
 from spectrajax._engine.posing import pose
-from spectrajax._engine.problem import Plan, Problem, Request, Settings, assemble, stated_polarity
-from spectrajax._engine.screening import Screened
+from spectrajax._engine.problem import Plan, Problem, Request, assemble, stated_polarity
 from spectrajax._engine.search import Found
 from spectrajax._results.amortized import Amortized
+from spectrajax._results.status import Status
 from spectrajax._runtime.batching import undifferentiated
 from spectrajax._runtime.dispatch import map_spectra
 from spectrajax._runtime.padding import to_common_length
-from spectrajax.amortized import _trust
+from spectrajax.amortized._counts import counts
 from spectrajax.amortized._fallback import with_fallback
-from spectrajax.amortized._forward import Pass, forward, own_errors
+from spectrajax.amortized._forward import Pass, forward
 from spectrajax.amortized._guide import Guide, parts
-from spectrajax.amortized._observation import Observation, gather, observe
-from spectrajax.amortized._refinement import refine
+from spectrajax.amortized._observation import Observation, gather, glanced_at
+from spectrajax.amortized._refinement import Refined, observed, refine
+from spectrajax.amortized._table import tabulated
 from spectrajax.amortized._windowed import Windowed
-from spectrajax.training._network import Outline, rebuilt
+from spectrajax.training._network import Outline
 
-_RARER = 0.1  # the false-alarm rate, as a fraction of that of `analyze`
 _Shared = tuple[Model, list[Array]]  # the model, and the guide's weights
 
 
@@ -56,19 +57,20 @@ def infer(
     polarity: str = "positive",
     loss: LossLike = "gaussian",
     exact_shape: bool = False,
-    max_peaks: int = LEAST_SLOTS,
+    max_peaks: int = 128,
     refine: int = 6,
-    fallback: bool = False,
+    fallback: bool | None = None,
 ) -> Amortized:
-    """Infer the number of peaks and their posterior with a trained guide. Check ``trusted`` in the result.
+    """Infer the number of peaks and their posterior with a trained guide.
 
     The guide proposes a peak, subtracts it, and repeats until it decides to stop. If ``π_k`` is its probability of
-    stopping once it has ``k`` peaks, the probability of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. One round of
-    ``analyze`` refines these peaks, and they are accepted if the residual is only noise. Otherwise the peaks come from
-    a shortened search of ``analyze`` that allows for imperfect line shapes. That result is trusted if its strong peaks
-    agree with the guide's.
+    stopping once it has ``k`` peaks, the probability of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. The solver of
+    ``analyze`` then refines these peaks, and tests whether they stand. A spectrum whose peaks do not stand gets the
+    table of ``analyze``, and ``trusted=False``.
 
-    The derivative is that of the optimum, as for ``analyze``. ``shape``, ``polarity``, ``exact_shape``, ``max_peaks``,
+    With ``refine=0`` the result is the network's pass alone. Its peaks, errors, ``count_probability`` and ``sample``
+    are differentiable in ``y`` and in the guide's weights. Otherwise the derivative is that of the optimum, as for
+    ``analyze``, which does not depend on the guide. ``shape``, ``polarity``, ``exact_shape``, ``max_peaks``,
     ``refine``, ``fallback`` and the forms of ``baseline`` and ``loss`` are static.
 
     Args:
@@ -77,9 +79,9 @@ def infer(
         guide: a guide from ``train`` or ``Guide.load``, to use instead of the shipped one.
         shape: the name of a line shape in ``lineshapes``.
         max_peaks: the number of slots in the result. A spectrum with more peaks is not trusted.
-        refine: the maximum number of solver steps on the guide's peaks. With 0, the peaks, their errors and the
-            probability of each count come straight from the guide, and no search follows.
-        fallback: whether to run ``analyze`` on the spectra that are not trusted. They keep ``trusted=False``.
+        refine: the most solver steps in each round of the refinement, or 0 for no refinement.
+        fallback: whether to run ``analyze`` on the spectra that are not trusted. It is on by default, unless
+            ``refine=0``. Without it, check ``trusted`` in the result.
 
     Returns:
         An ``Analysis`` with the likeliest number of peaks, which also has ``count_probability``, ``trusted`` and
@@ -102,67 +104,51 @@ def infer(
         Hansen, Alstrøm and Schmidt, "Amortized variational peak fitting for spectroscopic data".
     """
     max_peaks, refine = arguments.whole_number("max_peaks", max_peaks, 1), arguments.whole_number("refine", refine, 0)
-    fallback, defaults = arguments.choice("fallback", fallback, (False, True)), stated_polarity(polarity)
+    fallback = refine > 0 if fallback is None else arguments.choice("fallback", fallback, (False, True))
     model, inputs, batch = gather(y, x, shape, baseline, noise, where, loss, exact_shape)
     if model.loss is not None and not refine:
         raise ValueError("loss is that of the refinement, and so needs refine of 1 or more")
-    (graph, weights), settings = parts(guide, shape), _guided(defaults, model)
+    (graph, weights), settings = parts(guide, shape), stated_polarity(polarity)
     shared, any_length = (model, weights), guide is None or type(guide) is Windowed
     padded, trim = to_common_length(inputs, shared, any_length)
     plan = _Plan(graph, refine, Plan(slots_for(max_peaks), max_peaks))
 
-    def finish(both: tuple[Amortized, _trust.PeakEstimates]) -> Amortized:
-        result = cast(Amortized, trim(both[0]))
-        if refine:
-            result = with_fallback(result, both[1], model, inputs, settings)
-        return with_fallback(result, both[1], model, inputs, defaults) if fallback else result
+    def finish(result: Amortized) -> Amortized:
+        result = cast(Amortized, trim(result))
+        return with_fallback(result, model, inputs, settings) if fallback else result
 
-    return map_spectra((_guess, _conclude), (plan,), shared, Request(padded, settings), batch, finish=finish)
+    stages = (_guess, _refine, _conclude) if refine else _alone
+    return map_spectra(stages, (plan,), shared, Request(padded, settings), batch, finish=finish)
 
 
-def _guided(defaults: Settings, model: Model) -> Settings:
-    """The settings of the search that follows a guide.
-
-    A faint peak that is left out would bend a smooth baseline, so it must be found. With any other baseline the search
-    is stricter, and ``count_probability`` accounts for faint peaks.
-    """
-    settings = defaults._replace(tries_exact=~defaults.tries_exact)
-    if model.kind == SMOOTH:
-        return settings
-    return settings._replace(tests_maxima=~defaults.tests_maxima, false_alarm=_RARER * defaults.false_alarm)
+def _alone(shared: _Shared, request: Request, plan: _Plan) -> Amortized:
+    model, weights = shared
+    observation = glanced_at(model, request.inputs, request.settings.sign)
+    return tabulated(model, request, observation, forward(plan.guide, weights, observation, plan.engine.reported))
 
 
 def _guess(shared: _Shared, request: Request, plan: _Plan) -> tuple:
-    def guess(weights: list[Array], model: Model, screened: Screened, sign: Array | None) -> tuple[Observation, Pass]:
-        observation = observe(model, screened, sign)
-        return observation, forward(rebuilt(plan.guide, weights), observation, plan.engine.slots)
+    def guess(weights: list[Array], problem: Problem) -> tuple[Observation, Pass]:
+        observation = observed(problem)
+        return observation, forward(plan.guide, weights, observation, plan.engine.slots)
 
     posed = pose(shared[0], request, plan.engine)
-    model = shared[0].in_frame(posed.signal.frame)
-    return posed, *undifferentiated(guess, shared[1], model, posed.screened, posed.settings.sign)
+    return posed, *undifferentiated(guess, shared[1], assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine))
 
 
-def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> tuple[Amortized, _trust.PeakEstimates]:
+def _refine(shared: _Shared, row: tuple, plan: _Plan) -> Refined:
     request, (posed, observation, found) = row
-    problem, most = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine), plan.engine.reported
+    problem = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine)
+    return undifferentiated(functools.partial(refine, steps=plan.refine), problem, observation, found)
 
-    def judged(problem: Problem, observation: Observation, found: Pass) -> tuple:
-        refined = refine(problem, observation, found, plan.refine)
-        done = conclude(
-            problem.less(refined.state.now.trend), Found(refined.state, refined.state.peaks, 0 * refined.runner_up)
-        )
-        if plan.refine:
-            probability = _trust.counts(problem, refined, most)
-        else:
-            errors = own_errors(observation, found)
-            done = done._replace(
-                fields=jnp.pad(errors, ((0, len(done.fields) - len(errors)), (0, 0))), significant=done.fit.present
-            )
-            probability = _trust.tally(found.probability, jnp.arange(len(found.probability)), most)
-        return done, refined.explained, probability, _trust.peak_estimates(observation, found, refined.absorbed_band)
 
-    done, explained, probability, estimates = undifferentiated(judged, problem, observation, found)
-    result = presented(problem.less(done.trend), request, done)
-    probability = jnp.where(~problem.usable, jnp.arange(most + 1) == 0, probability)
-    trusted = explained & _trust.is_sound(result.status)
-    return Amortized(**vars(result), count_probability=probability, trusted=trusted), estimates
+def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> Amortized:
+    request, (posed, *_), refined = row
+    state, most = refined.state, plan.engine.reported
+    problem = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine).less(state.now.trend)
+    result = presented(
+        problem, request, undifferentiated(conclude, problem, Found(state, state.peaks, 0 * state.misfit))
+    )
+    probability = jnp.where(problem.usable, counts(problem, refined, most), jnp.arange(most + 1) == 0)
+    trusted = refined.stands & (result.status & ~int(Status.SATURATED) == 0)
+    return Amortized(**vars(result), count_probability=probability, trusted=trusted)

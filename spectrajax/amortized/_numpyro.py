@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
-from spectrajax._core.numerics import matmul
+from spectrajax._core.numerics import cholesky, matmul
 from spectrajax._results.amortized import Amortized, correlation_of
 from spectrajax._results.peaks import shape_of
 from spectrajax.amortized._proposals import share
@@ -61,7 +61,8 @@ def numpyro_guide(result: Amortized, *, name: str = "") -> Callable[..., None]:
     centre, errors = (
         jnp.stack([getattr(p, n)[..., :count] for n in _SAMPLED], -2) for p in (result.peaks, result.stderr)
     )
-    factor, batch = jnp.linalg.cholesky(correlation_of(result, count, _SAMPLED)), present.shape[:-1]
+    factor = jnp.vectorize(cholesky, signature="(n,n)->(n,n)")(correlation_of(result, count, _SAMPLED))
+    batch = present.shape[:-1]
     level, relative_error = jnp.log(result.noise).mean(-1), (2 * result.noise.shape[-1]) ** -0.5
     prefix = f"{name}/" * bool(name)
 

@@ -9,6 +9,7 @@ from jax.nn import log_sigmoid, softplus
 from jax.scipy.stats import beta, norm
 from jaxtyping import Float
 
+AUXILIARY = 0.01  # the weight of `Proposal.loss` in training
 _SHARPNESS = 30.0  # the sharpness of the soft clipping of a form at 0 and 1
 
 
@@ -85,3 +86,8 @@ class MeanField(NamedTuple):
         direct, mirrored = (norm.logpdf(side * values, self.mean, self.deviation) for side in (1, -1))
         density = direct[0] + jnp.logaddexp(direct, mirrored)[1:].sum() + beta.logpdf(eta, *self.counts)
         return jnp.concatenate([values[:1], jnp.abs(values[1:]), eta[None]]), density
+
+
+def log_counts(stops: Float[Array, " steps"]) -> Float[Array, " counts"]:
+    """The log probability of 0, 1, … peaks, from each step's logit of stopping. The last stop is forced."""
+    return jnp.pad(jnp.cumsum(log_sigmoid(-stops)), (1, 0)) + jnp.pad(log_sigmoid(stops), (0, 1))

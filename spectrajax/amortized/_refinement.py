@@ -1,101 +1,123 @@
-"""Refine a guide's peaks by one round of the engine with exact line shapes, and test the residual."""
+"""Refine a guide's peaks with the engine's solver, and test whether they stand. No peak is ever added."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import mean
-from spectrajax._core.span import polynomials
-from spectrajax._engine import scores, weights
-from spectrajax._engine.model import SMOOTH
-from spectrajax._engine.moves import prune
-from spectrajax._engine.problem import Problem
+from spectrajax._core.numerics import argmax
+from spectrajax._engine import moves, scores, weights
+from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.rounds import fit_round
-from spectrajax._engine.screening import Screened
-from spectrajax._engine.slots import SAME, Slots, shoulders
+from spectrajax._engine.slots import SAME, Slots, admit, no_candidates, shoulders
 from spectrajax._engine.state import State, init
+from spectrajax._engine.steps import find_steps
 from spectrajax._engine.visible import Candidates, visible
+from spectrajax._runtime.batching import when
 from spectrajax.amortized._forward import Pass
-from spectrajax.amortized._observation import Observation, between, fine_colour
+from spectrajax.amortized._observation import Observation, observe
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 # A factor on the baseline's flexibility: the middle of its range, from which one round reaches either end.
 _FLEXIBILITY = 8.0**-2
-# The score of a dip or a corner above which the baseline needs the full search. A stiff baseline alone leaves scores up
-# to this.
-_BENT = 1.5
-# How far a baseline may deviate from a polynomial with this many terms, as fractions of the noise, of the baseline's
-# range and of the tallest peak. Fluorescence deviates by less.
-_TERMS, _OF_NOISE, _OF_SPAN, _OF_TALLEST = 6, 0.7, 0.007, 0.035
+_ROUNDS = 6
+# Scores, of which 1 is just significant. Under exact shapes, a further peak may reach the first, and a dip or a
+# corner of the baseline the second. Under imperfect ones, a maximum that has no peak may reach the third.
+_MARGINAL, _BENT, _OVERLOOKED = 1.15, 1.5, 2.0
 
 
 class Refined(NamedTuple):
     state: State
-    explained: Bool[Array, ""]  # whether the peaks are distinct and significant, and leave nothing but noise
-    absorbed_band: Bool[Array, ""]  # whether the baseline may have absorbed a strong band
+    stands: Bool[Array, ""]  # whether the peaks are distinct and significant, and the signal calls for no other
     runner_up: Float[Array, ""]  # the best score of any further peak; 1 is just significant
 
 
-def _as_seen(observation: Observation, found: Pass, table: Array) -> Candidates:
-    """The guide's peaks as the engine's candidates. A peak has prominence if the guide's curve has a maximum there."""
-    places = found.peaks[:, POSITION] + jnp.array([[-0.5], [0], [0.5]]) * found.peaks[:, FWHM]
-    inside = (places >= observation.ends[0]) & (places <= observation.ends[1])
-    left, top, right = jnp.sign(table[HEIGHT]) * between(found.curve, places)
-    prominence = jnp.maximum(top - jnp.maximum(left * inside[0], right * inside[2]), 0)
+def observed(problem: Problem) -> Observation:
+    """A guide's observation of the signal as the engine has screened it."""
+    screened = problem.screened
+    signal = screened.signal._replace(y=screened.raw, valid=screened.used | screened.saturated)
+    return observe(problem.model, signal, problem.settings.sign)
+
+
+def _proposed(problem: Problem, observation: Observation, found: Pass, nothing: Slots) -> Slots:
+    """The guide's peaks in the engine's slots, with no lean and no wings."""
+    table, zeros = observation.table(found.peaks), jnp.zeros_like(found.peaks[:, 0])
+    table = jnp.pad(table, ((0, len(problem.model.shape.names) - len(table)), (0, 0)))
     sample = jnp.clip(jnp.round(found.peaks[:, POSITION]), *observation.ends).astype(int)
-    return Candidates(
-        table[POSITION], table[HEIGHT], table[FWHM], prominence, 0 * prominence, found.present, sample, sample < 0
+    seen = Candidates(table[POSITION], table[HEIGHT], table[FWHM], zeros, zeros, found.present, sample, found.present)
+    return Slots(table, seen, nothing.scores)
+
+
+def _on_maxima(problem: Problem, state: State) -> tuple[State, Array]:
+    """Drop the peaks that are leaving, and tie the others to the signal's maxima, which then set their priors.
+
+    Also return the significance of the most distinct maximum that has no peak.
+    """
+    limit, peaks = state.now.noise.at_levels(problem.significance), state.peaks
+    maxima = visible(
+        problem.screened, state.now.known, limit, problem.settings.sign, problem.plan.slots, problem.asked_width
+    )[0]
+    peaks = peaks._replace(seen=peaks.seen._replace(present=peaks.present & ~state.leaving))
+    known = jnp.where(peaks.is_visible, peaks.seen.position, peaks.table[POSITION])
+    apart = jnp.abs(maxima.position[:, None] - known) / maxima.fwhm[:, None]
+    apart = jnp.where(
+        (maxima.present * maxima.height)[:, None] * (peaks.present * peaks.seen.height) > 0, apart, jnp.inf
     )
+    matched = (apart.min(-1) < SAME) & (argmax(-apart.T)[argmax(-apart)] == jnp.arange(len(apart)))
+    offered, none = maxima._replace(present=matched), no_candidates(0, apart.dtype)
+    peaks = admit(peaks, offered, none, problem.facts("start"), none.fwhm)[0]
+    state = state._replace(peaks=peaks, envelope=weights.envelope(problem.screened, peaks.seen))
+    return state, jnp.max(maxima.significance * (maxima.present & ~matched))
+
+
+def _round(problem: Problem, steps: int, last: Refined) -> Refined:
+    """Fit once, and judge the result. If exact shapes leave more than noise, the next round has imperfect ones."""
+    screened, state, z = problem.screened, last.state, problem.significance
+    noise = weights.measure_noise(
+        screened, state.now.noise, state.envelope, state.swept.curve, state.residual, False, state.overflow
+    )
+    now = state.now._replace(noise=noise)
+    if problem.adapts:
+        rest = screened.raw - state.swept.curve
+        now = now._replace(
+            jumps=when(state.masks & ~state.exact, lambda _: find_steps(screened, rest, noise, z), now.jumps)
+        )
+    state, overlooked = _on_maxima(problem, state._replace(now=now))
+    state, left = fit_round(problem, state, steps)
+    state, exact = moves.prune(problem, state), state.exact
+
+    runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
+    misfit = weights.shown_misfit(screened, noise, state.envelope, state.residual)
+    is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
+    leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
+    wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
+    lacking = jnp.any(wanted.present & (left.peak[wanted.sample] > moves.SURE))
+    stands = jnp.where(
+        exact,
+        is_noise & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
+        ~lacking & (overlooked < _OVERLOOKED),
+    )
+    stands &= ~state.leaving.any() & jnp.all(state.bands(problem) == state.peaks.present)
+    departs = exact & ~(is_noise & plausible)
+    moving = departs | state.leaving.any() | (~exact & (state.swept.falls.max() > WINDOW))
+    settled = ~moving | (state.round >= _ROUNDS)
+    state = state._replace(exact=exact & (settled | ~departs), masks=state.masks | departs, settled=settled)
+    return Refined(state._replace(round=state.round + 1), stands, runner_up)
 
 
 def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
-    """Refine the guide's peaks and judge the result. With ``steps=0`` the peaks are judged as they are."""
-    model, screened, settings, table = problem.model, problem.screened, problem.settings, observation.table(found.peaks)
-    table = jnp.pad(table, ((0, len(model.shape.names) - len(table)), (0, 0)))  # with no lean and no wings
-    seen, rest = _as_seen(observation, found, table), screened.signal.y - found.curve
-    state, envelope = init(problem), weights.envelope(screened, seen)
-    floor = observation.loose.smooth(rest)
-    residual = jnp.where(screened.used, rest - floor, 0)
-    noise = fine_colour(weights.measure_noise(screened, observation.noise, envelope, found.curve, residual, False))
+    screened, state = problem.screened, init(problem)
+    peaks = _proposed(problem, observation, found, state.peaks)
     state = state._replace(
         round=state.round + 2,
-        peaks=Slots(table, seen, state.peaks.scores),
-        now=state.now._replace(noise=noise, flexibility=_FLEXIBILITY * state.now.flexibility),
-        envelope=envelope,
+        peaks=peaks,
+        now=state.now._replace(noise=observation.noise.in_full(), flexibility=_FLEXIBILITY * state.now.flexibility),
+        envelope=weights.envelope(screened, peaks.seen),
         swept=state.swept._replace(curve=found.curve),
+        residual=jnp.where(screened.used, screened.raw - found.curve - found.baseline, 0),
         overflow=found.overflow,
         masks=~state.masks,
     )
-    state, left = fit_round(problem, state, steps)
-    state = prune(problem, state) if steps else state
-    runner_up = jnp.max(left.peak * scores.upright(left, settings.sign))
-    explained = (runner_up < 1) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
-    explained &= weights.shown_misfit(screened, noise, envelope, state.residual) < weights.MISFIT_SHOWN
-    explained &= ~(
-        state.leaving.any()
-        | shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])[0]
-        | _overlooks(problem, state)
-    )
-    explained &= jnp.all(state.bands(problem) == state.peaks.present)
-    absorbed_band = _has_absorbed_band(screened, floor, noise.total(), table[HEIGHT]) & (model.kind == SMOOTH)
-    return Refined(state, explained & ~absorbed_band, absorbed_band, runner_up)
-
-
-def _has_absorbed_band(screened: Screened, baseline: Array, noise: Array, heights: Array) -> Array:
-    used = screened.used.astype(baseline.dtype)
-    waves = baseline - polynomials(screened.signal.x, used, _TERMS).smooth(baseline)
-    span = jnp.ptp(jnp.where(screened.used, baseline, mean(baseline, used)))
-    allowed = _OF_NOISE * noise + _OF_SPAN * span + _OF_TALLEST * jnp.abs(heights).max()
-    return mean((waves / allowed) ** 2, used) > 1
-
-
-def _overlooks(problem: Problem, state: State) -> Array:
-    """Whether the signal has a maximum without a peak. The baseline may have absorbed it, hiding it in the residual."""
-    limit, now = state.now.noise.at_levels(problem.significance), state.now
-    maxima = visible(
-        problem.screened, now.known, limit, problem.settings.sign, len(state.leaving), problem.asked_width
-    )[0]
-    near = jnp.abs(maxima.position[:, None] - state.peaks.table[POSITION]) < SAME * maxima.fwhm[:, None]
-    return jnp.any(maxima.present & ~jnp.any(near & state.peaks.present, -1))
+    start = Refined(state, jnp.asarray(False), state.misfit)
+    return lax.while_loop(lambda last: ~last.state.settled, lambda last: _round(problem, steps, last), start)

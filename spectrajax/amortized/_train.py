@@ -20,17 +20,20 @@ from spectrajax._core import arguments
 from spectrajax._core.signal import Inputs
 from spectrajax._core.types import BaselineLike, LossLike
 from spectrajax._engine.constraints import NO_TIES
+from spectrajax._engine.driver import slots_for
 from spectrajax._engine.model import Model
 from spectrajax._engine.posing import pose
 from spectrajax._engine.problem import Plan, Request, Settings, assemble, stated_polarity
-from spectrajax._runtime.batching import map_rows
-from spectrajax.amortized._guide import SIMULATED, Guide, checked, packaged, shipped_guide, training_shape
+from spectrajax._results.peaks import to_tables
+from spectrajax._runtime.batching import map_rows, undifferentiated
+from spectrajax.amortized._guide import SIMULATED, Guide, checked, training_shape
+from spectrajax.amortized._labelled import surprise
 from spectrajax.amortized._objective import TrainingExample, log_elbo_gap, training_example
-from spectrajax.amortized._observation import gather
+from spectrajax.amortized._observation import gather, glanced_at
 from spectrajax.amortized._published import Published, cyclic_schedule
 from spectrajax.amortized._windowed import Windowed
+from spectrajax.lineshapes._shape import to_kernel
 from spectrajax.simulate import Simulation, rough
-from spectrajax.training._loop import ForeignCheckpointError
 
 
 class LoopOptions(TypedDict, total=False):
@@ -63,6 +66,7 @@ def train(
     max_peaks: int = 5,
     steps: int = 5000,
     batch_size: int = 32,
+    labelled: bool = False,
     relaxed: bool = False,
     inverse_temperature: float = 1.0,
     optimizer: optax.GradientTransformation | None = None,
@@ -75,9 +79,8 @@ def train(
 
         ELBO = Σ_K q(K) [log p(y | θ_1…θ_K) + Σ_{k≤K} (log p(θ_k) - log q(θ_k) - log k) - log q(K)]
 
-    The likelihood is that of ``analyze``, with the noise and the baseline's prior estimated from the raw signal. It
-    gives equal prior odds to exact and to imperfect line shapes. The terms ``log k`` account for the different orders
-    in which the same peaks can be proposed.
+    The likelihood is the one that ``analyze`` arrives at for that spectrum, with its noise, its weights and its
+    baseline's prior. The terms ``log k`` account for the different orders in which the same peaks can be proposed.
 
     Differences from the paper: the priors are proper; a step that continues has the factor 1 - π; the backward policy
     is 1/k; the loss is the logarithm of the gap between each spectrum's ELBO and a perfect fit; and no gradient passes
@@ -94,6 +97,9 @@ def train(
             spectra have. ``infer`` can use a larger value.
         steps: The total number of optimizer steps.
         batch_size: The number of spectra in each step.
+        labelled: Maximise the probability of a simulation's true peaks instead of the ELBO. That is far faster, and the
+            guide's errors then include its own inaccuracy. ``data`` must be None, or a function that returns a
+            ``Simulation``. The shipped guides were trained so.
         relaxed: Weight the stopping steps by Gumbel-softmax draws, as the paper does, instead of by their exact
             probabilities.
         inverse_temperature: The inverse temperature of those draws. The higher it is, the closer each draw comes to
@@ -106,7 +112,8 @@ def train(
         The trained guide, with the settings in its ``recipe``. The guide that was passed in is not modified.
 
     Raises:
-        ValueError: If ``x``, ``baseline``, ``noise`` or ``where`` is given without ``data``.
+        ValueError: If ``x``, ``baseline``, ``noise`` or ``where`` is given without ``data``, or ``labelled``
+            without a simulator.
 
     Examples:
         A toy guide on eight spectra. A useful one takes thousands of steps:
@@ -135,74 +142,95 @@ def train(
     guide = Windowed(rngs=nnx.Rngs(for_guide)) if guide is None else checked(guide)
     if data is None and not (x is None and noise is None and where is None and isinstance(baseline, str)):
         raise ValueError("x, baseline, noise and where describe data, which is not given")
+    if arguments.choice("labelled", labelled, (False, True)) and not (data is None or callable(data)):
+        raise ValueError("labelled needs a simulator as data: a function that returns a Simulation")
     settings = jax.tree.map(lambda value: value[0], stated_polarity(polarity))
-    # Half of the simulations have no baseline, and known noise.
+    # A quarter of the simulations have no baseline, and known noise.
     groups = [(baseline, noise)] + [(None, 1.0)] * (data is None)
     models: dict[int, Model] = {}  # one for each group, set when the first batch is drawn
 
-    def rows(y: ArrayLike | Simulation, group: int = 0) -> Inputs:
+    def rows(y: ArrayLike | Simulation, group: int = 0) -> Inputs | tuple[Inputs, Array]:
         axis, signal = getattr(y, "x", None) if x is None else x, cast(ArrayLike, getattr(y, "y", y))
-        models[group], inputs, _ = gather(signal, axis, shape, *groups[group], where, loss)
+        models[group], inputs, _ = gather(signal, axis, shape, *groups[group], where, loss, labelled)
         if not len(inputs.y):
             raise ValueError("data must hold at least one spectrum")
         inputs = inputs.for_training(models[group].centred)
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(inputs.y), *a.shape[1:])), inputs)
+        inputs = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(inputs.y), *a.shape[1:])), inputs)
+        return (inputs, _truth(y, models[group])) if labelled else inputs
 
-    def simulated(key: Array) -> tuple[Inputs, ...]:
+    def simulated(key: Array) -> tuple:
         if callable(data):
             return (rows(data(key, batch_size)),)
-        draw = functools.partial(
-            rough, batch=-(-batch_size // 2), most_peaks=max(most - 1, 1), shape=training_shape(shape)
-        )
-        keys, sign = jax.random.split(key), -1 if polarity == "negative" else 1
-        flawed, bare = draw(keys[0]), draw(keys[1], faults=False)
-        return rows(flawed._replace(y=sign * flawed.y)), rows(bare._replace(y=sign * (bare.y - bare.baseline)), 1)
+        draw = functools.partial(rough, most_peaks=max(most - 1, 1), shape=training_shape(shape))
+        keys, sign, few = jax.random.split(key), -1 if polarity == "negative" else 1, -(-batch_size // 4)
+        flawed, bare = draw(keys[0], max(batch_size - few, 1)), draw(keys[1], few, faults=False)
+        both = (flawed, bare._replace(y=bare.y - bare.baseline))
+        turned = (one._replace(y=sign * one.y, peaks=one.peaks.replace(height=sign * one.peaks.height)) for one in both)
+        return tuple(map(rows, turned, range(2)))
 
-    def log_shortfall(guide: Guide, batch: tuple[Inputs, ...], key: Array) -> Array:
+    def log_shortfall(guide: Guide, batch: tuple, key: Array) -> Array:
         parts = zip(models.values(), batch, jax.random.split(key, len(batch)), strict=True)
-        return jnp.mean(jnp.stack([_mean_loss(guide, settings, *part, most, sharpness) for part in parts]))
+        losses = [
+            _surprises(guide, settings, model, part[0], part[1], most)
+            if labelled
+            else _elbo_gaps(guide, settings, model, part, key, most, sharpness)
+            for model, part, key in parts
+        ]
+        return jnp.mean(jnp.concatenate(losses))
 
     recipe: dict[str, Any] = {
         "data": SIMULATED if data is None else "the user's",
         "batch_size": batch_size,
     }
     recipe |= {"max_peaks": most, "shape": shape, "inverse_temperature": sharpness, "polarity": polarity}
+    recipe |= {"labelled": labelled}
     recipe |= {"likelihood": loss if isinstance(loss, str) else "the user's"}
     recipe |= {"optimizer": "the user's" if optimizer else "the default"} | (options.get("recipe") or {})
-    options["recipe"], optimizer = recipe, optimizer or _optimizer(guide, steps)
+    options["recipe"], optimizer = recipe, optimizer or _optimizer(guide, steps, labelled)
     examples, drawn = (simulated, None) if data is None or callable(data) else ((rows(data),), batch_size)
-
-    def trained(start: Guide) -> Guide:
-        return training.train(
-            key, start, log_shortfall, examples, steps=steps, optimizer=optimizer, batch_size=drawn, **options
-        ).model
-
-    try:
-        return trained(guide)
-    except ForeignCheckpointError:
-        if guide.recipe != shipped_guide().recipe:
-            raise
-        return trained(packaged("first"))  # older checkpoints started from these weights, not from the shipped guide
+    return training.train(
+        key, guide, log_shortfall, examples, steps=steps, optimizer=optimizer, batch_size=drawn, **options
+    ).model
 
 
-def _mean_loss(
+def _truth(simulation: object, model: Model) -> Array:
+    """The tables of a simulation's peaks, with no height where one is absent."""
+    if not isinstance(simulation, Simulation):
+        raise ValueError(f"labelled needs data that returns a Simulation, not {type(simulation).__name__}")
+    peaks = simulation.peaks
+    tables = to_tables(peaks.replace(height=peaks.height * peaks.present), model.shape)
+    return tables.reshape(-1, *tables.shape[-2:])
+
+
+def _surprises(guide: Guide, settings: Settings, model: Model, inputs: Inputs, truth: Array, most: int) -> Array:
+    def one(row: Inputs, table: Array) -> Array:
+        observation = glanced_at(model, row, settings.sign)
+        loss = surprise(guide, observation, observation.peaks(to_kernel(table, observation.model.shape)), most)
+        return jnp.where(observation.signal.empty | observation.signal.invalid, 0, loss)
+
+    return jax.vmap(one)(inputs, truth)
+
+
+def _elbo_gaps(
     guide: Guide, settings: Settings, model: Model, inputs: Inputs, key: Array, most: int, sharpness: float | None
 ) -> Array:
     def prepared(row: Inputs) -> TrainingExample:
-        plan = Plan(0, 0)
+        plan = Plan(slots_for(most), most)
         return training_example(assemble(model, NO_TIES, row, pose(model, Request(row, settings), plan), plan))
 
     def one(example: TrainingExample, key: Array) -> Array:
-        signal = example.observation.screened.signal
+        signal = example.observation.signal
         return jnp.where(signal.empty | signal.invalid, 0, log_elbo_gap(guide, example, key, most, sharpness))
 
     count = len(inputs.y)
-    return jnp.mean(jax.vmap(one)(map_rows(prepared, inputs, (count,)), jax.random.split(key, count)))
+    return jax.vmap(one)(
+        undifferentiated(lambda rows: map_rows(prepared, rows, (count,)), inputs), jax.random.split(key, count)
+    )
 
 
-def _optimizer(guide: Guide, steps: int) -> optax.GradientTransformation:
+def _optimizer(guide: Guide, steps: int, labelled: bool) -> optax.GradientTransformation:
     if isinstance(guide, Published):
         return optax.adam(cyclic_schedule(steps))
-    peak = 3e-4 if guide.recipe else 2e-3  # a trained guide needs only fine-tuning
+    peak = 3e-4 if guide.recipe else 1e-3 if labelled else 2e-3  # a trained guide needs only fine-tuning
     rate = optax.warmup_cosine_decay_schedule(0, peak, steps // 30 + 1, steps + 2)
     return optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate, b2=0.99))

@@ -1,7 +1,6 @@
 """A guide's input at each step, and the peaks that it has subtracted so far."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,12 +8,13 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.numerics import argmax
-from spectrajax._core.pyramid import pyramid, reaches, white_response
+from spectrajax.amortized._filters import REACHES, RESPONSES, at_all_scales, filtered
 from spectrajax.amortized._observation import Observation
 
+_HEIGHT_PER_CONTRAST = 1.6
 # The fraction of a peak's height that may remain after it is subtracted. That remainder must not outscore the next real
 # peak.
-_MISFIT = 0.02
+_MISFIT = 0.025
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,40 +57,46 @@ class View:
     guess: Float[Array, " 4"]
     score: Float[Array, ""]
     _observation: Observation
+    _training: bool = False  # whether a guide may cut the gradients between its own parts
 
 
 class Taken(NamedTuple):
     curve: Float[Array, " n"]
-    misfit: Float[Array, " n"]  # the variance of the errors left by subtracting the peaks
+    misfit: Float[Array, "blocks 1 32"]  # the variance of the errors left by subtracting the peaks
 
-    def plus(self, peak: Float[Array, " 4"], curve: Array) -> "Taken":
+    def plus(self, observation: Observation, peak: Float[Array, " 4"], curve: Array) -> "Taken":
         position, height, fwhm, _ = peak
-        around = _MISFIT * height / (1 + ((jnp.arange(len(curve)) - position) / fwhm) ** 2)
-        return lax.stop_gradient(Taken(self.curve + curve, self.misfit + around**2 * jnp.maximum(fwhm / 6, 1)))
+        around = _MISFIT * height / (1 + ((observation.scales.place - position) / fwhm) ** 2)
+        return Taken(self.curve + curve, self.misfit + around**2 * jnp.maximum(fwhm / 6, 1))
 
 
 def nothing_taken(observation: Observation) -> Taken:
-    return Taken(*[jnp.zeros_like(observation.cells)] * 2)
+    zeros = jnp.zeros_like(observation.raw)
+    return Taken(zeros, jnp.full(observation.scales.place.shape, zeros[0]))
 
 
-def look(observation: Observation, taken: Taken) -> tuple[View, Array]:
+def scores(observation: Observation, residual: Array, misfit: Array | float) -> Float[Array, "blocks 2 32"]:
+    """The contrasts of a ``residual`` at all scales, in units of their noise and of the ``misfit``."""
+    scales = observation.scales
+    gain = lax.rsqrt((scales.variance + misfit) / scales.rate)
+    return jnp.where(scales.allowed, filtered(at_all_scales(residual), len(REACHES)) * gain, 0)
+
+
+def look(observation: Observation, taken: Taken, training: bool = False) -> tuple[View, Array]:
     """The guide's next ``View``, and the sign of the next peak."""
-    screened, noise, rest = observation.screened, observation.noise, observation.screened.raw - taken.curve
-    baseline, n = observation.loose.smooth(rest), len(rest)
-    above, reach = jnp.where(screened.inside, rest - baseline, 0), reaches(n)[: max(int(math.log2(n)) - 3, 2)]
-    contrast = pyramid(above, True, len(reach)).contrast
-    response = jnp.asarray(white_response(n)[: len(reach), None], rest.dtype)
-    variance = (noise.colour[: len(reach), None] * noise.sigma) ** 2 + taken.misfit
-    allowed = screened.signal.valid & (reach[:, None] <= observation.broadest / 2)
-    upright = jnp.abs(contrast) if observation.sign is None else observation.sign * contrast
-    scores = jnp.where(allowed, upright / response * lax.rsqrt(variance), 0)
-    best = jnp.max(scores, 0)
-    index = argmax(best)
-    level, score = jnp.argmax(scores[:, index]), jnp.maximum(best[index], 1)
-    sign = jnp.where(contrast[level, index] < 0, -1, 1) if observation.sign is None else observation.sign
-    height = 1.6 * score * response[level, 0] * jnp.sqrt(variance[level, index])
-    guess = jnp.stack([index, jnp.log(height), (level + 1) * math.log(2), 0.5]).astype(rest.dtype)
-    felt, sign = noise.sigma * noise.colour_at(jnp.exp(guess[2])), sign.astype(rest.dtype)
-    return View(
-        sign * above, sign * baseline, sign * taken.curve, felt, observation.ends, guess, score, observation
-    ), sign
+    scales, rest, dtype = observation.scales, observation.raw - taken.curve, observation.raw.dtype
+    baseline = observation.loose.smooth(rest)
+    above = jnp.where(observation.inside, rest - baseline, 0)
+    signed = scores(observation, above, taken.misfit)
+    upright = jnp.abs(signed) if observation.sign is None else observation.sign * signed
+    # Positive floats are ordered as their bits are, and a CPU finds the greatest integer several times as fast.
+    ranks = lax.bitcast_convert_type(jnp.maximum(lax.stop_gradient(upright), 0).astype(jnp.float32), jnp.int32)
+    block, level, lane = best = jnp.unravel_index(argmax(ranks.ravel()), upright.shape)
+    place, rate, misfit = (values[block, 0, lane] for values in (scales.place, scales.rate, taken.misfit))
+    score, reach = jnp.maximum(upright[best], 1), rate * jnp.asarray(REACHES, dtype)[level]
+    sign = (jnp.where(signed[best] < 0, -1, 1) if observation.sign is None else observation.sign).astype(dtype)
+    contrast = score * jnp.asarray(RESPONSES[1:], dtype)[level] * jnp.sqrt((scales.variance[best] + misfit) / rate)
+    guess = jnp.stack([place, jnp.log(_HEIGHT_PER_CONTRAST * contrast), jnp.log(reach), jnp.full_like(place, 0.5)])
+    felt = observation.noise.sigma * observation.noise.colour[(reach > REACHES[0]).astype(int)]
+    arrays = (sign * above, sign * baseline, sign * taken.curve, felt, observation.ends, guess, score)
+    return View(*arrays, observation, training), sign

@@ -7,14 +7,19 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.numerics import divide, mean, stored
+from spectrajax._core.maxima import threshold
+from spectrajax._core.numerics import divide, matmul, mean
+from spectrajax.amortized._filters import sums_up_to
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import between
 from spectrajax.amortized._proposals import Proposal, to_peak
 from spectrajax.amortized._view import View
 from spectrajax.training._layers import Linear
 
-# Stored weights depend on every constant in this file.
+_FALSE_ALARM = 1e-3  # the chance that a blank has a maximum which is distinct enough to be reported
+_BARELY = 0.2  # the least logit of stopping at a maximum that is less distinct
+
+# Stored weights depend on every constant below.
 # The edges of the window's cells, in FWHM. The cells are finest on the peak, and extend to five FWHM.
 _EDGES = 0.66 * np.sinh(np.linspace(-2.72, 2.72, 41))
 _CENTRES = (_EDGES[1:] + _EDGES[:-1]) / 2
@@ -29,10 +34,12 @@ class _Layers(nnx.Module):
         self.leave = Linear(width, outputs, kernel_init=nnx.initializers.zeros, rngs=rngs)
 
     def __call__(self, features: Array) -> Array:
-        h = jax.nn.silu(self.hidden[0](lax.stop_gradient(jnp.clip(features, -8, 8))))
+        h = jax.nn.silu(self.hidden[0](jnp.clip(features, -8, 8)))
         for layer in self.hidden[1:]:
             h += jax.nn.silu(layer(h))
-        return self.leave(h)
+        assert self.leave.bias is not None
+        outputs = self.leave.out_features  # a CPU vectorises a product only if it has enough columns
+        return matmul(h, jnp.pad(self.leave.kernel[...], ((0, 0), (0, -outputs % 16))))[:outputs] + self.leave.bias[...]
 
 
 class Windowed(Guide):
@@ -82,7 +89,8 @@ class Windowed(Guide):
         seen = features(start, 2 * _window(view, view.residual, start) / height, jnp.zeros_like(score))
         guess = start + jnp.array([1.5, 2, 1.5, 0.6]).at[0].multiply(fwhm) * jnp.tanh(self.coarse(seen) / 2)
 
-        fixed = lax.stop_gradient(guess.at[2].min(jnp.log(observation.broadest)))
+        fixed = guess.at[2].min(jnp.log(observation.broadest))
+        fixed = lax.stop_gradient(fixed) if view._training else fixed
         height, fwhm, precision = *jnp.exp(fixed[1:3]), _precision(view, fixed)
         missed = _window(view, view.residual - observation.curve(to_peak(fixed)), fixed) / height
         size = jnp.sqrt(jnp.mean(missed[np.abs(_CENTRES) < 1] ** 2) + 4 * precision**2)
@@ -93,12 +101,16 @@ class Windowed(Guide):
         scale = unit * jnp.minimum(precision * jnp.array([0.6, 1.0, 1.2, 4]), 0.2) * jnp.exp(3 * jnp.tanh(out[4:8] / 3))
         factor = scale[:, None] * jnp.eye(4, dtype=out.dtype).at[_ROWS, _COLUMNS].set(out[8:14])
         lag = jnp.sum(jnp.sqrt(((guess - lax.stop_gradient(centre)) / unit) ** 2 + 1e-4))
-        return Proposal(centre, factor, 4 * out[14] - 10 * jnp.log(score / 5.5), lag)
+        stop = 4 * out[14] - 10 * jnp.log(score / 5.5)
+        if not view._training:  # the learnt odds are those of the training data, which may hold far more faint peaks
+            needed = threshold(view.ends[1] - view.ends[0] + 1, jnp.asarray(_FALSE_ALARM, score.dtype))
+            stop = jnp.maximum(stop, jnp.minimum(20 * (needed - score), _BARELY))
+        return Proposal(centre, factor, stop, lag)
 
 
 def _precision(view: View, values: Array) -> Array:
     """The approximate relative error of a peak's parameters."""
-    return jnp.minimum(between(view.noise, lax.stop_gradient(values[0])) * jnp.exp(-values[1] - values[2] / 2), 0.5)
+    return jnp.minimum(between(view.noise, values[0]) * jnp.exp(-values[1] - values[2] / 2), 0.5)
 
 
 def _window(view: View, above: Array, values: Array) -> Array:
@@ -110,9 +122,9 @@ def _window(view: View, above: Array, values: Array) -> Array:
     along, fwhm = jnp.asarray(_CENTRES, above.dtype), jnp.exp(values[2])
     centres = values[0] + fwhm * along
     half = jnp.maximum(fwhm * jnp.asarray(np.diff(_EDGES), above.dtype), 1) / 2
-    low, high = (jnp.clip(centres + side * half + 0.5, view.ends[0], view.ends[1] + 1) for side in (-1, 1))
-    passed, known = jnp.pad(jnp.cumsum(stored(above)), (1, 0)), (high - low) / (2 * half)
-    cells = (between(passed, high) - between(passed, low)) / jnp.maximum(high - low, 0.1)
+    low, high = edges = jnp.clip(centres + np.array([[-1], [1]]) * half + 0.5, view.ends[0], view.ends[1] + 1)
+    passed, known = sums_up_to(above, edges.ravel()).reshape(2, -1), (high - low) / (2 * half)
+    cells = (passed[1] - passed[0]) / jnp.maximum(high - low, 0.1)
     if view._observation.model.centred:
         cells += between(view.baseline, (low + high - 1) / 2)
         outer = known * jnp.where(jnp.abs(along) > 1.2, 1, 0.02)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import gram, matmul
-from spectrajax._engine.linear import apply, cholesky, embed, solver
+from spectrajax._core.numerics import cholesky, gram, matmul
+from spectrajax._engine.linear import apply, embed, solver
 from spectrajax._engine.solver import Objective, minimise
 from spectrajax.bayes._diagnostics import importance
 from spectrajax.bayes._target import Target

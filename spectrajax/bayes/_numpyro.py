@@ -22,6 +22,7 @@ from spectrajax._runtime.batching import map_rows
 from spectrajax._runtime.compiling import compiled
 from spectrajax.bayes._setting import Plan, PriorsLike, Setting, pose
 from spectrajax.bayes._spectrum import LOG_UNIFORM, Spectrum, describe
+from spectrajax.lineshapes._departures import NAMES
 
 
 def model(
@@ -45,6 +46,7 @@ def model(
     - ``area``, which is deterministic.
     - The factor ``y``, which is the log likelihood, tempered if the noise is correlated.
     - The factor ``order``, which keeps the peaks from passing each other.
+    - The factor ``ceiling``, which keeps the wings of imperfect peaks from pushing the baseline down.
     - The factor ``penalty``, which is the negative of the user's penalty.
 
     If a parameter is fixed, tied or shared for only some peaks, its site ``NAME`` is deterministic, and is computed
@@ -83,7 +85,7 @@ def model(
             values[site], whole = _site(site, plan, spectra, (priors or {}).get(site), batch)
             derived += [site] * (not whole and site in made.shape.names)
         thetas = (jnp.concatenate(list(values.values()), -1) - spectra.shift) / spectra.unit
-        peaks, log_likelihood, penalty, order = functools.reduce(lambda f, _: jax.vmap(f), batch, _judge)(
+        peaks, log_likelihood, penalty, order, excess = functools.reduce(lambda f, _: jax.vmap(f), batch, _judge)(
             spectra, thetas
         )
         for site in (*derived, "area"):
@@ -92,6 +94,8 @@ def model(
         if ties.penalty is not None:
             numpyro.factor("penalty", -penalty.sum())
         numpyro.factor("order", order.sum())
+        if spectra.ceiling is not None:
+            numpyro.factor("ceiling", excess.sum())
     return peaks
 
 
@@ -131,7 +135,11 @@ def _site(
         counts = live | ~live.any(axes, keepdims=True)
         widest = low.min(axes, where=counts, initial=jnp.inf), high.max(axes, where=counts, initial=-jnp.inf)
         ends = widest if shared.all() else (jnp.where(shared, *pair) for pair in zip(widest, (low, high), strict=True))
-        prior = (dist.LogUniform if site in LOG_UNIFORM else dist.Uniform)(*(end.reshape(size) for end in ends))
+        least, most = (end.reshape(size) for end in ends)
+        prior = (dist.LogUniform if site in LOG_UNIFORM else dist.Uniform)(least, most)
+        if site in NAMES:
+            scale = spectra.precision[..., at].max(axes) ** -0.5 if shared.all() else spectra.precision[..., at] ** -0.5
+            prior = dist.TruncatedNormal(0, scale, low=least, high=most)
     sampled = isinstance(prior, dist.Distribution)
     own = prior.shape() if sampled else arguments.numbers(f"priors[{site!r}]", prior).shape
     if not arguments.broadcasts(own, size):
@@ -144,7 +152,8 @@ def _site(
     return jnp.where(shared, value[(0,) * len(batch)], value), whole
 
 
-def _judge(spectrum: Spectrum, theta: Array) -> tuple[Peaks, Array, Array, Array]:
+def _judge(spectrum: Spectrum, theta: Array) -> tuple[Peaks, Array, Array, Array, Array]:
     theta, signal = spectrum.complete(theta), spectrum.kernel.signal
     log_likelihood = jnp.where(signal.invalid, -jnp.inf, spectrum.log_likelihood(theta) / spectrum.inflation)
-    return spectrum.peaks(theta), log_likelihood, spectrum.penalty(theta), -jnp.sum(spectrum.crossing(theta) ** 2) / 2
+    order, excess = (-jnp.sum(residuals(theta) ** 2) / 2 for residuals in (spectrum.crossing, spectrum.excess))
+    return spectrum.peaks(theta), log_likelihood, spectrum.penalty(theta), order, excess

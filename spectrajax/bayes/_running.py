@@ -15,7 +15,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from spectrajax._core.arguments import has_x64
+from spectrajax._core.arguments import has_x64, typed_key
 from spectrajax._core.numerics import moving
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._results.analysis import Analysis
@@ -52,7 +52,7 @@ def run(
     progress: bool | None,
     options: dict,
 ) -> Posterior:
-    key = _typed(key)
+    key = typed_key(key)
     model, ties, plan, setting, batch, start, fitted = pose(y, x, priors, **options)
     common, count = (model, ties, _without_derivative(checked_priors(priors, plan))), math.prod(batch)
     if is_staged((key, common, setting)):
@@ -95,15 +95,6 @@ def run(
         pool.shutdown(cancel_futures=True)
         bar.close()
     return jax.device_put(jax.tree.map(lambda *parts: np.stack(parts).reshape(batch + parts[0].shape), *results))
-
-
-def _typed(key: Array) -> Array:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
-        raise ValueError("key must be one random key, such as jax.random.key(0)")
-    return key
 
 
 def _advance(number: Array, share: Array) -> None:

@@ -34,16 +34,15 @@ from spectrajax._engine.fit import fit
 from spectrajax._engine.likelihood import default_lam
 from spectrajax._engine.model import AMOUNTS, BASELINE, NOISE, SMOOTH, Model
 from spectrajax._results.analysis import Analysis
-from spectrajax._results.peaks import Peaks, fields_of, named_shape, to_tables
+from spectrajax._results.peaks import Peaks, evaluate, fields_of, named_shape, to_tables
 from spectrajax._results.status import Status
 from spectrajax.clean import estimate_noise
-from spectrajax.lineshapes import _departures, _shape
-from spectrajax.lineshapes._shape import COMMON, POSITION
+from spectrajax.lineshapes import _departures
+from spectrajax.lineshapes._shape import COMMON, POSITION, Shape
 
 PriorsLike: TypeAlias = Mapping[str, Distribution] | None
 # An extra parameter's default prior extends to each side by its own size plus this many standard errors.
 EXTRA_REACH = 30
-_OF_FIT_ALONE = ("exact_shape", "polarity")
 _UNFITTED = 1 / EXTRA_REACH  # the standard error assumed for an extra parameter that was not fitted
 
 
@@ -68,9 +67,9 @@ class Setting(NamedTuple):
     # Whether to keep the fit's noise instead of inferring it, because the fit's residual is correlated or holds a
     # misfit.
     measured: Bool[Array, ""]
-    # The least-squares residual in units of the noise, if there may be unlisted peaks.
-    misfit: Float[Array, " n"] | None
-    unreported: Float[Array, " n"] | None  # the unlisted peaks that the fit found; None if the signal is counts
+    imperfect: Bool[Array, ""]  # whether the peaks may lean and have wings, if their shape has those parameters
+    unreported: Float[Array, " n"] | None  # the peaks that the fit found and that are not listed; in `inputs.known`
+    ceiling: tuple[Array, Array] | None  # the `ceiling` and `slack` of the fit's `Weighting`
     status: Int[Array, ""]
 
 
@@ -118,10 +117,9 @@ def pose(y: SignalLike, x: ArrayLike | None, priors: PriorsLike, **options: obje
         raise ValueError("give either model or start")
     given.pop("start", None)
     start, own = fit(y, x, model=saved, **given), keywords.expand(saved, given)
-    own = {name: value for name, value in own.items() if name not in (*COMMON, *start.peaks._own, *_OF_FIT_ALONE)}
+    own = {name: value for name, value in own.items() if name not in (*COMMON, *start.peaks._own)}
+    own["exact_shape"] = given.get("exact_shape", own.get("exact_shape") or None)
     own["tie"] = keywords.as_ties(saved) | dict(own.get("tie") or {})
-    for name in ("fixed", "bounds"):  # a posterior's peaks have no lean or wings
-        own[name] = {key: value for key, value in own[name].items() if key[0] not in _departures.NAMES}
     posed = _pose(y, x, priors, start=start, **own)
     return posed._replace(setting=posed.setting._replace(inputs=keywords.within_ranges(saved, posed.setting.inputs)))
 
@@ -150,6 +148,7 @@ def _pose(
     covariates: Mapping[str, ArrayLike] | None = None,
     multiplet: MultipletLike = None,
     references: ArrayLike | None = None,
+    exact_shape: bool | None = None,
     polarity: str | None = None,
     **starts: ArrayLike,
 ) -> Posed:
@@ -158,42 +157,39 @@ def _pose(
         position, start = None, position
     if (position is None) == (start is None):
         raise ValueError("give either position, [..., peaks], or start, an Analysis or Peaks")
-    if start is None:
-        shape = "pseudo_voigt" if shape is None else shape
-        position = arguments.finite("position", position)
-        count = position.shape[-1] if position.ndim else 1
-        resolved = _shape.resolve(shape, count)
-    else:
-        if not isinstance(start, Analysis | Peaks):
-            raise ValueError(f"start must be an Analysis or Peaks, not {type(start).__name__}")
-        if starts:
-            raise ValueError(f"start holds the starting values, so {next(iter(starts))} cannot be given as well")
-        peaks = _trimmed(start.peaks if isinstance(start, Analysis) else start)
-        resolved, count = named_shape(peaks, shape), peaks.position.shape[-1]
-
     options: dict = {"baseline": baseline, "noise": noise, "where": where, "loss": loss, "response": response}
-    options |= {"multiplet": multiplet, "references": references}
-    model, inputs, batch = models.gather(y, x, resolved, variables=variables, **options)
+    options |= {"multiplet": multiplet, "references": references, "variables": variables}
+    if start is None:
+        position = arguments.finite("position", position)
+        own: dict = {"fixed": fixed, "bounds": bounds, "tie": tie, "shared": shared, "penalty": penalty, "lam": lam}
+        own |= {"covariates": covariates, "despike": despike, "polarity": polarity, "exact_shape": exact_shape}
+        own.update(starts)
+        start = fit(y, x, position=position, shape=shape, **options, **own)
+        peaks = start.peaks
+    elif not isinstance(start, Analysis | Peaks):
+        raise ValueError(f"start must be an Analysis or Peaks, not {type(start).__name__}")
+    elif starts:
+        raise ValueError(f"start holds the starting values, so {next(iter(starts))} cannot be given as well")
+    else:
+        peaks = _trimmed(start.peaks if isinstance(start, Analysis) else start)
+
+    asked = _departures_in(starts, fixed, bounds, tie, shared, priors)
+    resolved, count = _shape_for(peaks, shape, exact_shape, asked), peaks.position.shape[-1]
+    model, inputs, batch = models.gather(y, x, resolved, **options)
     ties, infer = constraints.ties(tie, resolved, count, penalty), model.loss is None or model.loss.has_scale
     together = shared if math.prod(batch) > 1 else None
-    plan = _plan(model, ties, count, fixed, together, priors, bounds, infer and noise is None)
-    if start is None:
-        options |= {"fixed": fixed, "bounds": bounds, "tie": tie, "shared": shared, "penalty": penalty, "lam": lam}
-        options.update(starts)
-        options |= {"variables": variables, "covariates": covariates, "despike": despike, "position": position}
-        start = fit(y, x, shape=shape, polarity=polarity, **options)
-        peaks = start.peaks
-    else:
+    plan = _plan(model, ties, peaks, fixed, together, priors, bounds, infer and noise is None)
+    if position is None:
         _check_on_axis(peaks, inputs, batch)
 
     def rows(name: str, value: ArrayLike, *core: int) -> arguments.Numbers:
         return arguments.rows(name, arguments.numbers(name, value), batch, core)
 
-    n, extra, misfit, status = inputs.y.shape[-1], model.first_extra(), None, np.zeros(1)
+    n, extra, status = inputs.y.shape[-1], model.first_extra(), np.zeros(1)
     extra, extra_error, lam = extra[None], 0 * extra[None] + _UNFITTED, models.stiffness(model, lam, batch)
     inflation: arguments.Numbers = np.ones(1)
     measured: arguments.Numbers = np.zeros(1, bool)
-    weighting = unreported = None
+    weighting = unreported = ceiling = None
     if isinstance(start, Analysis):
         if start.fitted.shape != (*batch, n):
             raise ValueError(f"start must be an Analysis of y, {(*batch, n)}, but is of one of {start.fitted.shape}")
@@ -209,11 +205,12 @@ def _pose(
             lam = xp.where(smooth, rows("start", start.lam), default_lam(n))
             if (known := start._weighting) is not None:
                 weighting = rows("start", known.power, n), smooth[:, None] * rows("start", known.bends, n)
-                part = rows("start", known.known, n)
+                dropped = _dropped(start, x, shape, multiplet, response)
+                unreported = rows("start", known.unreported + dropped, n)
+                if arguments.is_traced(known.slack) or np.any(known.slack):
+                    ceiling = rows("start", known.ceiling - dropped, n), rows("start", known.slack, n)
+                part = rows("start", known.known, n) + unreported
                 inputs = inputs._replace(y=inputs.y - part, known=part)
-                if model.loss is None or model.loss.has_scale:
-                    unreported = rows("start", known.unreported, n)
-            misfit = (rows("y", y, n) - rows("start", start.fitted, n)) / profile
         if start._weighting is not None and model.kind == SMOOTH:
             measured = rows("start", start._weighting.imperfect) > 0
         measured = (measured | (inflation > 1)) & (model.loss is None)
@@ -233,6 +230,7 @@ def _pose(
         if position is None
         else rows("position", cast(ArrayLike, position), count) - inputs.x_origin[:, None]
     )
+    imperfect = (table[:, len(resolved.exact().names) :] != 0).any((1, 2)) | _departures_in(priors)
     low, high = _from_origin(low, inputs), _from_origin(high, inputs)
     setting = Setting(
         inputs._replace(noise=profile) if noise is None else inputs,
@@ -242,9 +240,43 @@ def _pose(
         given,
         rows("fwhm", starts.get("fwhm", 0), count),
         *(low, high, extra, extra_error, extra_low, extra_high, constraints.covariates(covariates, model, batch)),
-        *(inflation, weighting, measured, misfit, unreported, status.astype("int32") & ~int(Status.NOT_CONVERGED)),
+        *(
+            inflation,
+            weighting,
+            measured,
+            imperfect,
+            unreported,
+            ceiling,
+            status.astype("int32") & ~int(Status.NOT_CONVERGED),
+        ),
     )
     return Posed(model, ties, plan, setting, batch, peaks, start if isinstance(start, Analysis) else None)
+
+
+def _departures_in(*selections: object) -> bool:
+    """Whether any of these keywords names the lean or a wing."""
+    keys = [key for one in selections if one is not None for key in constraints.listed(one)]
+    return any((key[0] if isinstance(key, tuple) and key else key) in _departures.NAMES for key in keys)
+
+
+def _shape_for(peaks: Peaks, shape: ShapeLike | None, exact_shape: bool | None, asked: bool) -> Shape:
+    """The shape of the start. Lean and wings are left out if they are known to be 0, as they double the dimensions."""
+    named = named_shape(peaks, shape)
+    values = [getattr(peaks, name) * peaks.present for name in _departures.NAMES if name in peaks._own]
+    if exact_shape is not None:
+        return named if arguments.choice("exact_shape", exact_shape, (False, True)) else named.departing()
+    return named.departing() if asked or arguments.is_traced(values) or np.any(values) else named
+
+
+def _dropped(
+    start: Analysis, x: ArrayLike | None, shape: ShapeLike | None, multiplet: MultipletLike, response: ResponseLike
+) -> Array | int:
+    """The sum of the peaks that ``start.match`` has left out."""
+    if response is not None and any(arguments.is_traced(one) or one.present.any() for one in start._dropped):
+        raise ValueError("with a response, start must have all the peaks of its fit, and not be the result of match")
+    axis = np.arange(start.fitted.shape[-1]) if x is None else x
+    curves = [evaluate(one, axis, shape=shape, multiplet=multiplet).sum(-2) for one in start._dropped]
+    return jax.lax.stop_gradient(sum(curves)) if curves else 0
 
 
 def _from_origin(table: arguments.Numbers, inputs: Inputs, remainder: arguments.Numbers | int = 0) -> arguments.Numbers:
@@ -299,16 +331,22 @@ def _check_on_axis(peaks: Peaks, inputs: Inputs, batch: tuple[int, ...]) -> None
 def _plan(
     model: Model,
     ties: Ties,
-    count: int,
+    start: Peaks,
     fixed: Selection,
     shared: Selection,
     priors: PriorsLike,
     bounds: Bounds,
     infer: bool,
 ) -> Plan:
+    count = start.position.shape[-1]
     names = (*(name for name in model.shape.names for _ in range(count)), *model.extra_names.tolist(), NOISE)
     held = constraints.mask("fixed", fixed, model, count)
     held |= np.append(ties.mask(model.shape, count), (model.extra_names == BASELINE) & (model.kind in inelastic.SIZES))
+    if model.shape.departs and not arguments.is_traced(
+        start
+    ):  # as in a fit, only a peak that has a tail has its length
+        lengths = np.reshape(fields_of(start).get("wing_length", np.zeros(count)), (-1, count))
+        held[: len(model.shape.names) * count][-count:] |= ~lengths.any(0)
     free = np.append(~held, infer)
     if not isinstance(priors, Mapping | None):
         raise ValueError(f'priors must be a dict such as {{"fwhm": dist.LogNormal(2, 0.1)}}, not {priors!r}')

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import geometric_mean, spread
+from spectrajax._core.numerics import divide, geometric_mean
 from spectrajax._engine.constraints import Ties
 from spectrajax._engine.likelihood import Kernel, prepare
 from spectrajax._engine.model import NOISE, Model, are_sound, pack
+from spectrajax._engine.priors import Ceiling, Prior, with_departures
 from spectrajax._results.peaks import Peaks, from_table
 from spectrajax._results.status import Status, flags
 from spectrajax.bayes._setting import EXTRA_REACH, Plan, Setting
@@ -20,7 +21,6 @@ LOG_UNIFORM = ("fwhm", NOISE)  # scales; the other default priors are uniform
 _WIDTHS = 4.0  # the default prior lets a FWHM be this many times narrower or wider than its start
 _NOISES = 100.0
 _CLOSEST = 0.1  # in FWHM: the distance between two peaks at which the prior starts to keep them from crossing
-_UNLISTED = 5.0  # in standard deviations: a larger residual is a feature, not noise
 
 
 class Spectrum(NamedTuple):
@@ -34,8 +34,11 @@ class Spectrum(NamedTuple):
     shift: Float[Array, " parameters"]
     unit: Float[Array, " parameters"]
     live: Bool[Array, " parameters"]  # whether it is free, its peak is present, and the spectrum is usable
+    precision: Float[Array, " parameters"]  # of a normal prior about 0, which lean and wings have
     present: Bool[Array, " peaks"]
     gaps: Float[Array, "peaks peaks"]  # how far the column's peak is kept above the row's, or 0
+    unreported: Float[Array, " n"]  # the fit's other peaks, which the kernel takes for a known baseline
+    ceiling: Ceiling | None
     rank: Int[Array, " n"]
     lam: Float[Array, ""]
     status: Int[Array, ""]
@@ -73,6 +76,13 @@ class Spectrum(NamedTuple):
     def penalty(self, theta: Array) -> Array:
         return jnp.where(self.usable, self.ties.penalise(self.kernel.model, self.ends, theta[:-1]), 0)
 
+    def excess(self, theta: Array) -> Array:
+        """Residuals of the fit's prior against wings that push the baseline down."""
+        if self.ceiling is None:
+            return jnp.zeros(0, theta.dtype)
+        model, x = self.kernel.model, self.kernel.signal.x
+        return self.ceiling.residuals(model.observed(x, model.shape.total(x, model.unpack(theta[:-1])[0])))[0]
+
     def crossing(self, theta: Array) -> Array:
         """Residuals of the prior that keeps peaks in order: 0 while they are apart, and 6 where two meet."""
         position = theta[: len(self.present)]
@@ -87,15 +97,11 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     sound &= (setting.status & int(Status.INVALID_ARGUMENT) == 0) & ~jnp.any(setting.low > setting.high)
     sound &= jnp.all(~setting.present | (_distances(setting).min(-1) < 3) | _within(setting))
     sound &= are_sound(model, inputs, setting.covariates) & ~jnp.any(setting.extra_low > setting.extra_high)
-    # Subtract unlisted peaks near the listed ones. There, down-weighting would not stop them from being fitted as a
-    # wing.
-    if setting.unreported is not None:
-        inputs = inputs._replace(y=inputs.y - jnp.where(_far(setting), 0, setting.unreported))
     kernel = prepare(model, inputs, setting.lam, sound)
-    if setting.weighting is not None or setting.misfit is not None:
-        power, bends = (v[inputs.order] for v in setting.weighting or (jnp.ones_like(inputs.y), 0 * inputs.x))
+    if setting.weighting is not None:
+        power, bends = (v[inputs.order] for v in setting.weighting)
         compliance = jnp.where(bends.any(), (bends / kernel.signal.frame.y_unit) ** 2, kernel.data.compliance)
-        kernel = kernel.weighed(power if setting.misfit is None else power / _unlisted(setting) ** 2, compliance)
+        kernel = kernel.weighed(power, compliance)
     shape, signal = kernel.model.shape, kernel.signal
     relative = shape.in_units(signal.frame.x_origin - inputs.x_origin, *shape.units[1:])
     assert signal.noise is not None
@@ -110,6 +116,8 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
     # The fitted width of a weak peak is unreliable, so the other peaks' widths are used as well.
     width = jnp.where(given[FWHM] > 0, given[FWHM], geometric_mean(table[FWHM], present))
     low, high = _supports(kernel, table, given[POSITION], width, noise)
+    prior = with_departures(shape, Prior(0 * low, 0 * low, low, high), table, ~setting.imperfect)
+    low, high = prior.low, prior.high
     asked_low, asked_high = (to_kernel(side, relative) for side in (setting.low, setting.high))
     # A bound that the user gave may lie beyond the default for the opposite bound.
     room = high - low
@@ -132,6 +140,10 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
 
     moves = free[:count] & ("position" not in plan.replaced)
     apart, least = given[POSITION] - given[POSITION, :, None], _CLOSEST * jnp.minimum(width, width[:, None])
+    ceiling = None
+    if setting.ceiling is not None:
+        height, slack = (usable * values[inputs.order] / signal.frame.y_unit for values in setting.ceiling)
+        ceiling = Ceiling(height, divide(1.0, slack**2), jnp.sign(slack.sum()))
     status = flags(no_data=signal.empty, invalid_argument=signal.invalid)
     return Spectrum(
         kernel=kernel.anchored(start[:-1]),
@@ -142,8 +154,13 @@ def describe(model: Model, ties: Ties, plan: Plan, setting: Setting) -> Spectrum
         shift=jnp.append(pack(to_user(jnp.zeros_like(table), shape), 0 * extra), 0),
         unit=jnp.append(pack(to_user(jnp.ones_like(table), shape, False), 0 * extra + 1), noise * signal.frame.y_unit),
         live=free & (low < high),
+        precision=jnp.append(pack(prior.precision, 0 * extra), 0) * ~plan.named(*plan.replaced),
         present=present,
         gaps=jnp.where(moves & moves[:, None] & (apart > 2 * least), least, 0),
+        unreported=0 * signal.y
+        if setting.unreported is None
+        else setting.unreported[inputs.order] / signal.frame.y_unit,
+        ceiling=ceiling,
         rank=inputs.rank,
         lam=jnp.where(usable, jnp.zeros_like(noise) if setting.lam is None else setting.lam, 0),
         status=jnp.where(usable, setting.status, status),
@@ -178,22 +195,3 @@ def _distances(setting: Setting) -> Float[Array, "peaks n"]:
 def _within(setting: Setting) -> Array:
     position = setting.table[POSITION]
     return (position >= setting.inputs.x.min()) & (position <= setting.inputs.x.max())
-
-
-def _far(setting: Setting) -> Array:
-    """The samples that are far from all the listed peaks."""
-    return jnp.all((_distances(setting) > 2) | ~setting.present[:, None], 0) & setting.present.any()
-
-
-def _unlisted(setting: Setting) -> Float[Array, " n"]:
-    """The factor that inflates the noise of each sorted sample, on features far from the listed peaks.
-
-    Without it, the likelihood would treat those features as noise and bend the baseline to follow them. They are not
-    left out altogether, because on a strong signal they may be the only samples that constrain the baseline.
-    """
-    inputs, present, far = setting.inputs, setting.present, _far(setting)
-    assert setting.misfit is not None
-    size = jnp.where(far & inputs.where & jnp.isfinite(setting.misfit), jnp.abs(setting.misfit), 0)
-    size = lax.stop_gradient(jnp.where(size > _UNLISTED, size, 0))
-    length = geometric_mean(setting.table[FWHM], present) / 2
-    return jnp.maximum(far[inputs.order] * spread(size[inputs.order], inputs.x[inputs.order], length), 1)

@@ -19,7 +19,6 @@ from spectrajax.lineshapes._shape import FWHM, POSITION, to_user
 
 _LARGEST_R_HAT = 1.05
 _LEAST_ESS = 50
-_NEGLIGIBLE = 0.01  # a sample with less than this fraction of its full weight may lie on an unlisted peak
 _CURVES = 32  # draws whose curves are averaged
 _TOO_NARROW = 1.4  # Flag intervals that are too narrow by this factor. A 95% interval then covers only 84%.
 _CORRELATION_SHOWN = 4.0  # in standard errors; a χ² of few blocks has a long tail, and exceeds this once in hundreds
@@ -62,10 +61,9 @@ def summarise(spectrum: Spectrum, thetas: Array, run: Run, method: str, chains: 
     log_likelihood = lax.map(spectrum.log_likelihood, thetas)
     failed |= ~jnp.all(jnp.isfinite(log_likelihood))
     curve, mean = (c.mean(0) for c in lax.map(lambda t: _curves(kernel, t), thetas[:: max(len(thetas) // _CURVES, 1)]))
-    baseline = mean - curve + kernel.marginal.smooth(kernel.data.rest(kernel.marginal, mean))
+    baseline = mean - curve + kernel.marginal.smooth(kernel.data.rest(kernel.marginal, mean)) - spectrum.unreported
     assert signal.noise is not None
-    rest = jnp.abs(kernel.data.measured - baseline - curve)
-    unlisted = (kernel.data.weights * signal.noise**2 < _NEGLIGIBLE) & (rest > jnp.abs(curve))
+    unlisted = jnp.abs(spectrum.unreported) > jnp.maximum(jnp.abs(curve), signal.noise)
     inner = {"position": values[0] + per_field(centred.mean(1)), "position_lower": lower, "position_upper": upper}
     outer = {name: peaks(summary) for name, summary in inner.items()}
     places = {name: (outer[name].position, inner[name][POSITION]) for name in inner}
@@ -93,7 +91,9 @@ def summarise(spectrum: Spectrum, thetas: Array, run: Run, method: str, chains: 
         used=(signal.valid & ~unlisted & usable)[spectrum.rank],
         lam=spectrum.lam,
         status=spectrum.status | doubts * spectrum.live.any(),
-        _replicate=jax.tree_util.Partial(_replicate, kernel, spectrum.rank, spectrum.inflation, thetas),
+        _replicate=jax.tree_util.Partial(
+            _replicate, kernel, spectrum.rank, spectrum.inflation, spectrum.unreported, thetas
+        ),
         method=method,
         chains=chains or 1,
         _remainders=remainders_of(frame, present, **places),
@@ -127,7 +127,9 @@ def _over_samples(kernel: Kernel, rank: Array, values: Array, origin: bool = Tru
     return jnp.where(signal.empty | signal.invalid, 0, jnp.nan_to_num(values))[rank]
 
 
-def _replicate(kernel: Kernel, rank: Array, inflation: Array, thetas: Array, key: Array, index: Array) -> Predictive:
+def _replicate(
+    kernel: Kernel, rank: Array, inflation: Array, unreported: Array, thetas: Array, key: Array, index: Array
+) -> Predictive:
     """Simulate one repeat of the measurement.
 
     The baseline is drawn by Matheron's rule: a draw from its prior, which the smoother corrects towards the data.
@@ -140,7 +142,7 @@ def _replicate(kernel: Kernel, rank: Array, inflation: Array, thetas: Array, key
         rises = jnp.cumsum(bends * root(marginal.compliance)) * marginal.step
         wander = jnp.cumsum(rises) - rises
     curve, mean = _curves(kernel, theta)
-    baseline = mean - curve + wander + marginal.smooth(kernel.data.rest(marginal, mean) - wander - past)
+    baseline = mean - curve + wander + marginal.smooth(kernel.data.rest(marginal, mean) - wander - past) - unreported
     baseline, fitted = (_over_samples(kernel, rank, values) for values in (baseline, baseline + curve))
     assert signal.noise is not None
     loss, own = kernel.model.loss, jax.random.fold_in(key, 1)

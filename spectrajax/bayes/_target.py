@@ -89,7 +89,7 @@ class Target:
     def _log_prior(self, vector: Array) -> Array:
         def one(spectrum: Spectrum, counted: Array, theta: Array) -> Array:
             scales = counted & self.plan.named(*LOG_UNIFORM) & ~self.plan.named(*self.priors)
-            total = -jnp.sum(jnp.log(jnp.where(scales, theta, 1)))
+            total = -jnp.sum(jnp.log(jnp.where(scales, theta, 1)) + counted * spectrum.precision * theta**2 / 2)
             for name, prior in self.priors.items():
                 at = np.flatnonzero(self.plan.named(name))
                 value = spectrum.shift[at] + spectrum.unit[at] * theta[at]
@@ -104,8 +104,8 @@ class Target:
         """Up to a constant."""
 
         def one(spectrum: Spectrum, theta: Array) -> Array:
-            crossing = jnp.sum(spectrum.crossing(theta) ** 2) / 2
-            return spectrum.log_likelihood(theta) / spectrum.inflation - crossing - spectrum.penalty(theta)
+            priors = (jnp.sum(spectrum.crossing(theta) ** 2) + jnp.sum(spectrum.excess(theta) ** 2)) / 2
+            return spectrum.log_likelihood(theta) / spectrum.inflation - priors - spectrum.penalty(theta)
 
         value = self.each(one)(self.spectrum, self.parameters(vector)).sum() + self._log_prior(vector)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
@@ -119,7 +119,8 @@ class Target:
                 whitened = spectrum.kernel.residual(theta[:-1]) / lax.stop_gradient(theta[-1])
                 # If the weights have discounted every sample, there is no information about the noise.
                 noise = jnp.sqrt(2.0 * jnp.maximum(spectrum.kernel.contrasts, 0)) * jnp.log(theta[-1:])
-                return jnp.append(jnp.append(whitened, noise) / jnp.sqrt(spectrum.inflation), spectrum.crossing(theta))
+                tempered = jnp.append(whitened, noise) / jnp.sqrt(spectrum.inflation)
+                return jnp.concatenate([tempered, spectrum.crossing(theta), spectrum.excess(theta)])
 
             matrix = gram(jax.vmap(lambda d: jax.jvp(residuals, (theta,), (d,))[1])(embed(jnp.ones_like(theta))))
             if spectrum.ties.penalty is not None:

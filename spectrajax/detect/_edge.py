@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 from numpy.typing import ArrayLike
 
 from spectrajax._core import arguments
@@ -116,9 +116,10 @@ def run(
     polarity: str,
     max_peaks: int,
     spike_fwhm: float | None = None,
-    **options: ArrayLike | None,
+    shared: PyTree = None,
+    **options: PyTree,
 ) -> Detections:
-    """Run ``kernel(data, **options)`` on each spectrum.
+    """Run ``kernel(data, **options)`` on each spectrum, or ``kernel(data, shared, **options)`` if there is ``shared``.
 
     Options in ``_OPTIONS`` are checked and traced; the others are static.
 
@@ -133,7 +134,7 @@ def run(
         value = arguments.require(name, arguments.numbers(name, options.pop(name)), *_OPTIONS[name][::-1])
         varying[name] = arguments.rows(name, value, batch)
     rows = (inputs, varying, arguments.rows("polarity", arguments.numbers("polarity", sign), batch))
-    return map_spectra(_one, (kernel, max_peaks, spike_fwhm, tuple(options.items())), None, rows, batch)
+    return map_spectra(_one, (kernel, max_peaks, spike_fwhm, tuple(options.items())), shared, rows, batch)
 
 
 def _without_chance_dips(space: ScaleSpace) -> ScaleSpace:
@@ -256,8 +257,21 @@ def _on_axis(signal: Signal, index: Array, shown: Array) -> tuple[Array, Array]:
     return place, remainders_of(frame, shown, place=(place, inner))["place"]
 
 
+def preprocess(raw: Signal, spike_fwhm: float | None = None) -> tuple[Preprocessed, Sampling, Array]:
+    """Prepare a signal that has no abrupt spikes. Also return its sampling, and the narrow spikes that were removed."""
+    signal, narrow = raw._replace(y=raw.y - _unevenness(raw)), jnp.zeros_like(raw.valid)
+    if spike_fwhm is not None:
+        cleaned, narrow = _without_narrow_spikes(signal, spike_fwhm)
+        signal = signal._replace(y=cleaned)
+    space = scale_space(signal, despiked=True)
+    signal = signal._replace(y=bridge(signal.y, signal.x, space.used), valid=space.used)
+    samples = sampling(lax.stop_gradient(raw), space.used)
+    space = _with_shot_noise(_without_chance_dips(space), lax.stop_gradient(signal.y), samples)
+    return Preprocessed(signal, space, len(raw.y) // 3 + 1), samples, narrow
+
+
 def _one(
-    _: None,
+    shared: PyTree,
     row: tuple[Inputs, dict, Array],
     kernel: Callable[..., Findings],
     max_peaks: int,
@@ -267,27 +281,15 @@ def _one(
     inputs, options, sign = row
     sound = jnp.all(jnp.array([_OPTIONS[name][1](value) for name, value in options.items()]))
     raw, spikes = without_spikes(inputs, invalid=~sound)
-    n, usable, frame = len(raw.y), ~(raw.empty | raw.invalid), raw.frame
-    bend = _unevenness(raw)
-    signal, narrow = raw._replace(y=raw.y - bend), jnp.zeros_like(raw.valid)
-    if spike_fwhm is not None:
-        cleaned, narrow = _without_narrow_spikes(signal, spike_fwhm)
-        signal = signal._replace(y=cleaned)
-    space = scale_space(signal, despiked=True)
-    signal = signal._replace(y=bridge(signal.y, signal.x, space.used), valid=space.used)
-    fixed = lax.stop_gradient(raw)
-    samples = sampling(fixed, space.used)
-    ends = space.ends.first, space.ends.last
-    data = Preprocessed(
-        signal, _with_shot_noise(_without_chance_dips(space), lax.stop_gradient(signal.y), samples), n // 3 + 1
-    )
+    (data, samples, narrow), usable, frame = preprocess(raw, spike_fwhm), ~(raw.empty | raw.invalid), raw.frame
+    signal, ends = data.signal, data.space.ends[:2]
     options = {name: lax.stop_gradient(jnp.where(sound, value, 0.5)) for name, value in options.items()}
-    peaks, baseline = kernel(data, **options, **dict(static))
+    peaks, baseline = kernel(data, *[shared] * (shared is not None), **options, **dict(static))
 
     inside = (peaks.index > ends[0]) & (peaks.index < ends[1])
     # A flicker of one digitiser step in a quiet signal is not a peak.
     peaks = peaks._replace(present=peaks.present & usable & inside & (peaks.height > 2 * samples.quantum))
-    clipped = find_saturated(fixed, space.used & ~narrow, jnp.ones_like(sign), False) & usable
+    clipped = find_saturated(lax.stop_gradient(raw), signal.valid & ~narrow, jnp.ones_like(sign), False) & usable
     peaks = lax.cond(clipped.any(), _one_on_each_flat_top, lambda peaks, _: peaks, peaks, clipped)
     for end in ends:
         peaks = _mend_cut_off(peaks, signal, end)
@@ -303,7 +305,9 @@ def _one(
             points[name], remainders[f"features_{name}"] = _on_axis(raw, index, shown)
         features = FeaturePoints(**points, overlaps=overlaps)
     if baseline is not None:
-        baseline = jnp.where(usable, sign * (frame.y_origin + frame.y_unit * (baseline + bend)), 0)[inputs.rank]
+        baseline = jnp.where(usable, sign * (frame.y_origin + frame.y_unit * (baseline + _unevenness(raw))), 0)[
+            inputs.rank
+        ]
     return Detections(
         position=position,
         height=jnp.where(peaks.present, sign * frame.y_unit * peaks.height, 0),

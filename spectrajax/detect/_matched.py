@@ -21,7 +21,7 @@ from spectrajax.detect._summits import between_samples
 _UNTESTED = 0.8
 
 
-def _gaussian_contrast(fwhm: Array, reach: Array) -> Array:
+def gaussian_contrast(fwhm: Array, reach: Array) -> Array:
     """The contrast of a Gaussian of height 1 at the pyramid level with this reach."""
     own = fwhm**2 / math.log(256)
     smoothed = own + (reach**2 / 4 - 1) / 3
@@ -36,7 +36,7 @@ def _matched_filter(data: Preprocessed, *, false_alarm: Array) -> Findings:
     # Recomputed, because the scale space stops gradients.
     contrast = pyramid(y, False, ends=data.space.ends[:2]).contrast
     reach, response = (jnp.asarray(table(len(y)), y.dtype)[level] for table in (reaches, white_response))
-    height = contrast[level, index] / _gaussian_contrast(fwhm, reach)
+    height = contrast[level, index] / gaussian_contrast(fwhm, reach)
     score = divide(contrast[level, index], noise.sigma[index] * noise.colour[level] * response)
     present = found.present & data.is_two_sided(index, fwhm)
     return Findings(Candidates(between_samples(contrast, level, index), height, fwhm, score, present))

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from spectrajax._results.status import flags
+from spectrajax.localize._gain import Levels, at_training_gain, levels_of
 from spectrajax.localize._signal import each_spectrum
 from spectrajax.training import Network
 
@@ -52,9 +53,9 @@ class Constant(nnx.Variable):
 class Localizer(Network):
     """The base of the localizers: a Flax module from spectra ``[..., n]`` to positions in samples from 0.
 
-    ``train`` makes a localizer, ``save`` writes it and ``load`` reads it. It works only on spectra like those that it
-    was trained on, in their units, noise and peaks. A constant offset has no effect, and missing samples are
-    interpolated linearly.
+    ``train`` makes a localizer, ``save`` writes it and ``load`` reads it. It works on spectra like those that it was
+    trained on, in their peaks' widths and signal-to-noise ratio. After ``train``, the gain has no effect. Nor has a
+    constant offset, and missing samples are interpolated linearly.
 
     Examples:
         >>> import numpy as np
@@ -89,7 +90,7 @@ class Localizer(Network):
             ``Locations``. A spectrum without data has no peak, and the status ``NO_DATA``.
         """
         # The recipe is static, so dropping it avoids recompilation.
-        found, empty = each_spectrum(_locate, self.with_recipe({}), y, where)
+        found, empty = each_spectrum(_locate, (self.with_recipe({}), levels_of(self.recipe)), y, where)
         usable = ~empty[..., None]
         return found._replace(
             probability=found.probability * usable,
@@ -105,8 +106,8 @@ class Localizer(Network):
         raise NotImplementedError
 
 
-def _locate(model: Localizer, y: Array) -> Locations:
-    return model._locate(y)
+def _locate(shared: tuple[Localizer, Levels | None], y: Array) -> Locations:
+    return shared[0]._locate(at_training_gain(y, shared[1]))
 
 
 def one_peak(position: Array, spread: Array) -> Locations:

@@ -19,6 +19,7 @@ from spectrajax import training
 from spectrajax._core import arguments
 from spectrajax.localize._attention import AttentionLocalizer
 from spectrajax.localize._comparators import best_width
+from spectrajax.localize._gain import measured
 from spectrajax.localize._localizer import Localizer, mean_cost
 from spectrajax.localize._paper import TAPS, PaperLocalizer
 from spectrajax.localize._signal import each_spectrum
@@ -120,7 +121,7 @@ def train(
         steps=steps,
         optimizer=optimizer or _optimizer(name, steps),
         validation=validation,
-        recipe=recipe | ({} if optimizer is None else {"optimizer": "the user's"}),
+        recipe=recipe | measured(y) | ({} if optimizer is None else {"optimizer": "the user's"}),
         progress=progress,
         **loop,
     ).model

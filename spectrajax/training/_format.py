@@ -52,8 +52,8 @@ def from_arrays(arrays: Arrays, template: PyTree, source: str | os.PathLike) -> 
         return jax.tree.map_with_path(fill, template)
 
 
-def checksum(arrays: Arrays) -> int:
-    total = 0
+def checksum(arrays: Arrays, total: int = 0) -> int:
+    """The CRC-32 of the arrays, continued from ``total``."""
     for name in sorted(arrays):
         total = zlib.crc32(arrays[name].tobytes(), total)
     return total

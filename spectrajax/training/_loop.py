@@ -175,8 +175,8 @@ def train(
     with contextlib.nullcontext() if checkpoint is None else _locked(checkpoint):
         best, rounds, origin = weights, list[list[float]](), 0
         if checkpoint is not None:
-            origin = _format.checksum(_format.to_arrays([key, weights, examples, batch_size or 0]))
-            (weights, state, best), rounds = _resume(checkpoint, origin, (weights, state, best))
+            origin, *earlier = _origins(key, model, weights, examples, batch_size or 0)
+            (weights, state, best), rounds = _resume(checkpoint, [origin, *earlier], (weights, state, best))
         weights, state, examples, validation, key = stepper.place((weights, state, examples, validation, key))
 
         history = _history(rounds)
@@ -253,12 +253,24 @@ def _locked(checkpoint: str | os.PathLike) -> contextlib.AbstractContextManager:
     return locked(checkpoint)
 
 
-def _resume(path: str | os.PathLike, origin: int, fresh: tuple) -> tuple[tuple, list[list[float]]]:
+def _origins(key: Array, model: PyTree, weights: PyTree, examples: PyTree, batch_size: int) -> list[int]:
+    """The checksum of how a run starts, and the same for each earlier release of a shipped network.
+
+    The recipe of such a network holds the checksums of the weights that it ``replaces``. They suffice, since a CRC is
+    linear: other weights of the same size change it by the XOR of the two weights' own checksums.
+    """
+    own, rest = _format.to_arrays([weights]), _format.to_arrays([examples, batch_size])
+    alone, head = _format.checksum(own), _format.checksum(own, _format.checksum(_format.to_arrays([key])))
+    earlier = model.recipe.get("replaces", []) if isinstance(model, Network) else []
+    return [_format.checksum(rest, head ^ alone ^ other) for other in (alone, *earlier)]
+
+
+def _resume(path: str | os.PathLike, origins: list[int], fresh: tuple) -> tuple[tuple, list[list[float]]]:
     if not Path(path).exists():
         return fresh, []
     arrays, found = _format.read(path, "checkpoint", origin=int, rounds=list)
     restored = _format.from_arrays(arrays, fresh, path)
-    if found["origin"] != origin:
+    if found["origin"] not in origins:
         raise ForeignCheckpointError(
             f"{path} is the checkpoint of a run with another key, starting model, data or batch size"
         )

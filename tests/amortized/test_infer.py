@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro.infer import SVI, Predictive, Trace_ELBO
 from numpyro.optim import Adam
@@ -10,7 +13,6 @@ from numpyro.optim import Adam
 import spectrajax as sj
 from spectrajax._cli import SHAPES, main
 from spectrajax.amortized import infer
-from spectrajax.amortized._guide import packaged
 
 KEY, FIELDS = jax.random.key(7), ("position", "height", "fwhm", "area")
 PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
@@ -43,11 +45,12 @@ def test_refinement_drops_peaks_that_only_patch_a_neighbour():
     assert_array_equal(refined.count_probability.argmax(-1), counts(refined.peaks))
 
 
-def test_the_standard_task():
+@pytest.mark.parametrize("refine", [0, 6])
+def test_the_standard_task(refine):
     task = sj.simulate.standard(KEY, 500)
-    result = infer(task.y, X)
+    result = infer(task.y, X, refine=refine, fallback=False)
     right = np.asarray(counts(result.peaks) == counts(task.peaks))
-    assert right.mean() >= 0.95
+    assert right.mean() >= 0.98
     assert result.trusted.mean() >= 0.9
     for field in FIELDS:
         error = np.abs(getattr(result.peaks, field)[:, :6] - getattr(task.peaks, field))
@@ -61,7 +64,7 @@ def test_the_standard_task():
     ids=["negative", "broad", "too many"],
 )
 def test_strange_peaks_are_not_trusted(peaks):
-    assert not infer(spectrum(peaks), X).trusted
+    assert not infer(spectrum(peaks), X, max_peaks=24, fallback=False).trusted
 
 
 def areas_agree(result, exact):
@@ -81,7 +84,7 @@ def test_what_instruments_do_is_trusted():
     for y in (spectrum(lopsided), smoothed, rng.poisson(100 * mean), spectrum() + 10 * (X > 900)):
         result = infer(y, X)
         assert result.trusted
-        areas_agree(result, sj.analyze(y, X, max_peaks=24))
+        areas_agree(result, sj.analyze(y, X))
 
 
 def test_a_guide_that_misses_a_peak_is_not_trusted():
@@ -95,8 +98,9 @@ def test_a_guide_that_misses_a_peak_is_not_trusted():
     assert_array_equal(counts(result.peaks), [1, 2])
 
 
-def test_the_first_guide_still_works():
-    result = infer(spectrum(), X, guide=packaged("first"))
+def test_a_guide_of_an_earlier_release_still_works():
+    guide = sj.amortized.Guide.load(Path(__file__).parents[1] / "released/f808119/guide.safetensors")
+    result = infer(spectrum(), X, guide=guide)
     assert result.trusted
     assert not result.peaks.lean.any()  # as it would, had the search stood in for the guide
     assert_allclose(result.table()["area"], PEAKS.area, rtol=0.1)
@@ -179,7 +183,7 @@ def test_draws_have_the_stated_errors():
 
 def test_gradients_and_lowering():
     def area(y):
-        return infer(y, X, noise=1.0).peaks.area[0]
+        return infer(y, X, noise=1.0, fallback=False).peaks.area[0]
 
     y, bump = jnp.asarray(spectrum()), 0.02 * sj.evaluate(PEAKS, X)[0]
     both = jax.jit(jax.value_and_grad(area))
@@ -188,13 +192,69 @@ def test_gradients_and_lowering():
     assert "callback" not in jax.export.export(jax.jit(area), platforms=["cuda", "tpu"])(y).mlir_module()
 
 
-def test_the_fallback_refits_only_what_is_not_trusted():
+def outputs(result):
+    draws = result.sample(KEY, 50)
+    return jnp.stack(
+        [result.peaks.area[0], result.stderr.area[0], result.count_probability[2], draws.height[:, 1].std()]
+    )
+
+
+@pytest.mark.parametrize("changed", ["signal", "weights"])
+def test_the_pass_has_the_gradient_of_its_differences(changed):
+    """Of a peak, its error, the probability of the count and the draws. The second peak is faint."""
+    with jax.enable_x64():
+        y = jnp.asarray(spectrum(sj.Peaks([600.0, 1200.0], [40.0, 2.2], [14.0, 22.0], eta=0.4))[::2])
+        graph, state = nnx.split(sj.amortized.shipped_guide())
+        start, rng = jax.tree.map(lambda a: a.astype(float), (y, state)), np.random.default_rng(0)
+        sizes = (1.0, 0.0) if changed == "signal" else (0.0, 0.1)
+        way = [
+            jax.tree.map(lambda a, s=s: s * rng.normal(size=a.shape), part)
+            for s, part in zip(sizes, start, strict=True)
+        ]
+
+        @jax.jit
+        def moved(by):
+            y, state = (jax.tree.map(lambda a, b: a + by * b, *pair) for pair in zip(start, way, strict=True))
+            return outputs(infer(y, X[::2], guide=nnx.merge(graph, state), refine=0, max_peaks=4))
+
+        slopes, differences = jax.jacrev(moved)(0.0), (moved(1e-6) - moved(-1e-6)) / 2e-6
+    assert np.all(np.abs(differences) > 1e-4)
+    assert_allclose(slopes, differences, rtol=0.01)
+
+
+def test_the_pass_runs_nothing_of_the_search():
+    size = {
+        refine: jax.jit(lambda y, refine=refine: infer(y, X, refine=refine, fallback=False).peaks.area)
+        .lower(spectrum())
+        .as_text()
+        .count(" = stablehlo.")
+        for refine in (0, 6)
+    }
+    assert size[0] < 3500 < size[6] / 3
+
+
+def test_draws_of_overlapping_peaks_have_their_correlations():
+    peaks = sj.Peaks([400, 600, 622, 644, 666, 1200], [40.0, 90, 80, 90, 70, 30], 16.0, eta=0.4)
+    result = infer(spectrum(peaks), X)
+    area = np.asarray(result.sample(KEY, 8000).area)
+    for signs in ([0, 1, 1, 0, 0, 0], [0, 1, -1, 0, 0, 0], [0, 0, 1, -1, 1, 0], [1, 1, 1, 1, 1, 1]):
+        error = result.propagate(lambda peaks, signs=signs: peaks.area[:6] @ jnp.array(signs))[1]
+        assert np.std(area[:, :6] @ signs) == pytest.approx(float(error), rel=0.1)
+
+
+@pytest.mark.parametrize("refine", [0, 6])
+def test_the_fallback_refits_only_what_is_not_trusted(refine):
     y = np.stack([spectrum(), spectrum(sj.Peaks(900, -60, 20))])
-    fast, mended, exact = infer(y, X), infer(y, X, fallback=True), sj.analyze(y, X, max_peaks=24)
+    fast, mended, exact = *(infer(y, X, refine=refine, fallback=on) for on in (False, True)), sj.analyze(y, X)
     assert_array_equal(mended.trusted, [True, False])
     assert_array_equal(mended.stderr.area, [fast.stderr.area[0], exact.stderr.area[1]])
     assert_array_equal(mended.count_probability.argmax(-1), counts(mended.peaks))
     assert_allclose(mended.propagate(lambda peaks: peaks.area[0])[1], mended.stderr.area[:, 0], rtol=0.01)
+
+
+def test_the_defaults_give_every_peak():
+    peaks = sj.Peaks(np.linspace(250, 1750, 40), 50, 10)
+    assert counts(infer(spectrum(peaks), X).peaks) == 40
 
 
 def test_as_a_numpyro_guide():
@@ -214,7 +274,7 @@ def test_the_command(tmp_path, monkeypatch):
     monkeypatch.setattr("spectrajax._cli.cache.folder", lambda: None)
     monkeypatch.chdir(tmp_path)
     np.savez("in.npz", x=X, y=np.stack([spectrum(), spectrum(sj.Peaks(900, -60, 20))]))
-    line = "analyze in.npz --method amortized --max-peaks 24 --no-fallback -o peaks.csv --plot fit.png"
+    line = "analyze in.npz --method amortized --no-fallback -o peaks.csv --plot fit.png"
     done = CliRunner().invoke(main, line, catch_exceptions=False)
     assert done.exit_code == 0, done.output
     assert "not trusted on 1 of 2" in done.output

@@ -9,7 +9,6 @@ from scipy.stats import norm
 
 import spectrajax as sj
 from spectrajax._engine.likelihood import weighted
-from spectrajax._engine.screening import screen
 from spectrajax.amortized import Guide, Proposal, Published, Windowed, cyclic_schedule, infer, train
 from spectrajax.amortized._objective import TrainingExample, log_counts, log_likelihoods
 from spectrajax.amortized._observation import gather, observe
@@ -41,8 +40,7 @@ def test_the_objective_has_the_one_likelihood():
     @jax.jit
     def prefixes(inputs):
         signal = jax.tree.map(lambda a: a[0], inputs).signal()
-        data = jax.tree.map(lambda a: a[None], weighted(signal, jnp.asarray(1e5)))
-        example = TrainingExample(observe(model, screen(signal, ~signal.valid, None), None), data)
+        example = TrainingExample(observe(model, signal, None), weighted(signal, jnp.asarray(1e5)), 0 * signal.y)
         # The prior on the baseline's level and slope is as wide as the signal's range, and not as its unit.
         return log_likelihoods(example, curves / signal.frame.y_unit)[0] + 2 * jnp.log(signal.frame.y_unit)
 
@@ -112,6 +110,21 @@ def test_a_guide_learns_under_a_loss(loss):
     heights = (infer(y[:100], guide=one, refine=0, **given).peaks.height.min(-1) for one in (start, guide))
     before, after = (np.median(np.abs(height[there[:100]] + 80)) for height in heights)
     assert after < 5 < before
+
+
+@pytest.mark.slow
+def test_a_guide_learns_from_the_true_peaks_of_a_simulator():
+    options = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
+    guide = train(KEY, sj.simulate.hansen, labelled=True, steps=1500, progress=False, **options)
+    task = sj.simulate.hansen(jax.random.key(9), 200)
+    found = infer(task.y, guide=guide, refine=0, **options)
+    assert np.mean(found.peaks.present.sum(-1) == task.peaks.present.sum(-1)) >= 0.95
+
+
+@pytest.mark.parametrize("data", [np.ones((4, 48)), lambda key, count: one_or_none(key, count)[0]])
+def test_labels_need_a_simulation(data):
+    with pytest.raises(ValueError, match="labelled needs"):
+        train(KEY, data, labelled=True, steps=1, progress=False)
 
 
 def test_the_papers_schedule():

@@ -8,7 +8,7 @@ from signals import LINE, X, gaussian, noise, plain
 
 import spectrajax as sj
 
-NAMES = ["cwt_lsnr", "matched_filter", "ridge_lines", "derivative"]
+NAMES = ["cwt_lsnr", "matched_filter", "ridge_lines", "derivative", "localizer"]
 NOISE = noise(3, (40, 500))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from spectrajax._engine.linear import cholesky, log_pivots, solver
+from spectrajax._core.numerics import cholesky
+from spectrajax._engine.linear import log_pivots, solver
 
 
 def overlapping(n):

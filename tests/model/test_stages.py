@@ -29,7 +29,8 @@ from spectrajax.lineshapes import _shape
 @jax.jit
 def _look(inputs):
     screened = screen(inputs.signal(), jnp.zeros(len(X), bool), jnp.ones(()))
-    return screened, weights.raw_noise(screened)
+    now, nothing = weights.first_guess(screened.raw)
+    return screened, weights.measure_noise(screened, now.noise, nothing, nothing.variance, screened.raw, True)
 
 
 def look(y):

@@ -1,5 +1,6 @@
 """The files that commit 1f61798 wrote open whole, with the values that it read from them."""
 
+import gzip
 import json
 import shutil
 import tarfile
@@ -12,7 +13,6 @@ from flax import nnx
 from released.record import FWHM, HALFWAY, HEIGHT, POSITION, STEPS, X, guide_trained, spectra, trained
 
 import spectrajax as sj
-from spectrajax.amortized._guide import packaged
 
 FILES = Path(__file__).parent / "files"
 VALUES = json.loads((FILES / "values.json").read_text())
@@ -78,10 +78,10 @@ def test_a_guide_and_its_checkpoint_open(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, nnx.state(resumed), nnx.state(saved))
 
 
-@pytest.mark.slow
-def test_a_checkpoint_from_the_guide_that_was_shipped_then_opens(tmp_path):
-    first, path = packaged("first"), tmp_path / "checkpoint"
-    guide_trained(1, path, first)
-    assert guide_trained(0, path, sj.amortized.shipped_guide()).recipe["started_from"] == first.recipe
+def test_a_checkpoint_from_a_guide_that_was_shipped_earlier_resumes(tmp_path):
+    """f808119 wrote it in `guide_trained(1, path, shipped_guide())`. Its arrays were then zeroed, to keep it small."""
+    path = tmp_path / "checkpoint"
+    path.write_bytes(gzip.decompress((FILES.parent / "f808119/shipped.checkpoint.gz").read_bytes()))
+    assert guide_trained(0, path, sj.amortized.shipped_guide()).recipe["steps"] == 1
     with pytest.raises(ValueError, match="another key, starting model"):
         guide_trained(0, path, sj.amortized.shipped_guide("emg"))
