@@ -15,7 +15,7 @@ from timing import in_turns
 
 import spectrajax as sj
 
-GUIDES, STEPS = Path(__file__).parents[1] / "spectrajax/amortized", {"pseudo_voigt": 40_000, "emg": 12_000}
+GUIDES, STEPS = Path(__file__).parents[1] / "spectrajax/amortized", {"pseudo_voigt": 24_000, "emg": 6000}
 # The checksums of the weights that earlier releases shipped, so that checkpoints which began from them still resume.
 REPLACED = {"pseudo_voigt": [4139503955, 3610422426], "emg": [4139503955, 2250649173]}
 PAPER = {"baseline": None, "noise": 0.01, "shape": "hansen_voigt"}
@@ -33,7 +33,7 @@ def train(options):
             shape=shape,
             guide=guide,
             labelled=True,
-            max_peaks=7,
+            max_peaks=9,
             steps=steps,
             optimizer=optax.chain(optax.clip_by_global_norm(0.5), optax.adam(rate, b2=0.99)),
             every=1000,

@@ -1,10 +1,10 @@
-"""The probability of each number of peaks, after a fit."""
+"""The probability of each number of peaks."""
 
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.stats import poisson
 from jaxtyping import Float
 
 from spectrajax._engine.problem import Problem
@@ -17,15 +17,12 @@ _PRIOR_PEAKS, _PRIOR_FOLDS = 0.2, 1.0
 _FAINT = 2.0  # a peak is faint below this many times the significance threshold
 _USUAL = 0.65  # the best score that noise alone usually reaches, as a fraction of the threshold
 # A cap on the expected number of hidden or false peaks, which keeps the reported count the likeliest.
-_MOST_EXPECTED = math.log(2)
+_MOST_EXPECTED = 0.95
 _REACH = 8  # the number of Poisson terms for hidden peaks, and for false ones
 
 
-def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " counts"]:
-    """The probability of 0 to ``most`` peaks: those found, minus any false ones, plus any hidden in the noise.
-
-    A peak counts if it changes χ² by 1 or more. The numbers of false and of hidden peaks are Poisson distributed.
-    """
+def doubts_from_noise(problem: Problem, refined: Refined) -> Float[Array, " 2"]:
+    """The expected numbers of peaks that the noise hides, and of false ones. A peak counts if it changes χ² by 1."""
     z, peaks, missed = problem.significance, refined.state.peaks, refined.runner_up >= 1
     score, found = jnp.append(peaks.scores.wald, z * refined.runner_up), jnp.append(peaks.present, missed)
     faint = found & (score < _FAINT * z)
@@ -37,9 +34,14 @@ def counts(problem: Problem, refined: Refined, most: int) -> Float[Array, " coun
         return rate * jnp.exp(jnp.minimum((score**2 - z**2) / 2, 30)) / (score**2 * problem.settings.false_alarm)
 
     hidden = rate * jnp.log(z) + odds(z * jnp.where(missed, _USUAL, jnp.maximum(refined.runner_up, _USUAL)))
-    false, some = jnp.sum(found / odds(jnp.maximum(score, z))), jnp.arange(_REACH, dtype=z.dtype)
-    more, fewer = (poisson.pmf(some, jnp.minimum(mean, _MOST_EXPECTED)) for mean in (hidden, false))
-    return tally(more[:, None] * fewer, jnp.minimum(peaks.present.sum(), most) + some[:, None] - some, most)
+    return jnp.stack([hidden, jnp.sum(found / odds(jnp.maximum(score, z)))])
+
+
+def counts(found: Array, doubts: Float[Array, " 2"], most: int) -> Float[Array, " counts"]:
+    """The probability of 0 to ``most`` peaks: those ``found``, plus Poisson counts of missed, less false ones."""
+    some, means = np.arange(_REACH), _MOST_EXPECTED * jnp.tanh(doubts / _MOST_EXPECTED)
+    more, fewer = jnp.stack([means**k / math.factorial(k) for k in range(_REACH)], -1)
+    return tally(more[:, None] * fewer, jnp.minimum(found, most) + some[:, None] - some, most)
 
 
 def tally(chances: Array, counts: Array, most: int) -> Float[Array, " counts"]:

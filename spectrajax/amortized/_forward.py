@@ -5,29 +5,29 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.nn import log_sigmoid
+from jax.nn import softplus
 from jaxtyping import Bool, Float
 
 from spectrajax._engine.derivative import with_slope
 from spectrajax._runtime.batching import choose, repeat, undifferentiated
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import Observation
-from spectrajax.amortized._proposals import log_counts
-from spectrajax.amortized._view import Taken, look, nothing_taken
+from spectrajax.amortized._view import Taken, is_distinct, look, nothing_taken
 from spectrajax.lineshapes._shape import HEIGHT, POSITION
 from spectrajax.training._network import Outline, rebuilt
 
 _ABSENT = (0.0, 0.0, 1.0, 0.5)
+_FEWEST_REFUSALS = 16  # a pass has steps for this many refused maxima, or for as many as it has slots
 
 
 class Pass(NamedTuple):
-    """The peaks up to the likeliest stopping step, sorted by position. The other slots have zero height."""
+    """The peaks that a guide has accepted, sorted by position. The other slots have zero height."""
 
     peaks: Float[Array, "slots 4"]
     spreads: Float[Array, "slots 4 4"]
     curve: Float[Array, " n"]
     baseline: Float[Array, " n"]
-    probability: Float[Array, " counts"]
+    doubts: Float[Array, " 2"]  # the expected numbers of peaks that it has missed, and of false ones
     overflow: Bool[Array, ""]
 
     @property
@@ -37,56 +37,57 @@ class Pass(NamedTuple):
 
 class _State(NamedTuple):
     steps: Array
-    going: Array  # the log probability of not having stopped
-    best: Array  # that of the likeliest count so far
+    count: Array
+    going: Array
+    overflow: Array
+    doubts: Array
     taken: Taken
-    curves: tuple[Array, Array]  # the peaks and the baseline at that count
-    rows: Float[Array, "steps 21"]  # each step's peak, the factor of its covariance, and the logit of stopping
+    baseline: Array
+    rows: Float[Array, "slots 20"]  # each peak, and the factor of its covariance
 
 
 def _start(observation: Observation, slots: int) -> _State:
-    nothing, zero = nothing_taken(observation), jnp.zeros_like(observation.raw[0])
-    curves, rows = (nothing.curve, nothing.curve), jnp.full((slots + 1, 21), zero)
-    return _State(zero.astype(int), zero, zero - jnp.inf, nothing, curves, rows)
+    nothing, zero, no = nothing_taken(observation), jnp.zeros_like(observation.raw[0]), jnp.asarray(False)
+    rows = jnp.zeros((slots, 20), zero.dtype).at[:, :4].set(jnp.asarray(_ABSENT, zero.dtype)) + zero
+    return _State(zero.astype(int), zero.astype(int), ~no, no, jnp.full(2, zero), nothing, nothing.curve, rows)
 
 
 def _step(guide: Guide, observation: Observation, state: _State) -> _State:
     view, sign = look(observation, state.taken)
     proposal, turn = guide.propose(view), jnp.where(jnp.arange(4) == HEIGHT, sign, 1)
     peak, stop = turn * proposal._centre(), jnp.asarray(proposal.stop, sign.dtype)
-    row = jnp.concatenate([peak, (turn[:, None] * proposal._spread()).ravel(), stop[None]])
-    here = state.going + jnp.where(state.steps + 1 < len(state.rows), log_sigmoid(stop), 0)
+    row = jnp.concatenate([peak, (turn[:, None] * proposal._spread()).ravel()])
+    wanted, slots = stop < 0, len(state.rows)
+    accepted = wanted & (state.count < slots)
     return _State(
         steps=state.steps + 1,
-        going=state.going + log_sigmoid(-stop),
-        best=jnp.maximum(here, state.best),
-        taken=state.taken.plus(observation, peak, observation.curve(peak)),
-        curves=choose(here > state.best, (state.taken.curve, sign * view.baseline), state.curves),
-        rows=lax.dynamic_update_index_in_dim(state.rows, row, state.steps, 0),
+        count=state.count + accepted,
+        going=jnp.where(wanted, accepted, is_distinct(view)),
+        overflow=wanted & ~accepted,
+        doubts=state.doubts + jnp.stack([~wanted * softplus(-stop), accepted * softplus(stop)]),
+        taken=choose(accepted, state.taken.plus(observation, peak, observation.curve(peak)), state.taken.past(view)),
+        baseline=sign * view.baseline,
+        rows=state.rows.at[jnp.where(accepted, state.count, slots)].set(row, mode="drop"),
     )
 
 
 def forward(outline: Outline[Guide], weights: list[Array], observation: Observation, slots: int) -> Pass:
-    """Propose and subtract peaks in turn, until no greater count could be the likeliest.
+    """Show the guide each maximum in turn, and subtract the peaks that it accepts.
 
-    One extra step tells whether there were enough slots. Steps that are not taken stop as readily as the last one.
+    A distinct maximum that it refuses, such as the edge of a filter, is passed over. Refusing any other ends the pass.
     """
+    most = slots + 1 + max(slots, _FEWEST_REFUSALS)
 
     def until_stopped(weights: list[Array], observation: Observation) -> _State:
         step = functools.partial(_step, rebuilt(outline, weights), observation)
-        return lax.while_loop(lambda s: (s.steps <= slots) & (s.going > s.best), step, _start(observation, slots))
+        return lax.while_loop(lambda state: state.going & (state.steps < most), step, _start(observation, slots))
 
     def reversibly(weights: list[Array], observation: Observation, steps: Array) -> _State:
         guide = rebuilt(outline, weights)
-        return repeat(lambda _, state: _step(guide, observation, state), _start(observation, slots), steps, slots + 1)
+        return repeat(lambda _, state: _step(guide, observation, state), _start(observation, slots), steps, most)
 
     last = undifferentiated(until_stopped, weights, observation)
     last = with_slope(last, reversibly, weights, observation, last.steps)
-    logs = log_counts(jnp.where(jnp.arange(slots + 1) < last.steps, last.rows[:, -1], last.rows[last.steps - 1, -1]))
-    probability = jnp.exp(logs[:-1]).at[-1].add(jnp.exp(logs[-1]))
-    present = jnp.arange(slots) < jnp.argmax(probability)
-    rows = last.rows[jnp.argsort(jnp.where(present, last.rows[:-1, POSITION], jnp.inf))]
-    peaks = jnp.where(present[:, None], rows[:, :4], jnp.asarray(_ABSENT, rows.dtype))
-    spreads = jnp.where(present[:, None], rows[:, 4:-1], 0).reshape(-1, 4, 4)
-    curve, baseline = last.curves
-    return Pass(peaks, spreads, curve, baseline, probability, logs[-1] > logs[:-1].max())
+    rows = last.rows[jnp.argsort(jnp.where(jnp.arange(slots) < last.count, last.rows[:, POSITION], jnp.inf))]
+    spreads, unfinished = rows[:, 4:].reshape(-1, 4, 4), last.overflow | last.going
+    return Pass(rows[:, :4], spreads, last.taken.curve, last.baseline, last.doubts, unfinished)

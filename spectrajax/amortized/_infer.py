@@ -24,7 +24,7 @@ from spectrajax._results.status import Status
 from spectrajax._runtime.batching import undifferentiated
 from spectrajax._runtime.dispatch import map_spectra
 from spectrajax._runtime.padding import to_common_length
-from spectrajax.amortized._counts import counts
+from spectrajax.amortized._counts import counts, doubts_from_noise
 from spectrajax.amortized._fallback import with_fallback
 from spectrajax.amortized._forward import Pass, forward
 from spectrajax.amortized._guide import Guide, parts
@@ -63,9 +63,8 @@ def infer(
 ) -> Amortized:
     """Infer the number of peaks and their posterior with a trained guide.
 
-    The guide proposes a peak, subtracts it, and repeats until it decides to stop. If ``π_k`` is its probability of
-    stopping once it has ``k`` peaks, the probability of exactly ``K`` peaks is ``π_K ∏_{k<K} (1 - π_k)``. The solver of
-    ``analyze`` then refines these peaks, and tests whether they stand. A spectrum whose peaks do not stand gets the
+    The guide proposes a peak, subtracts it, and repeats until it decides to stop. The solver of ``analyze`` then
+    refines these peaks, and tests whether they stand. A spectrum whose peaks do not stand gets the
     table of ``analyze``, and ``trusted=False``.
 
     With ``refine=0`` the result is the network's pass alone. Its peaks, errors, ``count_probability`` and ``sample``
@@ -143,12 +142,14 @@ def _refine(shared: _Shared, row: tuple, plan: _Plan) -> Refined:
 
 
 def _conclude(shared: _Shared, row: tuple, plan: _Plan) -> Amortized:
-    request, (posed, *_), refined = row
+    request, (posed, _, guessed), refined = row
     state, most = refined.state, plan.engine.reported
     problem = assemble(shared[0], NO_TIES, request.inputs, posed, plan.engine).less(state.now.trend)
     result = presented(
         problem, request, undifferentiated(conclude, problem, Found(state, state.peaks, 0 * state.misfit))
     )
-    probability = jnp.where(problem.usable, counts(problem, refined, most), jnp.arange(most + 1) == 0)
+    # Where the residual is more than noise, peaks can also hide in the misfit. Only the guide has learnt how often.
+    doubts = doubts_from_noise(problem, refined) + ~state.exact * guessed.doubts
+    probability = counts(result.peaks.present.sum(), jnp.where(problem.usable, doubts, 0), most)
     trusted = refined.stands & (result.status & ~int(Status.SATURATED) == 0)
     return Amortized(**vars(result), count_probability=probability, trusted=trusted)

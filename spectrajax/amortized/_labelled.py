@@ -4,16 +4,16 @@ The ELBO sets a proposal's spread from the curvature of the likelihood, whatever
 the spread cover that error too.
 """
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid
 from jaxtyping import Bool, Float
 
+from spectrajax._runtime.batching import choose
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import Observation
 from spectrajax.amortized._proposals import AUXILIARY, MeanField, Proposal
-from spectrajax.amortized._view import Taken, View, look, nothing_taken
+from spectrajax.amortized._view import Taken, View, is_distinct, look, nothing_taken
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 # A true peak is the one that the guide looks at if it lies within this many of the larger FWHM, its width is within
@@ -51,7 +51,8 @@ def _surprise(proposal: Proposal | MeanField, peak: Float[Array, " 4"]) -> Array
 def surprise(guide: Guide, observation: Observation, truth: Float[Array, "peaks 4"], most: int) -> Array:
     """The loss of up to ``most`` steps, each of which sees what the guide's earlier peaks have left.
 
-    The guide should stop when no true peak is left. An absent one has no height.
+    The guide should refuse a distinct maximum that is no true peak. At any other, it should stop if no true peak is
+    left. An absent peak has no height.
     """
 
     def step(state: tuple[Taken, Array, Array], _: None) -> tuple[tuple, Array]:
@@ -62,11 +63,12 @@ def surprise(guide: Guide, observation: Observation, truth: Float[Array, "peaks 
         centre = lax.stop_gradient(proposal._centre())
         peak = jnp.where(target.any(), upright[jnp.argmax(target)], centre)
         loss = target.any() * (_surprise(proposal, peak) + AUXILIARY * proposal.loss)
-        loss -= _OF_STOP * log_sigmoid(jnp.where(left.any(), -proposal.stop, proposal.stop))
-        # After a true peak the next step counts in full. After any other, it counts as often as the guide gets there.
-        onward = jnp.where(target.any(), 1, left.any() * jax.nn.sigmoid(-lax.stop_gradient(proposal.stop)))
-        taken = taken.plus(observation, centre, sign * observation.curve(centre))
-        return (taken, left & ~target, reached * onward), reached * loss
+        is_peak = jnp.where(is_distinct(view), target.any(), left.any())
+        loss -= _OF_STOP * log_sigmoid(jnp.where(is_peak, -proposal.stop, proposal.stop))
+        taken = choose(
+            target.any(), taken.plus(observation, centre, sign * observation.curve(centre)), taken.past(view)
+        )
+        return (taken, left & ~target, reached * (target.any() | is_distinct(view))), reached * loss
 
     start = (nothing_taken(observation), truth[:, HEIGHT] != 0, jnp.ones((), truth.dtype))
     return lax.scan(step, start, length=most)[1].sum()

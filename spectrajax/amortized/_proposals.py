@@ -31,7 +31,7 @@ class Proposal(NamedTuple):
             *form*. The form is clipped to run from 0 to 1. It sets ``eta``, the inverse of Pearson's ``exponent``, or
             an EMG's ``tail = sinh(3.8 form - 1.1)``.
         factor: the Cholesky factor of the covariance of those four values, ``[4, 4]``.
-        stop: the logit of stopping without this peak.
+        stop: the logit of refusing this peak. That ends the pass, unless the view's maximum is far above the noise.
         loss: an auxiliary loss of the guide's own, which training adds with a weight of 0.01.
 
     Examples:

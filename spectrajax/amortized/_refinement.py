@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
@@ -22,14 +23,24 @@ from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 # A factor on the baseline's flexibility: the middle of its range, from which one round reaches either end.
 _FLEXIBILITY = 8.0**-2
 _ROUNDS = 6
+# A peak with no maximum, and under this multiple of its neighbours' height there, only patches their imperfect shape.
+_PATCH = 2.0
 # Scores, of which 1 is just significant. Under exact shapes, a further peak may reach the first, and a dip or a
 # corner of the baseline the second. Under imperfect ones, a maximum that has no peak may reach the third.
 _MARGINAL, _BENT, _OVERLOOKED = 1.15, 1.5, 2.0
+# Fractions of the tallest peak's height. A strong measured signal always has further peaks, which do not count below
+# the first. A peak, or a misfit, is major from the second.
+_NEGLIGIBLE, _MAJOR = 0.02, 0.25
+# An unresolved doublet is blunter than its parts. One FWHM from its top, a blunt peak is under this fraction of its
+# height, where a Gaussian has 0.06 and a Lorentzian 0.2.
+_BLUNT = 0.11
+_OWN_MISFIT = 3.0  # in FWHM: how far the misfit of such a doublet extends
 
 
 class Refined(NamedTuple):
     state: State
     stands: Bool[Array, ""]  # whether the peaks are distinct and significant, and the signal calls for no other
+    is_gross: Bool[Array, ""]  # whether exact shapes have left a major misfit, which lean and wings cannot explain
     runner_up: Float[Array, ""]  # the best score of any further peak; 1 is just significant
 
 
@@ -67,8 +78,25 @@ def _on_maxima(problem: Problem, state: State) -> tuple[State, Array]:
     matched = (apart.min(-1) < SAME) & (argmax(-apart.T)[argmax(-apart)] == jnp.arange(len(apart)))
     offered, none = maxima._replace(present=matched), no_candidates(0, apart.dtype)
     peaks = admit(peaks, offered, none, problem.facts("start"), none.fwhm)[0]
+    height = jnp.abs(peaks.table[HEIGHT])
+    under = jnp.abs(jnp.interp(peaks.table[POSITION], problem.screened.signal.x, state.swept.curve)) - height
+    patches = ~state.exact & ~peaks.is_visible & (height < _PATCH * under)
+    peaks = peaks._replace(seen=peaks.seen._replace(present=peaks.present & ~patches))
+    peaks = peaks._replace(table=peaks.table.at[HEIGHT].multiply(peaks.present))
     state = state._replace(peaks=peaks, envelope=weights.envelope(problem.screened, peaks.seen))
-    return state, jnp.max(maxima.significance * (maxima.present & ~matched))
+    counts = maxima.present & ~matched & (state.exact | (jnp.abs(maxima.height) > _NEGLIGIBLE * height.max()))
+    return state, jnp.max(maxima.significance * counts)
+
+
+def _may_be_doublet(problem: Problem, table: Array, major: Array, sure: Array) -> Bool[Array, ""]:
+    """Whether splitting a blunt peak could make exact shapes fit, as the residual is noise away from the major peaks.
+
+    Only the search can decide that.
+    """
+    unit = table.at[:3].set(np.array([[0], [1], [1]], table.dtype))
+    blunt = problem.model.shape.curves(jnp.array([-1, 1], table.dtype), unit).mean(-1) < _BLUNT
+    near = major & (jnp.abs(problem.screened.signal.x[:, None] - table[POSITION]) < _OWN_MISFIT * table[FWHM])
+    return jnp.any(major & blunt) & jnp.all(near.any(-1) | (sure == 0))
 
 
 def _round(problem: Problem, steps: int, last: Refined) -> Refined:
@@ -92,18 +120,22 @@ def _round(problem: Problem, steps: int, last: Refined) -> Refined:
     is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
     leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
     wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
-    lacking = jnp.any(wanted.present & (left.peak[wanted.sample] > moves.SURE))
+    height = jnp.abs(state.peaks.table[HEIGHT]) * state.peaks.present
+    sure = jnp.abs(left.height) * (left.peak > moves.SURE)
+    is_gross = jnp.where(exact, sure.max() > _MAJOR * height.max(), last.is_gross)
+    lacking = jnp.any(wanted.present & (sure[wanted.sample] > _NEGLIGIBLE * height.max()))
+    merged = _may_be_doublet(problem, state.peaks.table, height > _MAJOR * height.max(), sure)
     stands = jnp.where(
         exact,
         is_noise & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
-        ~lacking & (overlooked < _OVERLOOKED),
+        ~(lacking | merged | is_gross) & (overlooked < _OVERLOOKED),
     )
     stands &= ~state.leaving.any() & jnp.all(state.bands(problem) == state.peaks.present)
     departs = exact & ~(is_noise & plausible)
     moving = departs | state.leaving.any() | (~exact & (state.swept.falls.max() > WINDOW))
     settled = ~moving | (state.round >= _ROUNDS)
     state = state._replace(exact=exact & (settled | ~departs), masks=state.masks | departs, settled=settled)
-    return Refined(state._replace(round=state.round + 1), stands, runner_up)
+    return Refined(state._replace(round=state.round + 1), stands, is_gross, runner_up)
 
 
 def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
@@ -119,5 +151,5 @@ def refine(problem: Problem, observation: Observation, found: Pass, steps: int) 
         overflow=found.overflow,
         masks=~state.masks,
     )
-    start = Refined(state, jnp.asarray(False), state.misfit)
+    start = Refined(state, jnp.asarray(False), jnp.asarray(False), state.misfit)
     return lax.while_loop(lambda last: ~last.state.settled, lambda last: _round(problem, steps, last), start)

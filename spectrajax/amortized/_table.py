@@ -19,6 +19,7 @@ from spectrajax._results.amortized import Amortized
 from spectrajax._results.peaks import from_table
 from spectrajax._results.remainders import remainders_of
 from spectrajax._results.status import flags, peak_flags
+from spectrajax.amortized._counts import counts
 from spectrajax.amortized._filters import sums_up_to
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, between, stiffness
@@ -147,6 +148,6 @@ def tabulated(model: Model, request: Request, observation: Observation, found: P
         _correlation=jax.tree_util.Partial(_correlation, shown * moves),
         _recipe=recipe.of(model, frame, NO_TIES, request, table[FWHM], jnp.inf),
         _remainders=remainders_of(frame, shown, **pairs),
-        count_probability=jnp.where(usable, found.probability, np.arange(len(found.probability)) == 0),
+        count_probability=counts(shown.sum(), jnp.where(usable, found.doubts, 0), len(shown)),
         trusted=usable & ~found.overflow & (left < 1),
     )

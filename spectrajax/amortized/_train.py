@@ -35,6 +35,8 @@ from spectrajax.amortized._windowed import Windowed
 from spectrajax.lineshapes._shape import to_kernel
 from spectrajax.simulate import Simulation, rough
 
+_REFUSALS = 3  # further steps of labelled training, for maxima that are not peaks
+
 
 class LoopOptions(TypedDict, total=False):
     """The keywords of ``training.train`` that are left to the user."""
@@ -171,7 +173,7 @@ def train(
     def log_shortfall(guide: Guide, batch: tuple, key: Array) -> Array:
         parts = zip(models.values(), batch, jax.random.split(key, len(batch)), strict=True)
         losses = [
-            _surprises(guide, settings, model, part[0], part[1], most)
+            _surprises(guide, settings, model, part[0], part[1], most + _REFUSALS)
             if labelled
             else _elbo_gaps(guide, settings, model, part, key, most, sharpness)
             for model, part, key in parts

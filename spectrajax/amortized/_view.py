@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from spectrajax._core.maxima import threshold
 from spectrajax._core.numerics import argmax
 from spectrajax.amortized._filters import REACHES, RESPONSES, at_all_scales, filtered
 from spectrajax.amortized._observation import Observation
@@ -15,6 +16,7 @@ _HEIGHT_PER_CONTRAST = 1.6
 # The fraction of a peak's height that may remain after it is subtracted. That remainder must not outscore the next real
 # peak.
 _MISFIT = 0.025
+_FALSE_ALARM = 1e-3  # the chance that a blank has a distinct maximum
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +70,22 @@ class Taken(NamedTuple):
         position, height, fwhm, _ = peak
         around = _MISFIT * height / (1 + ((observation.scales.place - position) / fwhm) ** 2)
         return Taken(self.curve + curve, self.misfit + around**2 * jnp.maximum(fwhm / 6, 1))
+
+    def past(self, view: View) -> "Taken":
+        """Count the view's maximum as misfit at its own scale. It may be a cluster, whose peaks a finer one shows."""
+        scales, (height, fwhm) = view._observation.scales, jnp.exp(view.guess[1:3])
+        own = (fwhm > 0.75 * REACHES[0] * scales.rate) & (fwhm < 1.5 * REACHES[1] * scales.rate)
+        there = own & (jnp.abs(scales.place - view.guess[0]) < 0.75 * fwhm)
+        return Taken(self.curve, self.misfit + there * scales.rate * height**2)
+
+
+def least_score(view: View) -> Array:
+    """The score that a maximum of pure noise seldom reaches."""
+    return threshold(view.ends[1] - view.ends[0] + 1, jnp.asarray(_FALSE_ALARM, view.score.dtype))
+
+
+def is_distinct(view: View) -> Array:
+    return view.score > least_score(view)
 
 
 def nothing_taken(observation: Observation) -> Taken:

@@ -7,17 +7,15 @@ from flax import nnx
 from jax import Array, lax
 
 from spectrajax._core.arguments import whole_number
-from spectrajax._core.maxima import threshold
 from spectrajax._core.numerics import divide, matmul, mean
 from spectrajax.amortized._filters import sums_up_to
 from spectrajax.amortized._guide import Guide
 from spectrajax.amortized._observation import between
 from spectrajax.amortized._proposals import Proposal, to_peak
-from spectrajax.amortized._view import View
+from spectrajax.amortized._view import View, least_score
 from spectrajax.training._layers import Linear
 
-_FALSE_ALARM = 1e-3  # the chance that a blank has a maximum which is distinct enough to be reported
-_BARELY = 0.2  # the least logit of stopping at a maximum that is less distinct
+_BARELY = 0.2  # the least logit of stopping at a maximum that is not distinct
 
 # Stored weights depend on every constant below.
 # The edges of the window's cells, in FWHM. The cells are finest on the peak, and extend to five FWHM.
@@ -103,8 +101,7 @@ class Windowed(Guide):
         lag = jnp.sum(jnp.sqrt(((guess - lax.stop_gradient(centre)) / unit) ** 2 + 1e-4))
         stop = 4 * out[14] - 10 * jnp.log(score / 5.5)
         if not view._training:  # the learnt odds are those of the training data, which may hold far more faint peaks
-            needed = threshold(view.ends[1] - view.ends[0] + 1, jnp.asarray(_FALSE_ALARM, score.dtype))
-            stop = jnp.maximum(stop, jnp.minimum(20 * (needed - score), _BARELY))
+            stop = jnp.maximum(stop, jnp.minimum(20 * (least_score(view) - score), _BARELY))
         return Proposal(centre, factor, stop, lag)
 
 
