@@ -16,11 +16,13 @@ import spectrajax as sj
 from spectrajax._core.signal import collect
 from spectrajax.clean._artefacts import without_spikes
 from spectrajax.detect._edge import preprocess
+from spectrajax.detect._octaves import _MOST_COLOUR
 
 FILE = Path(__file__).parents[1] / "spectrajax/detect/localizer.safetensors"
-STEPS, BATCH, SAMPLES = 8000, 16, 512
+STEPS, BATCH, SAMPLES = 6000, 16, 512
+MOST = 16  # the most peaks in a crowded signal
 RATES = np.array([0.1, 0.05, 0.02, 0.01, 0.005, 0.002])  # of false alarms, at which the threshold is calibrated
-BLANKS = 20_000
+BLANKS = 10_000
 DETECTORS = ("localizer", "matched_filter")
 
 
@@ -31,16 +33,27 @@ def prepared(y, x, function, *more):
     return jax.lax.map(lambda row: function(preprocess(without_spikes(row[0])[0])[0], *row[1:]), (inputs, *more))
 
 
+def smoothed(key, shape, length):
+    """Noise of unit size, from a running mean over `length` samples, of up to 8."""
+    white = jax.random.normal(key, (*shape[:-1], shape[-1] + 8))
+    return sum((k < length) * white[..., k : k + shape[-1]] for k in range(8)) / jnp.sqrt(length)
+
+
 def examples(key):
-    """Rough signals, with their peaks in samples. In a quarter, the peaks tail as in a chromatogram."""
-    keys = jax.random.split(key)
-    parts = []
-    for own, count, shape in zip(keys, (BATCH - BATCH // 4, BATCH // 4), ("pseudo_voigt", "emg"), strict=True):
-        task = sj.simulate.rough(own, count, n=SAMPLES, shape=shape)
+    """Rough signals, with their peaks in samples. A quarter each tail, are crowded, and have more, smoothed noise."""
+    *keys, for_noise, for_length = jax.random.split(key, 6)
+    parts, count = [], BATCH // 4
+    for own, shape, most in zip(keys, ["pseudo_voigt"] * 3 + ["emg"], (6, 6, MOST, 6), strict=True):
+        task = sj.simulate.rough(own, count, n=SAMPLES, shape=shape, most_peaks=most)
         position = jnp.interp(task.peaks.position, task.x, jnp.arange(SAMPLES, dtype=float))
         fwhm = task.peaks.fwhm / jnp.interp(task.peaks.position, task.x, jnp.gradient(task.x))
-        parts.append((task.y, jnp.broadcast_to(task.x, task.y.shape), position, task.peaks.height, fwhm))
+        peaks = (
+            jnp.pad(v, ((0, 0), (0, MOST - most)), constant_values=fill)
+            for v, fill in [(position, 0), (task.peaks.height, 0), (fwhm, 1)]
+        )
+        parts.append((task.y, jnp.broadcast_to(task.x, task.y.shape), *peaks))
     y, x, *peaks = map(jnp.concatenate, zip(*parts, strict=True))
+    y = y.at[:count].add(8 * smoothed(for_noise, (count, SAMPLES), jax.random.randint(for_length, (count, 1), 2, 9)))
     return prepared(y, x, lambda data, at, height, fwhm: (data, at, height / data.signal.frame.y_unit, fwhm), *peaks)
 
 
@@ -49,15 +62,18 @@ def cost(model, batch):
 
 
 def calibrated(model):
-    """Set the threshold from the best log odds of blanks in white noise."""
-    blanks = sj.simulate.standard(jax.random.key(1), BLANKS, blank=True).y
+    """Set the threshold from the best log odds of blanks, in white noise and in a running mean of five samples."""
+    task = sj.simulate.standard(jax.random.key(1), BLANKS, blank=True)
+    blanks = task.y, task.baseline + smoothed(jax.random.key(2), task.y.shape, 5)
 
     def best(data):
-        found = model._find(data, jnp.asarray(-3.0))
-        return jnp.max(found.score, where=found.present, initial=-3)
+        found, odds = model._find(data, jnp.asarray(-6.0))
+        return jnp.max(odds, where=found.present, initial=-6), jnp.log(data.space.noise.colour[-1])
 
-    odds = np.quantile(jax.jit(lambda y: prepared(y, None, best))(blanks), 1 - RATES)
-    model.threshold[...] = jnp.asarray(np.polyfit(np.log(blanks.shape[-1] / RATES), odds, 1)[::-1])
+    (white, _), (coloured, colour) = map(jax.jit(lambda y: prepared(y, None, best)), blanks)
+    slope, constant = np.polyfit(np.log(task.y.shape[-1] / RATES), np.quantile(white, 1 - RATES), 1)
+    rise = max(np.quantile(coloured, 0.99) - np.quantile(white, 0.99), 0) / min(np.median(colour), _MOST_COLOUR)
+    model.threshold[...] = jnp.array([constant, slope, rise])
     return model
 
 

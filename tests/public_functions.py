@@ -98,7 +98,7 @@ CASES = {
     ),
     "evaluate": Case(lambda v: sj.evaluate(peaks(v), X), SIX),
     "match": Case(lambda v: sj.match(peaks(v), [140, 20, 70], 5).area, SIX),
-    "amortized.infer": Case(lambda y: sj.amortized.infer(y, max_peaks=4).peaks.area[:2], Y, 0.1, 0.01),
+    "amortized.infer": Case(lambda y: sj.amortized.infer(y, max_peaks=4, fallback=False).peaks.area[:2], Y, 0.1, 0.01),
     "baseline.whittaker": Case(
         lambda v: sj.baseline.whittaker(v[:N], v[N:-2], lam=jnp.exp(v[-2]), weights=jnp.exp(v[-1])), EVERYTHING
     ),

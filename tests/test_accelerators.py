@@ -72,7 +72,7 @@ def test_analyze_gives_the_same_peaks(monkeypatch):
 OTHERS = {
     "fit": lambda y: sj.fit(y, position=[50, 120]).stderr.area,
     "vmap": jax.vmap(lambda y: sj.fit(y, position=[50, 120]).stderr.area),
-    "amortized": lambda y: sj.amortized.infer(y, max_peaks=8).peaks.area,
+    "amortized": lambda y: sj.amortized.infer(y, max_peaks=8, fallback=False).peaks.area,
     "laplace": lambda y: sj.bayes.laplace(jax.random.key(0), y, position=[50], draws=100).peaks.area,
     "cwt_lsnr": lambda y: sj.detect.cwt_lsnr(y).position,
 }

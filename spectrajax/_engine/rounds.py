@@ -103,10 +103,11 @@ def _with_priors(problem: Problem, state: State, variance: Array) -> Fit:
     )
 
 
-def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State, scores.Scores]:
+def fit_round(problem: Problem, state: State, steps: int = STEPS, stiffer: float = 1) -> tuple[State, scores.Scores]:
     """Sweep over the peaks once. If ``state.masks``, begin with fits of the baseline alone, with the peaks masked.
 
-    Those masked fits choose the baseline's prior, so that the peaks' wings cannot influence it.
+    Those masked fits choose the baseline's prior, so that the peaks' wings cannot influence it. Under exact shapes, the
+    baseline is ``stiffer`` times as stiff as the likeliest.
     """
     model, screened, settings, envelope = problem.model, problem.screened, problem.settings, state.envelope
     (x, y, *_), first, exact = screened.signal, state.round == 1, state.exact
@@ -125,6 +126,8 @@ def fit_round(problem: Problem, state: State, steps: int = STEPS) -> tuple[State
             masked = variance + jnp.where(is_masked, weights.UNFITTED, misfit) ** 2 * envelope.variance
             rest = y - ~is_masked * state.swept.curve - model.mixture(state.fit.extra)
             found = baseline_prior.likelier(screened, now, envelope, masked, rest)
+            if stiffer != 1:
+                found = found._replace(flexibility=found.flexibility / jnp.where(exact, stiffer, 1))
             careful = now._replace(flexibility=jnp.maximum(found.flexibility, now.flexibility))
             return choose(is_masked | exact, found, careful)
 

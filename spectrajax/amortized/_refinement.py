@@ -18,13 +18,18 @@ from spectrajax._engine.visible import Candidates, visible
 from spectrajax._runtime.batching import when
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, observe
+from spectrajax.clean._noise import Noise
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 # A factor on the baseline's flexibility: the middle of its range, from which one round reaches either end.
 _FLEXIBILITY = 8.0**-2
-_ROUNDS = 6
+# The likeliest stiffness lets a smooth hump be rough on the scale of a peak, which overstates the areas' errors. A
+# stiffer baseline is safe here, since a table that it spoils does not stand.
+_STIFFER = 2.5
+_FIRST, _ROUNDS = 2, 6  # the guide stands in for the search's first rounds
 # A peak with no maximum, and under this multiple of its neighbours' height there, only patches their imperfect shape.
 _PATCH = 2.0
+_DOUBTFUL = 3.0  # under exact shapes, it is doubtful below this multiple of the significant Wald score
 # Scores, of which 1 is just significant. Under exact shapes, a further peak may reach the first, and a dip or a
 # corner of the baseline the second. Under imperfect ones, a maximum that has no peak may reach the third.
 _MARGINAL, _BENT, _OVERLOOKED = 1.15, 1.5, 2.0
@@ -60,12 +65,20 @@ def _proposed(problem: Problem, observation: Observation, found: Pass, nothing: 
     return Slots(table, seen, nothing.scores)
 
 
-def _on_maxima(problem: Problem, state: State) -> tuple[State, Array]:
+def _patches(problem: Problem, peaks: Slots, curve: Array) -> Bool[Array, " slots"]:
+    height = jnp.abs(peaks.table[HEIGHT])
+    under = jnp.abs(jnp.interp(peaks.table[POSITION], problem.screened.signal.x, curve)) - height
+    return peaks.present & ~peaks.is_visible & (height < _PATCH * under)
+
+
+def _on_maxima(problem: Problem, state: State, raw: Noise) -> tuple[State, Array]:
     """Drop the peaks that are leaving, and tie the others to the signal's maxima, which then set their priors.
 
     Also return the significance of the most distinct maximum that has no peak.
     """
-    limit, peaks = state.now.noise.at_levels(problem.significance), state.peaks
+    # The residual's noise includes any peaks that the guide has missed, so it may not exceed the raw signal's.
+    limit = jnp.minimum(*(noise.at_levels(problem.significance) for noise in (state.now.noise, raw)))
+    peaks = state.peaks
     maxima = visible(
         problem.screened, state.now.known, limit, problem.settings.sign, problem.plan.slots, problem.asked_width
     )[0]
@@ -78,9 +91,7 @@ def _on_maxima(problem: Problem, state: State) -> tuple[State, Array]:
     matched = (apart.min(-1) < SAME) & (argmax(-apart.T)[argmax(-apart)] == jnp.arange(len(apart)))
     offered, none = maxima._replace(present=matched), no_candidates(0, apart.dtype)
     peaks = admit(peaks, offered, none, problem.facts("start"), none.fwhm)[0]
-    height = jnp.abs(peaks.table[HEIGHT])
-    under = jnp.abs(jnp.interp(peaks.table[POSITION], problem.screened.signal.x, state.swept.curve)) - height
-    patches = ~state.exact & ~peaks.is_visible & (height < _PATCH * under)
+    height, patches = jnp.abs(peaks.table[HEIGHT]), ~state.exact & _patches(problem, peaks, state.swept.curve)
     peaks = peaks._replace(seen=peaks.seen._replace(present=peaks.present & ~patches))
     peaks = peaks._replace(table=peaks.table.at[HEIGHT].multiply(peaks.present))
     state = state._replace(peaks=peaks, envelope=weights.envelope(problem.screened, peaks.seen))
@@ -99,7 +110,7 @@ def _may_be_doublet(problem: Problem, table: Array, major: Array, sure: Array) -
     return jnp.any(major & blunt) & jnp.all(near.any(-1) | (sure == 0))
 
 
-def _round(problem: Problem, steps: int, last: Refined) -> Refined:
+def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     """Fit once, and judge the result. If exact shapes leave more than noise, the next round has imperfect ones."""
     screened, state, z = problem.screened, last.state, problem.significance
     noise = weights.measure_noise(
@@ -109,15 +120,20 @@ def _round(problem: Problem, steps: int, last: Refined) -> Refined:
     if problem.adapts:
         rest = screened.raw - state.swept.curve
         now = now._replace(
-            jumps=when(state.masks & ~state.exact, lambda _: find_steps(screened, rest, noise, z), now.jumps)
+            jumps=when(state.masks | (state.round == _FIRST), lambda _: find_steps(screened, rest, noise, z), now.jumps)
         )
-    state, overlooked = _on_maxima(problem, state._replace(now=now))
-    state, left = fit_round(problem, state, steps)
+    state, overlooked = _on_maxima(problem, state._replace(now=now), raw)
+    state, left = fit_round(problem, state, steps, _STIFFER)
     state, exact = moves.prune(problem, state), state.exact
+    # The search would add a shoulder only if the residual called for it. Dropping a doubtful one puts it to that test.
+    doubtful = _patches(problem, state.peaks, state.swept.curve) & (state.peaks.scores.wald < _DOUBTFUL * z)
+    weakest = np.arange(len(doubtful)) == argmax(jnp.where(doubtful, -state.peaks.scores.wald, -jnp.inf))
+    state = state._replace(leaving=state.leaving | (doubtful & weakest & ~state.leaving.any()))
 
     runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
     misfit = weights.shown_misfit(screened, noise, state.envelope, state.residual)
-    is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, left.corner).max() < _BENT)
+    corners = left.corner * ~now.jumps.any()  # a step that the baseline takes would count as two
+    is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, corners).max() < _BENT)
     leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
     wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
     height = jnp.abs(state.peaks.table[HEIGHT]) * state.peaks.present
@@ -141,10 +157,12 @@ def _round(problem: Problem, steps: int, last: Refined) -> Refined:
 def refine(problem: Problem, observation: Observation, found: Pass, steps: int) -> Refined:
     screened, state = problem.screened, init(problem)
     peaks = _proposed(problem, observation, found, state.peaks)
+    # The guide's quick estimate takes a dense comb of lines for noise, and the engine's does not.
+    noise = weights.measure_noise(screened, state.now.noise, state.envelope, state.swept.curve, state.residual, True)
     state = state._replace(
-        round=state.round + 2,
+        round=state.round + _FIRST,
         peaks=peaks,
-        now=state.now._replace(noise=observation.noise.in_full(), flexibility=_FLEXIBILITY * state.now.flexibility),
+        now=state.now._replace(noise=noise, flexibility=_FLEXIBILITY * state.now.flexibility),
         envelope=weights.envelope(screened, peaks.seen),
         swept=state.swept._replace(curve=found.curve),
         residual=jnp.where(screened.used, screened.raw - found.curve - found.baseline, 0),
@@ -152,4 +170,4 @@ def refine(problem: Problem, observation: Observation, found: Pass, steps: int) 
         masks=~state.masks,
     )
     start = Refined(state, jnp.asarray(False), jnp.asarray(False), state.misfit)
-    return lax.while_loop(lambda last: ~last.state.settled, lambda last: _round(problem, steps, last), start)
+    return lax.while_loop(lambda last: ~last.state.settled, lambda last: _round(problem, steps, noise, last), start)

@@ -30,6 +30,7 @@ _AREA = 3  # the row of the area among the fields
 _NEAR = extents.NEAR * np.linspace(-1, 1, 7)  # in FWHM: where a peak is compared with the sum of all
 _FEET = np.sinh(np.linspace(-4, 4, 65))  # in FWHM: where its feet are looked for
 _BETWEEN = np.linspace(0, 1, 33)  # where the valley between two peaks is looked for
+_COMB = 4.0  # a greater colour of the noise may be a dense comb of lines
 _RARELY = 1e-3  # the chance that a residual of pure noise costs the result its trust
 
 
@@ -149,5 +150,5 @@ def tabulated(model: Model, request: Request, observation: Observation, found: P
         _recipe=recipe.of(model, frame, NO_TIES, request, table[FWHM], jnp.inf),
         _remainders=remainders_of(frame, shown, **pairs),
         count_probability=counts(shown.sum(), jnp.where(usable, found.doubts, 0), len(shown)),
-        trusted=usable & ~found.overflow & (left < 1),
+        trusted=usable & ~found.overflow & (left < 1) & (observation.noise.colour[1] < _COMB),
     )

@@ -198,7 +198,7 @@ def _one_on_each_flat_top(peaks: Candidates, clipped: Array) -> Candidates:
     tallest = jnp.zeros(n, peaks.height.dtype).at[before].max(lax.stop_gradient(peaks.height) * on_top)[before]
     first = jnp.full(n, n).at[before].min(jnp.where(on_top & (peaks.height >= tallest), slot, n))[before]
     middle = (before + after) / 2
-    index = jnp.where(on_top & (jnp.abs(peaks.index - middle) > 1), middle, peaks.index)
+    index = jnp.where(on_top & (jnp.abs(peaks.index - middle) > 0.4), middle, peaks.index)
     return peaks._replace(index=index, present=peaks.present & (~on_top | (slot == first)))
 
 

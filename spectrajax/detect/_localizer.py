@@ -6,7 +6,6 @@ from importlib import resources
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logit
 from numpy.typing import ArrayLike
 
 from spectrajax._core.numerics import divide
@@ -19,8 +18,6 @@ from spectrajax.detect._octaves import OctaveLocalizer
 from spectrajax.localize._gain import Levels, at_training_gain, levels_of
 from spectrajax.localize._localizer import Localizer
 from spectrajax.training._network import Outline, flattened, flattened_once, rebuilt
-
-_SURE = 16.0  # the log odds at which a probability rounds to 1 in float32
 
 
 def shipped_localizer() -> OctaveLocalizer:
@@ -50,15 +47,14 @@ def _located(model: Localizer, levels: Levels | None, data: Preprocessed) -> Can
     scores = divide(contrast, noise.sigma[index] * (noise.colour * response)[:, None])
     level = jnp.argmax(jnp.where(reach[:, None] <= jnp.maximum(data.space.ends.length / 6, 2), scores, -jnp.inf), 0)
     height = contrast[level, jnp.arange(len(index))] / gaussian_contrast(reach[level], reach[level])
-    odds = jnp.clip(logit(found.probability), -_SURE, _SURE)
-    return Candidates(found.position, height, reach[level], odds, found.present)
+    return Candidates(found.position, height, reach[level], scores[level, jnp.arange(len(index))], found.present)
 
 
 def _localizer(data: Preprocessed, shared: tuple, *, outline: Outline, false_alarm: Array) -> Findings:
     model = rebuilt(outline, shared[0])
     if isinstance(model, Localizer):
         return Findings(_located(model, shared[1], data))
-    return Findings(model._find(data, model._needed(data, false_alarm)))
+    return Findings(model._find(data, model._needed(data, false_alarm))[0])
 
 
 def localizer(
@@ -74,8 +70,8 @@ def localizer(
     """Find peaks with a trained convolution-softmax network, in signals of any units, length and peak width.
 
     The shipped network applies the same weights at every octave of width, to contrasts in units of their noise. Each
-    place votes for a peak, and a softmax over the votes for the same peak gives its position. ``score`` is the peak's
-    log odds. Positions and heights have a gradient in ``y`` and in the weights of ``model``.
+    place votes for a peak, and a softmax over the votes for the same peak gives its position. Positions and heights
+    have a gradient in ``y`` and in the weights of ``model``.
 
     Args:
         y, x, max_peaks, polarity, where: As for ``matched_filter``.

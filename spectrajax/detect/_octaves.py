@@ -34,12 +34,15 @@ _SEEN = {
 }
 _LEVELS, _DISTANCES = np.concatenate([np.stack([np.full_like(d, k), d]) for k, d in _SEEN.items()], 1)
 _FACTS = 7
+_SMOOTH = 8.0  # from this reach on, sampling does not show, so the network is not told the width
 _PLAIN = 4.0  # a cell whose own score exceeds this sees its surroundings relative to that score
 _RARE = -7.0  # a new network's log odds of a peak at a cell
 
 _OWN_LEVELS = (0.35, 2.0)  # the reaches, relative to a peak's FWHM, of the cells that learn to vote for it
 _SAME = 0.5  # votes within this many FWHM are for the same peak
 _WEAKEST_LEAD = 3.0  # how far the best vote of a peak may lie under the log odds that all its votes must reach
+_FAINTEST = 2.5  # the least score of a peak, however likely its place makes it
+_MOST_COLOUR = 3.0  # the log of the colour of interpolated noise; smoother noise raises the threshold no more
 _CHUNK = 8192  # cells that are evaluated together, which bounds the memory
 _NEVER = -1e4
 
@@ -83,8 +86,9 @@ class OctaveLocalizer(Network):
         self.first = Linear(len(_LEVELS) + _FACTS, whole_number("width", width, 1), rngs=rngs)
         self.second = Linear(width, width, rngs=rngs)
         self.leave = Linear(width, 5, kernel_init=nnx.initializers.zeros, rngs=rngs)
-        # The log odds that a peak must reach are a line in log(samples / false_alarm). These are its two coefficients.
-        self.threshold = Constant(jnp.array([0.0, 0.0]))
+        # The log odds that a peak must reach are linear in log(samples / false_alarm) and in the log of the noise's
+        # colour. These are the constant and the two slopes.
+        self.threshold = Constant(jnp.zeros(3))
 
     def _votes(self, data: Preprocessed) -> Votes:
         y, ends, noise = data.signal.y, data.space.ends, data.space.noise
@@ -104,7 +108,13 @@ class OctaveLocalizer(Network):
             room = jnp.stack([sample - ends.first, ends.last - sample]) / reach
             colour = jnp.log(noise.colour[jnp.minimum(level + np.arange(2), top)])
             facts = jnp.stack(
-                [jnp.arcsinh(own) / 2, 4 / reach, colour[0] / 2, colour[1] - colour[0], jnp.log(size) / 3]
+                [
+                    jnp.arcsinh(own) / 2,
+                    4 / jnp.minimum(reach, _SMOOTH),
+                    colour[0] / 2,
+                    colour[1] - colour[0],
+                    jnp.log(size) / 3,
+                ]
             )
             seen = jnp.concatenate([jnp.arcsinh(around / size / 2), 2 * jnp.exp(-jnp.abs(room) / 1.5), facts])
             hidden = jax.nn.silu(self.first(seen))
@@ -121,19 +131,20 @@ class OctaveLocalizer(Network):
 
         return lax.map(vote, _cells(n), batch_size=_CHUNK)
 
-    def _find(self, data: Preprocessed, needed: Array) -> Candidates:
-        """The peaks whose log odds exceed ``needed``. Those odds are their score."""
+    def _find(self, data: Preprocessed, needed: Array) -> tuple[Candidates, Float[Array, " slots"]]:
+        """The peaks whose log odds exceed ``needed``, and those odds."""
         votes = self._votes(data)
         group, best = _grouped(lax.stop_gradient(votes), needed - _WEAKEST_LEAD, data.slots)
         weights = jnp.exp(jnp.minimum(votes.odds - best[group], 0))
-        rows = jnp.stack([jnp.ones_like(weights), votes.position, votes.height, votes.fwhm], -1)
+        rows = jnp.stack([jnp.ones_like(weights), votes.position, votes.height, votes.fwhm, votes.score], -1)
         mass, *sums = jax.ops.segment_sum(weights[:, None] * rows, group, data.slots).T
         odds = best + jnp.log(jnp.maximum(mass, 1))
-        position, height, fwhm = (divide(total, mass) for total in sums)
-        return Candidates(position, height, jnp.maximum(fwhm, 2), odds, (mass > 0) & (odds > needed))
+        position, height, fwhm, score = (divide(total, mass) for total in sums)
+        return Candidates(position, height, jnp.maximum(fwhm, 2), score, (odds > needed) & (score > _FAINTEST)), odds
 
     def _needed(self, data: Preprocessed, false_alarm: Array) -> Array:
-        return self.threshold[0] + self.threshold[1] * jnp.log(data.space.used.sum() / false_alarm)
+        logs = jnp.log(jnp.stack([data.space.used.sum() / false_alarm, data.space.noise.colour[-1]]))
+        return self.threshold[0] + self.threshold[1] * logs[0] + self.threshold[2] * jnp.minimum(logs[1], _MOST_COLOUR)
 
     def _cost(self, data: Preprocessed, position: Array, height: Array, fwhm: Array) -> Array:
         """Minus the log likelihood of each true peak among its cells, and of none at the other cells.

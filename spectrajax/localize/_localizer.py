@@ -54,8 +54,8 @@ class Localizer(Network):
     """The base of the localizers: a Flax module from spectra ``[..., n]`` to positions in samples from 0.
 
     ``train`` makes a localizer, ``save`` writes it and ``load`` reads it. It works on spectra like those that it was
-    trained on, in their peaks' widths and signal-to-noise ratio. After ``train``, the gain has no effect. Nor has a
-    constant offset, and missing samples are interpolated linearly.
+    trained on, in their peaks' widths and signal-to-noise ratio. After ``train``, it undoes a change of gain. A
+    constant offset has no effect, and missing samples are interpolated linearly.
 
     Examples:
         >>> import numpy as np

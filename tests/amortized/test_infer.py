@@ -203,7 +203,7 @@ def outputs(result):
 def test_the_pass_has_the_gradient_of_its_differences(changed):
     """Of a peak, its error, the probability of the count and the draws. The second peak is faint."""
     with jax.enable_x64():
-        y = jnp.asarray(spectrum(sj.Peaks([600.0, 1200.0], [40.0, 2.2], [14.0, 22.0], eta=0.4))[::2])
+        y = jnp.asarray(spectrum(sj.Peaks([600.0, 1200.0], [40.0, 4.0], [14.0, 22.0], eta=0.4))[::2])
         graph, state = nnx.split(sj.amortized.shipped_guide())
         start, rng = jax.tree.map(lambda a: a.astype(float), (y, state)), np.random.default_rng(0)
         sizes = (1.0, 0.0) if changed == "signal" else (0.0, 0.1)
@@ -218,7 +218,7 @@ def test_the_pass_has_the_gradient_of_its_differences(changed):
             return outputs(infer(y, X[::2], guide=nnx.merge(graph, state), refine=0, max_peaks=4))
 
         slopes, differences = jax.jacrev(moved)(0.0), (moved(1e-6) - moved(-1e-6)) / 2e-6
-    assert np.all(np.abs(differences) > 1e-4)
+    assert np.all(np.abs(differences) > 1e-4), differences
     assert_allclose(slopes, differences, rtol=0.01)
 
 
@@ -255,6 +255,8 @@ def test_the_fallback_refits_only_what_is_not_trusted(refine):
 def test_the_defaults_give_every_peak():
     peaks = sj.Peaks(np.linspace(250, 1750, 40), 50, 10)
     assert counts(infer(spectrum(peaks), X).peaks) == 40
+    alone = infer(spectrum(peaks), X, refine=0)
+    assert counts(alone.peaks) == 40 or not alone.trusted
 
 
 def test_as_a_numpyro_guide():

@@ -129,10 +129,12 @@ def test_unlisted_bands_that_cover_the_whole_baseline():
     listed = sum(signals.gaussian(at, 800.0) + signals.gaussian(at + 6, 40.0) for at in (150.0, 350.0))
     unlisted = sum(signals.gaussian(at, 30.0, 25.0) for at in (0, 60, 120, 180, 240, 300, 420, 480))
     y = signals.LINE + signals.noise() + listed + unlisted
-    found, fitted = sj.bayes.laplace(KEY, y, X, position=[351, 148], progress=True), sj.fit(y, X, position=[351, 148])
-    assert not found.status & sj.Status.NOT_CONVERGED
-    assert np.all(np.abs(np.log(found.stderr.position / fitted.stderr.position)) < np.log(3))
-    assert np.all(np.abs(found.peaks.area - fitted.peaks.area) < 3 * fitted.stderr.area)
+    fitted = sj.fit(y, X, position=[351, 148])
+    leaning, exact = (sj.bayes.laplace(KEY, y, X, start=fitted, exact_shape=exact) for exact in (None, True))
+    assert np.all(np.abs(np.log(exact.stderr.position / fitted.stderr.position)) < np.log(3))
+    for found in (leaning, exact):
+        assert not found.status & sj.Status.NOT_CONVERGED
+        assert np.all(np.abs(found.peaks.area - fitted.peaks.area) < 3 * fitted.stderr.area)
 
 
 def test_table_arviz_predictive_and_plot():

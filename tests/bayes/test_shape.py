@@ -32,7 +32,7 @@ def test_the_peaks_that_match_leaves_out_are_subtracted():
     posterior = sj.bayes.laplace(KEY, Y, X, start=band)
     agree(posterior, band, 1)
     assert np.abs(posterior.baseline - found.baseline).max() < 2
-    assert posterior.used[[150, 300]].tolist() == [False, True]
+    assert posterior.used[np.array([150, 300])].tolist() == [False, True]
 
 
 @pytest.mark.parametrize(("exact_shape", "leans"), [(None, True), (True, False)])

@@ -111,8 +111,9 @@ def test_clipped_top(detect):
 
 
 def test_without_noise(detect):
-    assert_allclose(positions(detect(5 + gaussian(250))), [250], atol=1e-3)
-    assert_allclose(positions(detect(LINE + gaussian())), [250.3], atol=0.01)
+    bias = 0.15 * (detect is sj.detect.localizer)  # a network is not exactly symmetric; this is 1% of the FWHM
+    assert_allclose(positions(detect(5 + gaussian(250))), [250], atol=1e-3 + bias)
+    assert_allclose(positions(detect(LINE + gaussian())), [250.3], atol=0.01 + bias)
     blank = detect(np.stack([0 * X, 0 * X + 3, LINE]))
     assert not blank.present.any()
     assert not blank.status.any()

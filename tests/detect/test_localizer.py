@@ -58,11 +58,11 @@ def test_a_users_localizer_at_any_gain(architecture, tmp_path):
     task, test = (sj.simulate.schmidt(key, count, psnr=18) for key, count in ((KEY, 2000), (jax.random.key(6), 50)))
     sj.localize.train(KEY, task.y, task.peaks.position, architecture=architecture, steps=200).save(tmp_path / "file")
     model, true = sj.localize.load(tmp_path / "file"), np.asarray(test.peaks.position)
-    usual = model.locate(test.y)
-    assert share_found(usual, true, 1).mean() >= 0.95
-    for gain in (1e-3, 1e3):
-        assert_allclose(model.locate(gain * test.y).probability, usual.probability, atol=0.01)
-        assert_allclose(model.locate(gain * test.y).position[:, 0], usual.position[:, 0], atol=0.01)
+    assert_allclose(*(model.locate(gain * test.y).probability for gain in (1e-3, 1e3)), atol=0.01)
+    for gain in (1e-3, 1, 1e3):
+        located = model.locate(gain * test.y)
+        assert share_found(located, true, 1).mean() >= 0.95
+        assert np.mean(located.present.sum(-1) == 1) >= 0.9
         found = sj.detect.localizer(gain * test.y, 5 + 2 * np.arange(test.y.shape[-1]), model=model)
         assert share_found(found, 5 + 2 * true, 2).mean() >= 0.9
 

@@ -8,6 +8,7 @@ from released.interface import arguments, broken, interface
 
 # Defaults that a program may have to state now. CHANGELOG.md has each one's upgrade step.
 NEW_DEFAULTS = {name: {":shape=None": ":shape='pseudo_voigt'"} for name in ("sj.fit", "sj.Model")}
+NEW_DEFAULTS["sj.amortized.infer"] = {":max_peaks=128": ":max_peaks=24", ":fallback=None": ":fallback=False"}
 
 
 def released(folder):
