@@ -77,7 +77,7 @@ def localizer(
         y, x, max_peaks, polarity, where: As for ``matched_filter``.
         model: A network from ``shipped_localizer`` or from ``localize.train``. The latter knows only the widths that it
             was trained on, and reports at most its own number of peaks.
-        false_alarm: The probability that a spectrum without peaks gives any detection. A network from
+        false_alarm: The probability that noise gives any detection in a spectrum. A network from
             ``localize.train`` ignores it, and reports the peaks that are more probable than not.
 
     Returns:

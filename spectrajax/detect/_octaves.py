@@ -41,6 +41,7 @@ _RARE = -7.0  # a new network's log odds of a peak at a cell
 _OWN_LEVELS = (0.35, 2.0)  # the reaches, relative to a peak's FWHM, of the cells that learn to vote for it
 _SAME = 0.5  # votes within this many FWHM are for the same peak
 _WEAKEST_LEAD = 3.0  # how far the best vote of a peak may lie under the log odds that all its votes must reach
+_BESIDE_PEAKS = 3.0  # false alarms are this many times as frequent in a signal that has peaks as in a blank
 _FAINTEST = 2.5  # the least score of a peak, however likely its place makes it
 _MOST_COLOUR = 3.0  # the log of the colour of interpolated noise; smoother noise raises the threshold no more
 _CHUNK = 8192  # cells that are evaluated together, which bounds the memory
@@ -53,7 +54,7 @@ class Votes(NamedTuple):
     fwhm: Float[Array, " cells"]
     height: Float[Array, " cells"]
     spread: Float[Array, " cells"]  # the error of the position
-    score: Float[Array, " cells"]  # the contrast in units of its noise
+    score: Float[Array, " cells"]  # the contrast in units of its noise, at the cell's level or the one below
 
 
 @functools.cache
@@ -126,7 +127,7 @@ class OctaveLocalizer(Network):
                 fwhm=reach * jnp.exp(1.5 * jnp.tanh(out[2] / 2)),
                 height=_PLAIN * size * unit[level, sample] * jnp.exp(2 * jnp.tanh(out[3] / 2)),
                 spread=reach * jnp.exp(3 * jnp.tanh(out[4] / 3) - 2.5),
-                score=own,
+                score=jnp.maximum(own, scores[jnp.maximum(level - 1, 0), sample]),
             )
 
         return lax.map(vote, _cells(n), batch_size=_CHUNK)
@@ -143,7 +144,7 @@ class OctaveLocalizer(Network):
         return Candidates(position, height, jnp.maximum(fwhm, 2), score, (odds > needed) & (score > _FAINTEST)), odds
 
     def _needed(self, data: Preprocessed, false_alarm: Array) -> Array:
-        logs = jnp.log(jnp.stack([data.space.used.sum() / false_alarm, data.space.noise.colour[-1]]))
+        logs = jnp.log(jnp.stack([_BESIDE_PEAKS * data.space.used.sum() / false_alarm, data.space.noise.colour[-1]]))
         return self.threshold[0] + self.threshold[1] * logs[0] + self.threshold[2] * jnp.minimum(logs[1], _MOST_COLOUR)
 
     def _cost(self, data: Preprocessed, position: Array, height: Array, fwhm: Array) -> Array:
