@@ -37,7 +37,7 @@ class Pass(NamedTuple):
 
 class _State(NamedTuple):
     steps: Array
-    count: Array
+    found: Array
     going: Array
     overflow: Array
     doubts: Array
@@ -58,16 +58,16 @@ def _step(guide: Guide, observation: Observation, state: _State) -> _State:
     peak, stop = turn * proposal._centre(), jnp.asarray(proposal.stop, sign.dtype)
     row = jnp.concatenate([peak, (turn[:, None] * proposal._spread()).ravel()])
     wanted, slots = stop < 0, len(state.rows)
-    accepted = wanted & (state.count < slots)
+    accepted = wanted & (state.found < slots)
     return _State(
         steps=state.steps + 1,
-        count=state.count + accepted,
+        found=state.found + accepted,
         going=jnp.where(wanted, accepted, is_distinct(view)),
         overflow=wanted & ~accepted,
         doubts=state.doubts + jnp.stack([~wanted * softplus(-stop), accepted * softplus(stop)]),
         taken=choose(accepted, state.taken.plus(observation, peak, observation.curve(peak)), state.taken.past(view)),
         baseline=sign * view.baseline,
-        rows=state.rows.at[jnp.where(accepted, state.count, slots)].set(row, mode="drop"),
+        rows=state.rows.at[jnp.where(accepted, state.found, slots)].set(row, mode="drop"),
     )
 
 
@@ -88,6 +88,6 @@ def forward(outline: Outline[Guide], weights: list[Array], observation: Observat
 
     last = undifferentiated(until_stopped, weights, observation)
     last = with_slope(last, reversibly, weights, observation, last.steps)
-    rows = last.rows[jnp.argsort(jnp.where(jnp.arange(slots) < last.count, last.rows[:, POSITION], jnp.inf))]
+    rows = last.rows[jnp.argsort(jnp.where(jnp.arange(slots) < last.found, last.rows[:, POSITION], jnp.inf))]
     spreads, unfinished = rows[:, 4:].reshape(-1, 4, 4), last.overflow | last.going
     return Pass(rows[:, :4], spreads, last.taken.curve, last.baseline, last.doubts, unfinished)
