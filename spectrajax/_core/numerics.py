@@ -86,7 +86,6 @@ def products(left: Array, right: Array) -> Array:
     return matmul(left, right.T)
 
 
-@jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower Cholesky factor, by a loop that tolerates a matrix which rounding has made singular."""
     index, least = jnp.arange(len(matrix)), 10 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix) + 1e-30
@@ -100,6 +99,7 @@ def cholesky(matrix: Array) -> Array:
     return lax.fori_loop(0, len(matrix), column, jnp.zeros_like(matrix))
 
 
+@jax.jit
 def argmax(values: Array) -> Array:
     """The argmax along the last axis, for values without NaN. On a CPU, ``jnp.argmax`` takes several times as long."""
     n = values.shape[-1]
