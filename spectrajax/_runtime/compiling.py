@@ -115,13 +115,14 @@ class _Compiled:
 
 
 @jax.jit
-def _token() -> None:
+def _token() -> int:
     _PROGRAMS.clear()
+    return 0
 
 
 def _held() -> dict:
     """This process's cache of programs. After ``jax.clear_caches``, JAX traces ``_token`` again, which empties it."""
-    _token.eval_shape()
+    _token()  # a call, since one long program can push a mere trace out of JAX's cache
     return _PROGRAMS
 
 

@@ -109,5 +109,5 @@ def knotted(inside: Float[Array, " n"], lam: Array) -> Knotted:
     size = _bin(len(inside))
     weights = jnp.pad(binned(inside, size) == size, _SPARE).astype(inside.dtype)
     return Knotted(
-        smoother(jnp.arange(len(weights), dtype=inside.dtype), weights, jnp.full_like(weights, size**4 / lam))
+        smoother(jnp.arange(len(weights), dtype=inside.dtype), weights, jnp.full_like(weights, size**4.0 / lam))
     )

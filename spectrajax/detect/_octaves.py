@@ -136,7 +136,7 @@ class OctaveLocalizer(Network):
         """The peaks whose log odds exceed ``needed``, and those odds."""
         votes = self._votes(data)
         group, best = _grouped(lax.stop_gradient(votes), needed - _WEAKEST_LEAD, data.slots)
-        weights = jnp.exp(jnp.minimum(votes.odds - best[group], 0))
+        weights = jnp.exp(jnp.where(group < data.slots, votes.odds - best[group], _NEVER))
         rows = jnp.stack([jnp.ones_like(weights), votes.position, votes.height, votes.fwhm, votes.score], -1)
         mass, *sums = jax.ops.segment_sum(weights[:, None] * rows, group, data.slots).T
         odds = best + jnp.log(jnp.maximum(mass, 1))

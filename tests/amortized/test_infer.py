@@ -167,9 +167,10 @@ def test_bad_spectra_leave_their_batch_alone():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((result.peaks, result.stderr, result.fitted)))
 
 
-def test_other_lengths_and_widths():
-    x = np.linspace(200, 1800, 6000)
-    result = infer(spectrum(x=x), x)
+@pytest.mark.parametrize(("samples", "options"), [(6000, {}), (20_000, {"refine": 0})])
+def test_other_lengths_and_widths(samples, options):
+    x = np.linspace(200, 1800, samples)
+    result = infer(spectrum(x=x), x, **options)
     assert_allclose(result.table()["area"], PEAKS.area, rtol=0.05)
 
 
