@@ -230,6 +230,14 @@ def _background(squares: Array, informative: Array, peaks: Array, floor: Array) 
     return unbinned(variance, _BIN, len(squares)), jnp.minimum(relative_error, 0.12)
 
 
+def following(noise: Noise, signal: Signal) -> Noise:
+    """The same ``noise``, whose size now has the derivative that its background has with respect to ``signal.y``."""
+    samples = sampling(lax.stop_gradient(signal), signal.valid)
+    squares = samples.fourth(signal.y) ** 2
+    size = jnp.log(_background(squares, samples.informative, jnp.zeros_like(squares), samples.floor**2)[0]) / 2
+    return noise._replace(sigma=noise.sigma * jnp.exp(size - lax.stop_gradient(size)))
+
+
 def _gain(squares: Array, variance: Array, slack: Array, quantum: Array, peaks: Array, shot: Array) -> Array:
     """Estimate the variance that one unit of ``peaks`` adds, which is ``shot`` for pure shot noise.
 
