@@ -19,6 +19,7 @@ from spectrajax._runtime.batching import when
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, observe
 from spectrajax.clean._noise import Noise
+from spectrajax.clean._scale_space import SLOWING
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 # A factor on the baseline's flexibility: the middle of its range, from which one round reaches either end.
@@ -71,13 +72,22 @@ def _patches(problem: Problem, peaks: Slots, curve: Array) -> Bool[Array, " slot
     return peaks.present & ~peaks.is_visible & (height < _PATCH * under)
 
 
+def _of_instrument(noise: Noise) -> Noise:
+    """Cap the colour at what a filter gives, whose rise slows from octave to octave. More may be missed peaks."""
+    octaves = np.maximum(np.arange(len(noise.colour)) - 1, 0)
+    rises = (SLOWING * (1 - SLOWING**octaves) / (1 - SLOWING)).astype(noise.colour.dtype)
+    return noise._replace(
+        colour=jnp.minimum(noise.colour, noise.colour[1] * (noise.colour[1] / noise.colour[0]) ** rises)
+    )
+
+
 def _on_maxima(problem: Problem, state: State, raw: Noise) -> tuple[State, Array]:
     """Drop the peaks that are leaving, and tie the others to the signal's maxima, which then set their priors.
 
     Also return the significance of the most distinct maximum that has no peak.
     """
     # The residual's noise includes any peaks that the guide has missed, so it may not exceed the raw signal's.
-    limit = jnp.minimum(*(noise.at_levels(problem.significance) for noise in (state.now.noise, raw)))
+    limit = jnp.minimum(*(_of_instrument(noise).at_levels(problem.significance) for noise in (state.now.noise, raw)))
     peaks = state.peaks
     maxima = visible(
         problem.screened, state.now.known, limit, problem.settings.sign, problem.plan.slots, problem.asked_width
@@ -130,11 +140,13 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     weakest = np.arange(len(doubtful)) == argmax(jnp.where(doubtful, -state.peaks.scores.wald, -jnp.inf))
     state = state._replace(leaving=state.leaving | (doubtful & weakest & ~state.leaving.any()))
 
-    runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
     misfit = weights.shown_misfit(screened, noise, state.envelope, state.residual)
     corners = left.corner * ~now.jumps.any()  # a step that the baseline takes would count as two
     is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, corners).max() < _BENT)
     leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
+    width = jnp.maximum(left.fwhm, state.envelope.typical)
+    left = left._replace(peak=left.peak * noise.colour_at(width) / _of_instrument(noise).colour_at(width))
+    runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
     wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
     height = jnp.abs(state.peaks.table[HEIGHT]) * state.peaks.present
     sure = jnp.abs(left.height) * (left.peak > moves.SURE)

@@ -31,7 +31,7 @@ _CROWDED = (0.3, 0.6)  # the range of the fraction of samples near peaks over wh
 # rise causes false peaks.
 _SHOWN = (1.0, 2.5)
 _FEWEST = (2.0, 4.0)  # the range of the number of independent values over which a level's variance starts to count
-_SLOWING = 0.7  # for filtered noise, the rise in log colour over an octave, relative to the previous octave's
+SLOWING = 0.7  # for filtered noise, the rise in log colour over an octave, relative to the previous octave's
 
 
 class ScaleSpace(NamedTuple):
@@ -95,7 +95,7 @@ def _colour_between_peaks(noise: Noise, contrast: Float[Array, "levels n"], used
 
     def climb(state: tuple[Array, Array], level: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (log, rise), (wanted, values) = state, level
-        expected, excess = _SLOWING * rise, jnp.maximum(wanted - log, 0)
+        expected, excess = SLOWING * rise, jnp.maximum(wanted - log, 0)
         shown = jnp.maximum(ramp(excess * jnp.sqrt(2 * values), *_SHOWN) * excess, jnp.minimum(excess, expected))
         rise = expected + ramp(values, *_FEWEST) * (shown - expected)
         return (log + rise, rise), log + rise
