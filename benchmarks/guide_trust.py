@@ -86,12 +86,14 @@ def adapted(options):
             name,
             f"{fast.trusted.mean():.1%}",
             f"{counts(fast.peaks).sum() / counts(exact.peaks).sum():.0%}",
+            f"{np.where(fast.trusted, counts(fast.peaks), counts(exact.peaks)).sum() / counts(exact.peaks).sum():.0%}",
             of(agreement(fast, exact)),
             f"{seconds['exact'] / seconds[name]:.1f}",
         )
         for name, fast in found.items()
     ]
-    table([f"On {len(y):,} spectra", "Trusted", "Peaks, of `analyze`'s", "Areas that agree", "Speed"], rows)
+    header = "Trusted", "Peaks, of `analyze`'s", "The same, with the fallback", "Areas that agree", "Speed"
+    table([f"On {len(y):,} spectra", *header], rows)
     say(f"`spectrajax train` takes {taken:.0f} s.")
 
 

@@ -144,8 +144,9 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     corners = left.corner * ~now.jumps.any()  # a step that the baseline takes would count as two
     is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, corners).max() < _BENT)
     leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
-    width = jnp.maximum(left.fwhm, state.envelope.typical)
-    left = left._replace(peak=left.peak * noise.colour_at(width) / _of_instrument(noise).colour_at(width))
+    width, own = jnp.maximum(left.fwhm, state.envelope.typical), _of_instrument(noise)
+    left = left._replace(peak=left.peak * noise.colour_at(width) / own.colour_at(width))
+    is_quiet = jnp.all(noise.colour < _MARGINAL * own.colour)
     runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
     wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
     height = jnp.abs(state.peaks.table[HEIGHT]) * state.peaks.present
@@ -155,7 +156,7 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     merged = _may_be_doublet(problem, state.peaks.table, height > _MAJOR * height.max(), sure)
     stands = jnp.where(
         exact,
-        is_noise & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
+        is_noise & is_quiet & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
         ~(lacking | merged | is_gross) & (overlooked < _OVERLOOKED),
     )
     stands &= ~state.leaving.any() & jnp.all(state.bands(problem) == state.peaks.present)

@@ -98,6 +98,13 @@ def test_a_guide_that_misses_a_peak_is_not_trusted():
     assert_array_equal(counts(result.peaks), [1, 2])
 
 
+def test_missed_peaks_do_not_pass_for_correlated_noise():
+    x, faint = np.arange(400.0), sj.Peaks([75, 110, 195, 275], 4, [8, 6, 8, 18], eta=0.5)
+    y = 500 + np.asarray(sj.evaluate(faint, x)).sum(0) + np.random.default_rng(0).normal(size=(40, len(x)))
+    result = infer(y, x, fallback=False)
+    assert not np.any(result.trusted & (counts(result.peaks) < 3))
+
+
 def test_a_guide_of_an_earlier_release_still_works():
     guide = sj.amortized.Guide.load(Path(__file__).parents[1] / "released/f808119/guide.safetensors")
     result = infer(spectrum(), X, guide=guide)
