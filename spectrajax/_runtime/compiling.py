@@ -122,7 +122,7 @@ def _token() -> int:
 
 def _held() -> dict:
     """This process's cache of programs. After ``jax.clear_caches``, JAX traces ``_token`` again, which empties it."""
-    _token()  # a call, since one long program can push a mere trace out of JAX's cache
+    _token()  # not eval_shape, whose cache entry is evicted when a long program is traced
     return _PROGRAMS
 
 

@@ -108,6 +108,5 @@ def knotted(inside: Float[Array, " n"], lam: Array) -> Knotted:
     """The smoother of stiffness ``lam``, over the bins whose samples are all ``inside``."""
     size = _bin(len(inside))
     weights = jnp.pad(binned(inside, size) == size, _SPARE).astype(inside.dtype)
-    return Knotted(
-        smoother(jnp.arange(len(weights), dtype=inside.dtype), weights, jnp.full_like(weights, size**4.0 / lam))
-    )
+    compliance = jnp.full_like(weights, float(size) ** 4 / lam)  # as an integer, this power overflows on long signals
+    return Knotted(smoother(jnp.arange(len(weights), dtype=inside.dtype), weights, compliance))

@@ -34,6 +34,7 @@ _DOUBTFUL = 3.0  # under exact shapes, it is doubtful below this multiple of the
 # Scores, of which 1 is just significant. Under exact shapes, a further peak may reach the first, and a dip or a
 # corner of the baseline the second. Under imperfect ones, a maximum that has no peak may reach the third.
 _MARGINAL, _BENT, _OVERLOOKED = 1.15, 1.5, 2.0
+_COLOUR_SLACK = 1.15  # the factor by which the noise's colour may exceed a filter's, as both are estimates
 # Fractions of the tallest peak's height. A strong measured signal always has further peaks, which do not count below
 # the first. A peak, or a misfit, is major from the second.
 _NEGLIGIBLE, _MAJOR = 0.02, 0.25
@@ -73,7 +74,10 @@ def _patches(problem: Problem, peaks: Slots, curve: Array) -> Bool[Array, " slot
 
 
 def _of_instrument(noise: Noise) -> Noise:
-    """Cap the colour at what a filter gives, whose rise slows from octave to octave. More may be missed peaks."""
+    """The part of ``noise`` that an instrument's filter can explain.
+
+    A filter's colour rises less in each octave than in the one before. Missed peaks make it rise further.
+    """
     octaves = np.maximum(np.arange(len(noise.colour)) - 1, 0)
     rises = (SLOWING * (1 - SLOWING**octaves) / (1 - SLOWING)).astype(noise.colour.dtype)
     return noise._replace(
@@ -144,9 +148,10 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     corners = left.corner * ~now.jumps.any()  # a step that the baseline takes would count as two
     is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, corners).max() < _BENT)
     leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
-    width, own = jnp.maximum(left.fwhm, state.envelope.typical), _of_instrument(noise)
-    left = left._replace(peak=left.peak * noise.colour_at(width) / own.colour_at(width))
-    is_quiet = jnp.all(noise.colour < _MARGINAL * own.colour)
+    # Missed peaks raise the measured noise and so hide themselves. Score them against the instrument's noise alone.
+    width, instrument = jnp.maximum(left.fwhm, state.envelope.typical), _of_instrument(noise)
+    left = left._replace(peak=left.peak * noise.colour_at(width) / instrument.colour_at(width))
+    is_instrumental = jnp.all(noise.colour < _COLOUR_SLACK * instrument.colour)
     runner_up = jnp.max(left.peak * scores.upright(left, problem.settings.sign))
     wanted = moves.wanted(problem, state._replace(changed=jnp.asarray(False)), left)
     height = jnp.abs(state.peaks.table[HEIGHT]) * state.peaks.present
@@ -156,7 +161,7 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     merged = _may_be_doublet(problem, state.peaks.table, height > _MAJOR * height.max(), sure)
     stands = jnp.where(
         exact,
-        is_noise & is_quiet & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
+        is_noise & is_instrumental & (jnp.maximum(runner_up, overlooked) < _MARGINAL) & (plausible | ~leaning),
         ~(lacking | merged | is_gross) & (overlooked < _OVERLOOKED),
     )
     stands &= ~state.leaving.any() & jnp.all(state.bands(problem) == state.peaks.present)

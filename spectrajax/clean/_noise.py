@@ -230,8 +230,8 @@ def _background(squares: Array, informative: Array, peaks: Array, floor: Array) 
     return unbinned(variance, _BIN, len(squares)), jnp.minimum(relative_error, 0.12)
 
 
-def following(noise: Noise, signal: Signal) -> Noise:
-    """The same ``noise``, whose size now has the derivative that its background has with respect to ``signal.y``."""
+def with_gradient(noise: Noise, signal: Signal) -> Noise:
+    """Give ``noise.sigma`` the gradient in ``signal.y`` that the background's estimate has. No value changes."""
     samples = sampling(lax.stop_gradient(signal), signal.valid)
     squares = samples.fourth(signal.y) ** 2
     size = jnp.log(_background(squares, samples.informative, jnp.zeros_like(squares), samples.floor**2)[0]) / 2

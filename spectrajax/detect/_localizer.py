@@ -12,7 +12,7 @@ from spectrajax._core.numerics import divide
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax._core.spectrum import SignalLike
 from spectrajax._results.detections import Detections
-from spectrajax.clean._noise import following
+from spectrajax.clean._noise import with_gradient
 from spectrajax.detect._edge import Candidates, Findings, Preprocessed, run
 from spectrajax.detect._matched import gaussian_contrast
 from spectrajax.detect._octaves import OctaveLocalizer
@@ -55,8 +55,8 @@ def _localizer(data: Preprocessed, shared: tuple, *, outline: Outline, false_ala
     model = rebuilt(outline, shared[0])
     if isinstance(model, Localizer):
         return Findings(_located(model, shared[1], data))
-    # The network sees the signal in units of its noise, so positions also change with that.
-    data = data._replace(space=data.space._replace(noise=following(data.space.noise, data.signal)))
+    # The network sees the signal in units of its noise, so a position's gradient must pass through the noise too.
+    data = data._replace(space=data.space._replace(noise=with_gradient(data.space.noise, data.signal)))
     return Findings(model._find(data, model._needed(data, false_alarm))[0])
 
 
