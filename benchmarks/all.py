@@ -34,7 +34,7 @@ def device_name():
         return device.device_kind
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     name = re.sub(r"\((R|TM)\)| Processor", "", named[1]) if named else platform.machine()
-    return f"{name}, {cores()} logical cores"
+    return f"{name}, {cores()} logical core{'s' * (cores() > 1)}"
 
 
 def rerun(page, command, data):

@@ -10,7 +10,7 @@ from timing import in_turns, timed
 
 import spectrajax as sj
 from spectrajax._core.signal import collect
-from spectrajax._engine import baseline_prior, conclusion, model, posing, rounds, scores, search, weights, windows
+from spectrajax._engine import baseline_prior, conclusion, model, posing, rounds, scores, search, sweeps, weights
 from spectrajax._engine.constraints import NO_TIES
 from spectrajax._engine.problem import Plan, Request, assemble, settings_for
 from spectrajax._engine.report import report
@@ -42,7 +42,7 @@ def residual_scores(problem, screened, state):
 
 def sweep_from_the_start(problem, screened, state):
     start = rounds.unfitted(state.peaks.seen, problem.facts("start")).table
-    return windows.sweep(
+    return sweeps.sweep(
         problem, state.fit._replace(table=start), MODEL.marginal(state.fit.data), state.swept.unsettled()
     )
 

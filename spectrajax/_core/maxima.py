@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from spectrajax._core.numerics import argmax, cell_widths, divide, shifted, stored
+from spectrajax._core.numerics import argmax, cell_widths, divide, shifted
 from spectrajax._core.pyramid import Pyramid, reaches
 
 CONTRAST_SHARE = 0.68  # a peak's contrast as a fraction of its height, at the level that matches its width
@@ -60,17 +60,12 @@ def maxima(
     needed = jnp.maximum(0.7 * limit, 0.25 * contrast)  # a filter's overshoot at a step is a small fraction of the step
     two_sided = (drop > needed) | shifted(drop > needed, -1, axis=0)
     eligible = (
-        stored(allowed)
-        & crest
-        & (score > 0)
-        & (score >= finer)
-        & (score > coarser)
-        & (two_sided | ~jnp.asarray(visible))
+        allowed & crest & (score > 0) & (score >= finer) & (score > coarser) & (two_sided | ~jnp.asarray(visible))
     )
     score = jnp.where(eligible, score, 0)
     best = jnp.max(score, 0)
     leading = (score == best) & (score > 0)
-    rough_width = stored(jnp.max(jnp.where(leading, reach[:, None], 0), 0)) * cell_widths(x)
+    rough_width = jnp.max(jnp.where(leading, reach[:, None], 0), 0) * cell_widths(x)
     strength = jnp.max(jnp.where(leading, contrast, 0), 0)
 
     def pick(state: tuple) -> tuple:

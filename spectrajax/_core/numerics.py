@@ -8,14 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import PyTree
 
 _FEW_VALUES = 256
-
-
-def stored(values: PyTree) -> PyTree:
-    """Make XLA compute ``values`` once, instead of again in each kernel that pads, gathers or sums them."""
-    return lax.optimization_barrier(values)
 
 
 @jax.jit
@@ -120,7 +114,7 @@ def ascending(values: Array) -> Array:
     """A stable ``argsort`` along the last axis. Up to a few hundred values, comparing all pairs is faster."""
     if values.shape[-1] > _FEW_VALUES:
         return jnp.argsort(values)
-    index, values = np.arange(values.shape[-1]), stored(jnp.where(jnp.isnan(values), jnp.inf, values))
+    index, values = np.arange(values.shape[-1]), jnp.where(jnp.isnan(values), jnp.inf, values)
     own, other = values[..., None], values[..., None, :]
     rank = matmul(
         jnp.where(index < index[:, None], other <= own, other < own).astype(np.float32), np.ones(len(index), np.float32)
@@ -166,7 +160,7 @@ def shifted(values: Array, by: int, fill: ArrayLike | None = None, axis: int = -
     ends = (lax.index_in_dim(values, end, axis) if fill is None else fill for end in (0, -1))
     shape = (*values.shape[:axis], margin, *values.shape[axis + 1 :])
     before, after = (jnp.full(shape, end, values.dtype) for end in ends)
-    padded = stored(jnp.concatenate([before, values, after], axis))
+    padded = jnp.concatenate([before, values, after], axis)
     return lax.slice_in_dim(padded, margin + by, margin + by + n, axis=axis)
 
 

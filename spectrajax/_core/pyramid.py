@@ -13,8 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import stored
-
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16
 
 
@@ -59,7 +57,7 @@ def _spline(values: Array, step: Array, ends: tuple = (0, 0)) -> tuple[Array, Ar
     """
     n, margin = values.shape[-1], int(reaches(values.shape[-1])[-1]) + 8
     before, after = (jnp.full((*values.shape[:-1], margin), end, values.dtype) for end in ends)
-    padded = stored(jnp.concatenate([before, values, after], -1))
+    padded = jnp.concatenate([before, values, after], -1)
     # The middle tap also reads the padded copy, because a kernel that overwrites its own argument is not vectorised.
     taps = [
         lax.dynamic_slice_in_dim(padded, margin + k * step, n, -1, allow_negative_indices=False) for k in range(-2, 3)

@@ -11,6 +11,7 @@ On a CPU the recursions go sample by sample. On other devices they are associati
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -97,7 +98,8 @@ def _lanes_in_turn(function: Callable, gains: tuple, y: Array) -> tuple[Array, .
 
     if y.ndim == 1:
         return function(scan, gains, y)
-    lanes = _FEW_LANES if function is _innovations else _FEW_LANES // 2
+    most = _FEW_LANES if function is _innovations else _FEW_LANES // 2
+    lanes = math.ceil(len(y) / math.ceil(len(y) / most))
     groups = jnp.pad(y, ((0, -len(y) % lanes), (0, 0))).reshape(-1, lanes, y.shape[-1]).mT
     parts = lax.map(functools.partial(function, scan, gains), groups)
     return tuple(part.mT.reshape(-1, y.shape[-1])[: len(y)] for part in parts)

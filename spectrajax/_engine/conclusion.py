@@ -25,8 +25,9 @@ from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.search import Found
 from spectrajax._engine.slots import RESOLVED
 from spectrajax._engine.state import State
+from spectrajax._engine.sweeps import Sweep, sweep
 from spectrajax._engine.uncertainty import ErrorInputs, Uncertainty, uncertainty
-from spectrajax._engine.windows import Fit, Sweep
+from spectrajax._engine.windows import Fit
 from spectrajax._results.status import PeakFlag, peak_flags
 from spectrajax._runtime.batching import when
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
@@ -112,7 +113,7 @@ def _refit(problem: Problem, fit: Fit, data: Data, last: Sweep) -> tuple[Sweep, 
     swept = (
         sharing.sweep_together(problem, fit, last)
         if problem.plan.shared
-        else windows.sweep(problem, fit, problem.model.marginal(data), last.unsettled())
+        else sweep(problem, fit, problem.model.marginal(data), last.unsettled())
     )
     return swept, problem.plan.each(_fitted)(problem, data, swept)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import cell_widths, divide, stored
+from spectrajax._core.numerics import cell_widths, divide
 from spectrajax._engine.model import Data, Model
 from spectrajax._engine.problem import Problem
 from spectrajax.lineshapes._shape import FWHM, POSITION
@@ -27,8 +27,8 @@ class Grid(NamedTuple):
     def coarsen(self, data: Data, values: Float[Array, "rows n"]) -> tuple[Data, Float[Array, "rows nodes"]]:
         """Reduce ``data`` to the nodes, and sum ``values`` onto them."""
         cells = cell_widths(data.x)
-        values = stored(jnp.stack([data.weights, data.compliance, cells, *values]))
-        parts = stored(values * stored(jnp.stack([1 - self.share, self.share]))[:, None]).transpose(2, 0, 1)
+        values = jnp.stack([data.weights, data.compliance, cells, *values])
+        parts = (values * jnp.stack([1 - self.share, self.share])[:, None]).transpose(2, 0, 1)
         own, passed_on = jax.ops.segment_sum(parts, self.left, len(self.nodes), mode="promise_in_bounds").transpose(
             1, 2, 0
         )
@@ -47,7 +47,7 @@ def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: 
     apart = jnp.abs(x - lax.stop_gradient(model.shape.members(table[POSITION])[0])[..., None])
     scale = functools.reduce(jnp.minimum, (jnp.where(present, table[FWHM], 1e9)[:, None] + apart).reshape(-1, len(x)))
     used = data.weights > 0
-    wish = stored(used * cell_widths(x) / scale)
+    wish = used * cell_widths(x) / scale
 
     def fill(_: int, factor: Array) -> Array:  # raises the density until nearly all nodes are used
         return jnp.minimum(factor * (count - 3) / (jnp.sum(jnp.minimum(factor * wish, 1)) + 1e-20), 1e15)
@@ -60,4 +60,4 @@ def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: 
     nodes = jnp.full(count, last).at[left].min(jnp.where(used, index, last), indices_are_sorted=True)
     at = x[nodes]
     share = jnp.clip(divide(x - at[left], at[jnp.minimum(left + 1, count - 1)] - at[left]), 0, 1)
-    return Grid(*stored((nodes, left, share)))
+    return Grid(nodes, left, share)

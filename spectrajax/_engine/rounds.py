@@ -13,9 +13,10 @@ from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.slots import admit, background, by_position, unfitted
 from spectrajax._engine.state import State
 from spectrajax._engine.steps import find_steps
+from spectrajax._engine.sweeps import STEPS, sweep
 from spectrajax._engine.visible import BROAD, Candidates, visible
 from spectrajax._engine.weights import MISFIT, MISFIT_SHOWN, Envelope, Hyperparameters
-from spectrajax._engine.windows import STEPS, Fit, sweep, total, window_count
+from spectrajax._engine.windows import Fit, total, window_count
 from spectrajax._runtime.batching import choose, when
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 

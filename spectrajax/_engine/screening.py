@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
 
-from spectrajax._core.numerics import bridge, cell_widths, divide, outermost, shifted, stored
+from spectrajax._core.numerics import bridge, cell_widths, divide, outermost, shifted
 from spectrajax._core.pyramid import blur
 from spectrajax._core.signal import LEAST_SAMPLES, Signal
 from spectrajax._engine.loss import Terms
@@ -41,7 +41,7 @@ def screen(signal: Signal, spikes: Array, sign: Array | None) -> Screened:
     kept = signal.valid & ~spikes
     up = jnp.ones(()) if sign is None else sign
     saturated = find_saturated(signal, kept, up, sign is None)
-    saturated = stored(saturated & (jnp.sum(kept & ~saturated) >= LEAST_SAMPLES))
+    saturated &= jnp.sum(kept & ~saturated) >= LEAST_SAMPLES
     used, top = kept & ~saturated, saturated & shifted(saturated, -1, False) & shifted(saturated, 1, False)
     raw = bridge(signal.y, signal.x, kept & ~top)
     (first, last), index = outermost(signal.valid), jnp.arange(len(used))

@@ -13,10 +13,12 @@ from jax import Array, lax
 from spectrajax._core.numerics import divide
 from spectrajax._engine import windows
 from spectrajax._engine.linear import diagonal
+from spectrajax._engine.local import Local, expand, localise
 from spectrajax._engine.model import Marginal, Quadratic
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.solver import Objective, longest_steps, minimise
-from spectrajax._engine.windows import ALL_STEPS, Fit, Local, Sweep
+from spectrajax._engine.sweeps import ALL_STEPS, Sweep, moved, tolerance
+from spectrajax._engine.windows import Fit
 from spectrajax.lineshapes._shape import FWHM, HEIGHT, POSITION
 
 _VISITS = 3  # solves of the joint window; each starts from the exact gradient at the previous optimum
@@ -41,10 +43,10 @@ def units(problems: Problem, columns: int) -> Units:
     assert shared is not None
     leader = jnp.argmax(jnp.where(usable, frame.y_unit, 0))
     row = np.repeat(np.arange(len(problems.model.shape.names)), columns)
-    row, moved = np.append(row, np.full(len(shared) - len(row), -1)), shared & usable[:, None]
+    row, moves = np.append(row, np.full(len(shared) - len(row), -1)), shared & usable[:, None]
     along_x, along_y = (frame.x_unit[leader] / frame.x_unit)[:, None], (frame.y_unit[leader] / frame.y_unit)[:, None]
-    scale = jnp.where(moved & np.isin(row, (POSITION, FWHM)), along_x, jnp.where(moved & (row == HEIGHT), along_y, 1))
-    shift = jnp.where(moved & (row == POSITION), ((frame.x_origin[leader] - frame.x_origin) / frame.x_unit)[:, None], 0)
+    scale = jnp.where(moves & np.isin(row, (POSITION, FWHM)), along_x, jnp.where(moves & (row == HEIGHT), along_y, 1))
+    shift = jnp.where(moves & (row == POSITION), ((frame.x_origin[leader] - frame.x_origin) / frame.x_unit)[:, None], 0)
     return Units(scale, shift)
 
 
@@ -69,15 +71,16 @@ def sweep_together(problems: Problem, fits: Fit, before: Sweep) -> Sweep:
     unit, marginals = units(problems, problems.window), each(lambda p, fit: p.model.marginal(fit.data))(problems, fits)
     parts = each(windows.named_window)(problems, fits)
 
-    def localise(problem: Problem, fit: Fit, marginal: Marginal, state: Sweep, part: windows.Window) -> Local:
+    def local_to(problem: Problem, fit: Fit, marginal: Marginal, state: Sweep, part: windows.Window) -> Local:
         fit = fit._replace(table=state.table, extra=state.extra)
-        return windows.localise(problem, fit, marginal, state.curve, part)
+        return localise(problem, fit, marginal, state.curve, part)
 
     def visit(_: int, state: Sweep) -> Sweep:
-        local = each(localise)(problems, fits, marginals, state, parts)
+        local = each(local_to)(problems, fits, marginals, state, parts)
+        missed = each(Local.missed)(local)
 
-        def expand(free: Array) -> Quadratic:
-            cost, gradient, curvature = each(windows.expand)(problems, fits.data, local, unit.own(free))
+        def expansion(free: Array) -> Quadratic:
+            cost, gradient, curvature = each(expand)(problems, fits.data, local, missed, unit.own(free))
             gradient, curvature = gradient * unit.scale, curvature * unit.scale[:, None] * unit.scale[..., None]
             parts = (cost[:, None], gradient, curvature.swapaxes(0, 1))
             cost, gradient, curvature = (jnp.where(usable, part, 0) for part in parts)
@@ -89,16 +92,16 @@ def sweep_together(problems: Problem, fits: Fit, before: Sweep) -> Sweep:
 
         start, low, high = map(unit.common, (local.start, local.low, local.high))
         # A shared parameter starts at the mean of the separate estimates, weighted by their curvatures.
-        sharpness = usable * (diagonal(state.curvature) * unit.scale**2 + 1e-20)
+        sharpness = usable * (state.sharpness * unit.scale**2 + 1e-20)
         start = jnp.where(shared, divide(jnp.sum(sharpness * start, 0), sharpness.sum(0)), start)
         low, high = (jnp.where(shared, side[jnp.argmax(usable)], side) for side in (low, high))
-        best = minimise(Objective(expand, low, high, longest, shared), start, windows.tolerance(problems), ALL_STEPS)
+        best = minimise(Objective(expansion, low, high, longest, shared), start, tolerance(problems), ALL_STEPS)
         # A parameter that rests on a bound is put exactly there, whatever the change of units has rounded.
         theta = jnp.where(best.theta <= low, local.low, unit.own(best.theta))
         theta = jnp.where(best.theta >= high, local.high, theta)
-        curvature = best.curvature / unit.scale[:, None] / unit.scale[..., None]
-        state = each(windows.moved)(problems, state, parts, jnp.where(usable, theta, local.start), fits.data.x)
-        return state._replace(curvature=curvature, remaining=jnp.full_like(state.remaining, best.remaining))
+        state = each(moved)(problems, state, parts, local, jnp.where(usable, theta, local.start), fits.data.x)
+        remaining = jnp.full_like(state.remaining, best.remaining)
+        return state._replace(sharpness=diagonal(best.curvature) / unit.scale**2, remaining=remaining)
 
     curves = each(lambda p, fit: windows.total(p, fit.data.x, fit.table, fit.present))(problems, fits)
     state = before._replace(table=fits.table, extra=fits.extra, curve=curves)

@@ -31,6 +31,7 @@ class State(NamedTuple):
     trial: Array
     promised: Array  # the fall of the cost from theta to the trial that the quadratic predicts
     damping: Array
+    length: Array  # the fraction of the damped step that the trial takes
     fall: Array  # the total fall of the cost so far
 
     @property
@@ -60,7 +61,9 @@ def longest_steps(model: Model, theta: Array) -> Array:
     return pack(jnp.concatenate([common, own]), jnp.full_like(extra, jnp.inf))
 
 
-def _propose(objective: Objective, theta: Array, local: Quadratic, damping: Array) -> tuple[Array, Array]:
+def _propose(
+    objective: Objective, theta: Array, local: Quadratic, damping: Array, length: Array
+) -> tuple[Array, Array]:
     _, low, high, longest, shared = objective
     reach, slope = longest(theta), pool(local.gradient, shared)
     lowest, highest = jnp.maximum(low, theta - reach), jnp.minimum(high, theta + reach)
@@ -76,6 +79,7 @@ def _propose(objective: Objective, theta: Array, local: Quadratic, damping: Arra
         return passes + 1 + jnp.all(inside), jnp.clip(wanted, lowest, highest), free & inside
 
     trial = lax.while_loop(lambda state: state[0] < 2, settle, (0, theta, free))[1]
+    trial -= (1 - length) * (trial - theta)
     move = trial - theta
     return trial, -jnp.sum(move * (2 * local.gradient + apply(local.curvature, move)))
 
@@ -85,7 +89,7 @@ def init(objective: Objective, start: Array) -> State:
     chex.assert_equal_shape([start, objective.low, objective.high])
     start, zero = jnp.clip(start, objective.low, objective.high), jnp.zeros((), start.dtype)
     nothing = Quadratic(zero, jnp.zeros_like(start), embed(jnp.zeros_like(start)))
-    return State(jnp.asarray(0), start, nothing, start, zero + jnp.inf, zero + 1e-3, zero)
+    return State(jnp.asarray(0), start, nothing, start, zero + jnp.inf, zero + 1e-3, zero + 1, zero)
 
 
 def step(objective: Objective, state: State) -> State:
@@ -98,9 +102,18 @@ def step(objective: Objective, state: State) -> State:
     factor = jnp.where(quality > 0.7, 0.2, jnp.where(quality > 0.3, 1, 3))
     damping = jnp.where(accepted, state.damping * factor, jnp.maximum(8 * state.damping, 1e-3))
     theta, local = choose(accepted, (state.trial, there), (state.theta, state.local))
-    trial, promised = _propose(objective, theta, local, damping)
+    # Damping hardly shortens a step until it nears 1. So a step that meets a kink of the cost is also cut back.
+    length = jnp.minimum(state.length * jnp.where(quality > 0.7, 2, jnp.where(quality > 0.3, 1, 0.4)), 1)
+    trial, promised = _propose(objective, theta, local, damping, length)
     return State(
-        state.steps + 1, theta, local, trial, promised, damping, state.fall + jnp.where(accepted & ~first, fall, 0)
+        state.steps + 1,
+        theta,
+        local,
+        trial,
+        promised,
+        damping,
+        length,
+        state.fall + jnp.where(accepted & ~first, fall, 0),
     )
 
 

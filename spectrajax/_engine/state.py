@@ -11,9 +11,10 @@ from spectrajax._engine.model import Data
 from spectrajax._engine.priors import Ceiling, Prior
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.slots import Slots, background, no_candidates, unfitted
+from spectrajax._engine.sweeps import Sweep, unswept
 from spectrajax._engine.visible import Candidates
 from spectrajax._engine.weights import MISFIT_SHOWN, Envelope, Hyperparameters
-from spectrajax._engine.windows import Fit, Sweep, unswept
+from spectrajax._engine.windows import Fit
 from spectrajax.clean._noise import Noise
 
 

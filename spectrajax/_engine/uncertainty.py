@@ -15,6 +15,7 @@ from spectrajax._engine.derivative import with_slope
 from spectrajax._engine.extents import Extents
 from spectrajax._engine.grid import grid_for
 from spectrajax._engine.linear import diagonal, embed, on_shared, sandwich
+from spectrajax._engine.local import of_penalty, tied
 from spectrajax._engine.model import pack
 from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.windows import Fit, Window
@@ -78,14 +79,14 @@ def _moments(problem: Problem, fit: Fit, error_inputs: ErrorInputs, window: Wind
     least = embed(errors.least_precision(model, theta, span, not problem.plan.searches))
     curvature, scatter, ties = whitened[:size, :size] + least, noisy[:size, :size] + least, None
     if problem.is_tied:
-        ties = jax.jacfwd(functools.partial(windows.tied, problem))(theta)
+        ties = jax.jacfwd(functools.partial(tied, problem))(theta)
         curvature, scatter = errors.carry(ties.T, curvature), errors.carry(ties.T, scatter)
     firmness = prior.residuals(table)[1] ** 2
     at_peaks = share[jnp.minimum(jnp.sum(data.x < table[POSITION, :, None], -1), len(share) - 1)]
     curvature += embed(pack(firmness, 0 * fit.extra))
     scatter += embed(pack(firmness * errors.of_prior(at_peaks), 0 * fit.extra))
     if problem.ties.penalty is not None:
-        held = error_inputs.strength * windows.of_penalty(problem, theta, True).curvature
+        held = error_inputs.strength * of_penalty(problem, theta, True).curvature
         curvature, scatter = curvature + held, scatter + error_inputs.strength * held
     integrals = (products(cells, slopes), whitened[size:, :size], diagonal(noisy)[-count:]) if limits else None
     free = pack(prior.low < prior.high, jnp.less(*problem.extra_bounds()))

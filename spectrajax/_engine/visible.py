@@ -3,6 +3,7 @@
 A misfit of the line shape makes no such maximum, so these peaks are judged against the noise alone.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from spectrajax._core.maxima import CONTRAST_SHARE
-from spectrajax._core.numerics import argmax, divide, geometric_mean, root, shifted, stored
+from spectrajax._core.numerics import argmax, divide, geometric_mean, root, shifted
 from spectrajax._core.pyramid import pyramid, reaches
 from spectrajax._engine.screening import Screened
 
@@ -85,9 +86,9 @@ def visible(
     reach, cells = jnp.asarray(reaches(len(x)), x.dtype)[:, None], screened.cells
     level, fits = np.arange(len(reach))[:, None], reach < jnp.maximum(jnp.sum(inside), 5)
     contrast = jnp.abs(levels.contrast) if sign is None else sign * levels.contrast
-    drop = stored(contrast - jnp.abs(levels.tilt))
+    drop = contrast - jnp.abs(levels.tilt)
     crest = (drop >= shifted(drop, -1)) & (drop > shifted(drop, 1)) & inside
-    excess = stored(jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST))
+    excess = jnp.minimum(contrast, drop / _LOWER_SIDE) / jnp.maximum(limit, FAINTEST)
     # The noise on a band is not yet known well, so a marginal jag on its top must not hide the band.
     is_jag = (excess[0] < _JAG) & (2 * contrast[0] ** 2 > contrast[1] ** 2)
     crest = crest.at[0].min(~is_jag | (jnp.max(excess[1:_UNDER_JAG], 0) < _JAG * excess[0]))
@@ -95,7 +96,7 @@ def visible(
     rank = jnp.where(
         crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
     )
-    priority = stored(jnp.max(stored(rank), 0))
+    priority = functools.reduce(jnp.maximum, rank)  # jnp.max over so short an axis is not vectorised
     finest = (31 - jnp.floor(priority)).astype(int)
     index, present, overflow = pick(x, priority, 0 * x, cells * 2 ** jnp.minimum(finest + 1, 20) * 0.75, slots)
 
@@ -116,8 +117,8 @@ def visible(
     present &= at(fits, 1) > 0  # a hump that is still growing at the coarsest level is baseline
     if sign is None:  # the valley between two peaks is part of a hump at coarser levels
         present &= jnp.minimum(at(own, 1), at(own, 2)) > -0.02 * best_contrast
-    apart = jnp.abs(stored(x[index]) - stored(jnp.where(present, x[index], jnp.inf))[:, None])
-    neighbour = jnp.min(stored(jnp.where(apart > 0, apart, jnp.inf)), 0)
+    apart = jnp.abs(x[index] - jnp.where(present, x[index], jnp.inf)[:, None])
+    neighbour = jnp.min(jnp.where(apart > 0, apart, jnp.inf), 0)
     prominence = jnp.max(jnp.where(level <= best, own - jnp.abs(levels.tilt[:, index]), 0), 0)
     height = polarity * jnp.where(best > 0, jnp.exp(summit) * jnp.sqrt(scale), best_contrast) / CONTRAST_SHARE
     beside = (polarity * levels.smooth[finest[index], jnp.clip(index + k, 0, len(x) - 1)] for k in (-1, 0, 1))

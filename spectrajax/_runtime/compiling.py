@@ -19,8 +19,8 @@ _LEVEL = "xla_backend_optimization_level"
 # XLA's CPU defaults suit large arrays. These options apply per computation, and leave JAX's configuration alone.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # compiling with them takes three times the memory
-    "xla_cpu_multi_thread_eigen": False,  # waking a thread takes longer than these matrix products
-    "xla_cpu_experimental_ynn_fusion_type": "",  # the same for reductions
+    "xla_cpu_experimental_ynn_fusion_type": "",  # waking a thread takes longer than these reductions
+    # Never combine this with xla_cpu_multi_thread_eigen=False. LLVM then exhausts the memory on some small products.
     "xla_cpu_prefer_vector_width": 512,
     _LEVEL: 1,  # kernels this simple gain nothing from more, and take a third longer to build
     "xla_llvm_disable_expensive_passes": True,

@@ -58,21 +58,21 @@ def map_spectra(
         index = np.minimum(np.arange(first, first + size), count - 1)
         return pack(jax.tree.map(lambda a: a[index % len(a)], rows), np, 1), np.asarray(min(count - first, size), "i4")
 
-    def run(packed: Packed, filled: np.ndarray) -> tuple[Packed, PyTree]:
+    def run(packed: Packed, filled: np.ndarray) -> Packed:
         given = [packed]
         for program in programs:
             given.append(program(shared, tuple(given), filled))
-        return given[-1]  # type: ignore[return-value]
+        return given[-1]
 
     opening, x64 = piece(0), has_x64()
-    programs = _programs(stages, static, chunk, shared, *opening)
+    *programs, unpack = _programs(stages, static, chunk, shared, *opening)
     if not batch:
-        return _finished(finish, run(*opening)[1])
-    whole = jax.tree.map(lambda leaf: np.empty((count, leaf.shape[1]), leaf.dtype), programs[-1].out_info[0])
+        return _finished(finish, unpack(run(*opening)))
+    whole = jax.tree.map(lambda leaf: np.empty((count, leaf.shape[1]), leaf.dtype), programs[-1].out_info)
 
     def work(first: int) -> None:
         with jax.enable_x64(x64):  # a new thread does not inherit this setting
-            for dtype, part in run(*piece(first))[0].flat.items():
+            for dtype, part in run(*piece(first)).flat.items():
                 whole.flat[dtype][first : first + size] = np.asarray(part)[: count - first]
 
     with ThreadPoolExecutor(cores()) as pool:
@@ -93,18 +93,22 @@ def _finished(finish: Callable[[PyTree], PyTree], result: PyTree) -> PyTree:
 
 
 def _programs(stages: tuple, static: tuple, chunk: int | None, shared: PyTree, rows: Packed, count: PyTree) -> list:
-    """Build a program for each stage. Tracing and half of compiling use one core, so the stages overlap in time."""
+    """Build a program for each stage, and one that unpacks a single result.
+
+    Tracing and half of compiling use one core, so the stages overlap in time.
+    """
 
     def build() -> list:
         given, pending = [rows], []
         with ThreadPoolExecutor(len(stages)) as pool:
             for stage in stages:
-                lowered = _piece.lowered(stage, static, chunk, stage is stages[-1], shared, tuple(given), count)
+                lowered = _piece.lowered(stage, static, chunk, shared, tuple(given), count)
                 pending.append(pool.submit(lowered.compile))
                 given.append(lowered.out_info)
-        return [program.result() for program in pending]
+            unpack = _first_row.lowered(given[-1]).compile()
+        return [*(program.result() for program in pending), unpack]
 
-    return _piece.kept((stages, static, chunk, None, shared, rows, count), build)
+    return _piece.kept((stages, static, chunk, shared, rows, count), build)
 
 
 def _at_stage(stage: Kernel, static: tuple, shared: PyTree, given: tuple) -> PyTree:
@@ -125,17 +129,18 @@ def _whole(
     return map_rows(one, rows, batch, chunk)
 
 
-@compiled("stage", "static", "chunk", "is_last")
-def _piece(
-    stage: Kernel, static: tuple, chunk: int | None, is_last: bool, shared: PyTree, given: tuple, count: Array
-) -> PyTree:
-    """Run one stage on the first ``count`` rows of a piece. The last stage also returns the first row unpacked."""
+@compiled()
+def _first_row(results: Packed) -> PyTree:
+    return jax.tree.map(lambda a: a[0], results).unpack()
+
+
+@compiled("stage", "static", "chunk")
+def _piece(stage: Kernel, static: tuple, chunk: int | None, shared: PyTree, given: tuple, count: Array) -> PyTree:
+    """Run one stage on the first ``count`` rows of a piece."""
 
     @jax.jit
     def one(given: tuple) -> Packed:
-        # The barriers keep XLA from fusing the copies into the kernel's own loops, which would not be vectorised.
-        row = lax.optimization_barrier(tuple(part.unpack() for part in given))
-        return pack(lax.optimization_barrier(_at_stage(stage, static, shared, row)), jnp)
+        return pack(_at_stage(stage, static, shared, tuple(part.unpack() for part in given)), jnp)
 
     def row(k: Array | int) -> tuple:
         return jax.tree.map(lambda a: a[k], given)
@@ -145,8 +150,6 @@ def _piece(
 
     size = len(jax.tree.leaves(given)[0])
     if chunk or size == 1:
-        results = map_rows(one, given, (size,), chunk)
-    else:
-        blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), one.eval_shape(row(0)))
-        results = lax.fori_loop(jnp.zeros_like(count), count, fill, blank)
-    return (results, None if chunk else jax.tree.map(lambda a: a[0], results).unpack()) if is_last else results
+        return map_rows(one, given, (size,), chunk)
+    blank = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), one.eval_shape(row(0)))
+    return lax.fori_loop(jnp.zeros_like(count), count, fill, blank)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from spectrajax._core.numerics import binned, matmul, stored
+from spectrajax._core.numerics import binned, matmul
 from spectrajax._core.smoother import Smoother, smoother
 
 BLOCK = 32  # outputs in one row of a product; a filter may extend half as far to each side
@@ -56,7 +56,7 @@ def filtered(values: Float[Array, " n"], filters: int) -> Float[Array, "blocks f
 def sums_up_to(values: Float[Array, "*rows n"], index: Float[Array, " places"]) -> Float[Array, "*rows places"]:
     """The sums of the first ``index`` values, of which the last may count in part. XLA's ``cumsum`` is far slower."""
     n, rows = values.shape[-1], values.shape[:-1]
-    blocks = jnp.pad(stored(values), [(0, 0)] * len(rows) + [(0, BLOCK - n % BLOCK)]).reshape(*rows, -1, BLOCK)
+    blocks = jnp.pad(values, [(0, 0)] * len(rows) + [(0, BLOCK - n % BLOCK)]).reshape(*rows, -1, BLOCK)
     within = matmul(blocks, np.triu(np.ones((BLOCK, BLOCK), values.dtype)))
     totals, whole = within[..., -1], jnp.clip(index.astype(int), 0, n)
     before = jnp.cumsum(totals, -1) - totals

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spectrajax._core.maxima import threshold
-from spectrajax._core.numerics import argmax, divide, matmul, root, running_integral, shifted, stored
+from spectrajax._core.numerics import argmax, divide, matmul, root, running_integral, shifted
 from spectrajax._engine import extents, recipe
 from spectrajax._engine.constraints import NO_TIES
 from spectrajax._engine.model import SMOOTH, Model
@@ -68,7 +68,7 @@ def _flags(observation: Observation, found: Pass, table: Array, residual: Array,
     passed = (
         sums_up_to(valid * v, edges.ravel()).reshape(2, -1) for v in (residual**2 - noise**2, jnp.ones_like(noise))
     )
-    excess, count = (stored(sums[1] - sums[0]) for sums in passed)
+    excess, count = (sums[1] - sums[0] for sums in passed)
     chance = root(2 * count) * between(noise, position) ** 2
     others, total, cut_off = (
         matmul(jnp.ones(len(_NEAR), fwhm.dtype), part)

@@ -30,7 +30,6 @@ from spectrajax._core.numerics import (
     nearest,
     ramp,
     shifted,
-    stored,
     unbinned,
 )
 from spectrajax._core.pyramid import blur, reaches, white_response
@@ -59,6 +58,7 @@ _FEWEST = 64  # with fewer samples than this, the noise is taken to be constant 
 # How far the rise in log colour over an octave may exceed the previous octave's. A running mean's colour rises most in
 # the second octave.
 _STEEPER = 0.6
+_STEEPER_RAW = 0.1  # the same in a raw signal, from the third octave on: there, a steeper rise is mostly due to peaks
 _STEEPEST = 0.75  # the largest rise in log colour over an octave, unless the previous rise shows a steeper filter
 RUN = 16  # so many equal values in a row are not noise: they were repeated, or cut off by a threshold
 
@@ -134,7 +134,7 @@ class Sampling(NamedTuple):
 
     def fourth(self, y: Array) -> Array:
         """Fourth differences, scaled to the standard deviation of white noise."""
-        return self.roughness(stored(self.roughness(y))) * np.sqrt(36 / 70).item()
+        return self.roughness(self.roughness(y)) * np.sqrt(36 / 70).item()
 
     @property
     def informative(self) -> Array:
@@ -319,8 +319,12 @@ def with_colour(
             return log + jnp.clip(20 * (_QUIET - below), -1, 1) * 0.7**k
 
         def climb(state: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], Array]:
-            rise = jnp.clip(wanted - state[0], 0, jnp.maximum(state[1], _STEEPEST))
-            return (state[0] + rise, jnp.where(raw, 0, rise + _STEEPER)), state[0] + rise
+            log, before = state
+            most = jnp.where(
+                raw, jnp.minimum(before + _STEEPER_RAW, _STEEPEST), jnp.maximum(before + _STEEPER, _STEEPEST)
+            )
+            rise = jnp.clip(wanted - log, 0, most)
+            return (log + rise, rise), log + rise
 
         # Filtered noise is symmetric. A comb of lines leaves no quiet part to measure, but is skewed.
         finest = scaled[0] * jnp.exp(-measured[0])
@@ -328,7 +332,9 @@ def with_colour(
         measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
         hidden = mean((squares[0] > _CLEAR**2 * jnp.exp(2 * measured[0])).astype(dtype), weights) < _MOSTLY_HIDDEN
         shown *= 1 - raw * hidden * ramp(lopsided, *_SHOWN) * ramp(measured[0], 0.2, 0.5)
-        logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
+        wanted = jnp.maximum(shown * usable * measured, 0)
+        coarser = lax.scan(climb, (wanted[0], jnp.where(raw, _STEEPEST, wanted[0])), wanted[1:])[1]
+        logs = jnp.append(wanted[0], coarser)
         return logs, jnp.hypot(noise.relative_error * (1 - shown), lax.cummax(shown * usable * error))
 
     def trimmed() -> Array:

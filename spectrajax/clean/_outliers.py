@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import divide, shifted, stored
+from spectrajax._core.numerics import divide, shifted
 
 _WIDTHS = (1, 2, 3, 4)  # a ray that grazes the detector crosses up to four pixels
 _FALSE_ALARM = 1e-4  # the chance of a false spike per sample in exponential noise; in normal noise it is under 1e-12
@@ -121,7 +121,7 @@ def _spikes(y: Array, kept: Array, resolution: Array | float) -> Array:
 
 
 def _padded(values: Array) -> Array:
-    return stored(jnp.pad(stored(values), [(0, 0)] * (values.ndim - 1) + [(_MARGIN, _MARGIN)]))
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(_MARGIN, _MARGIN)])
 
 
 def _at(padded: Array, offset: int) -> Array:
@@ -170,7 +170,7 @@ def _runs(y: Array, index: Array, count: Array, resolution: Array | float, rough
     clearance = jnp.where((spare >= 0) & (count > 2 * width + 2), lowest - higher, 0)
 
     overall, before, after = roughness
-    before, after = (stored(jnp.sqrt(jnp.maximum(side, overall))) for side in (before, after))
+    before, after = (jnp.sqrt(jnp.maximum(side, overall)) for side in (before, after))
     left, right = both(before, _after(_padded(after), 0), 4)
     # The geometric mean of the two sides is robust to another spike on one of them.
     noise = jnp.maximum(left * right, _rounding(foot, resolution))
@@ -178,7 +178,7 @@ def _runs(y: Array, index: Array, count: Array, resolution: Array | float, rough
     inner = sign * ((_at(y, 1) + _at(y, 2)) / 2 - foot)
     ragged = (width == 4) & (jnp.abs(_at(y, 1) - _at(y, 2)) > _CLEARANCE * noise)
     fall = jnp.where(ragged, divide(edge, jnp.maximum(inner, edge)), 0)
-    return _Runs(*map(stored, (clearance, climb, edge, fall, shoulder, noise, missing)))
+    return _Runs(clearance, climb, edge, fall, shoulder, noise, missing)
 
 
 def _rounding(y: Array, resolution: Array | float) -> Array:

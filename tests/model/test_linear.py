@@ -19,17 +19,10 @@ def overlapping(n):
     return rows @ rows.T
 
 
-@pytest.fixture(params=[1, 2], ids=["by sweeps", "by LAPACK"])
-def _either_form(request, monkeypatch):
-    monkeypatch.setattr("spectrajax._engine.linear.cores", lambda: request.param)
-
-
-@pytest.mark.usefixtures("_either_form")
 def test_the_pivots_make_the_determinant():
     assert log_pivots(jnp.asarray(overlapping(12))).sum() == pytest.approx(np.linalg.slogdet(overlapping(12))[1], 1e-4)
 
 
-@pytest.mark.usefixtures("_either_form")
 @pytest.mark.parametrize("n", [12, 104, 192, 512])
 def test_solver(n):
     matrix, free = overlapping(n), np.arange(n) % 11 != 3
@@ -38,9 +31,8 @@ def test_solver(n):
     assert_allclose(found * np.sqrt(np.diag(matrix)), true * np.sqrt(np.diag(matrix)), atol=0.02)
 
 
-def test_lapack_gets_one_matrix_at_a_time_also_in_a_derivative(monkeypatch):
+def test_lapack_gets_one_matrix_at_a_time_also_in_a_derivative():
     """Two calls on batches can wait for each other's threads for ever."""
-    monkeypatch.setattr("spectrajax._engine.linear.cores", lambda: 2)
     matrices, right = np.stack([k * np.eye(5) + 0.3 for k in (1, 2, 3)]), np.arange(5.0)
 
     def total(matrix):
@@ -76,3 +68,13 @@ def test_on_one_core(call):
         f"print({call}.peaks.position[0])"
     )
     assert float(subprocess.check_output([sys.executable, "-c", program])) == pytest.approx(30.5, abs=0.1)
+
+
+def test_a_small_product_compiles_with_our_options():
+    """On a processor with AVX-512, one pair of XLA's options makes LLVM loop until the memory is gone."""
+    program = (
+        "import jax, numpy as np; from spectrajax._runtime.compiling import compiled\n"
+        "jax.config.update('jax_disable_most_optimizations', False)\n"
+        "print(compiled()(lambda a, b: a @ b)(np.ones((15, 15)), np.ones((15, 31))).sum())"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", program], timeout=30)) == 15 * 15 * 31
