@@ -15,6 +15,8 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
 from spectrajax._core.numerics import cholesky, flushed, matmul
+from spectrajax._runtime.batching import repeat
+from spectrajax._runtime.dispatch import cores
 from spectrajax._runtime.tracing import on_cpu
 
 Shared = np.ndarray | None
@@ -62,11 +64,7 @@ def _slope_of_pivots(primals: tuple, tangents: tuple) -> tuple:
     return _pivots(*primals), jax.jvp(looped, primals[:1], tangents[:1])[1]
 
 
-def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """Scale the ``free`` rows to a unit diagonal. Return the scale, and that matrix's solver and pivots."""
-    free &= diagonal(matrix) > 0
-    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
-    unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
+def _by_lapack(unit: Array) -> tuple[Callable[[Array], Array], Array]:
     root = _in_turn(lambda one: lax.linalg.cholesky(one, symmetrize_input=False), "(n,n)->(n,n)")
     substitute = _in_turn(lambda factor, right: cho_solve((factor, True), right), "(n,n),(n,k)->(n,k)")
     factor = root(lax.stop_gradient(unit))
@@ -75,7 +73,48 @@ def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array]
         product = functools.partial(matmul, unit)
         return lax.custom_linear_solve(product, right, lambda _, right: substitute(factor, right), symmetric=True)
 
-    return scale, solve, _pivots(unit, factor)
+    return solve, _pivots(unit, factor)
+
+
+def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Array, Array]:
+    """The inverse and the pivots, by Gauss–Jordan elimination of the rows that are ``free`` in any of the matrices."""
+    index, free = jnp.arange(unit.shape[-1]), free.reshape(-1, unit.shape[-1]).any(0)
+    order = jnp.sum(jnp.cumsum(free) <= index[:, None], -1)
+
+    def sweep(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, pivots), k = state, order[turn].astype(np.uint32)
+        row = lax.dynamic_index_in_dim(matrix, k, -2)
+        pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
+        row = (row - (index == k)) * lax.rsqrt(pivot)  # one update then sweeps all, but adds 2 to the diagonal
+        return matrix - row.mT * row, jnp.where(index == k, pivot[..., 0], pivots)
+
+    swept, pivots = repeat(sweep, (unit, diagonal(unit)), free.sum(), most)
+    return 2 * np.eye(len(index), dtype=unit.dtype) - swept, pivots
+
+
+@jax.custom_jvp
+def _swept(unit: Array, free: Array) -> tuple[Array, Array]:
+    return _eliminated(unit, free)
+
+
+@_swept.defjvp
+def _slope_of_swept(primals: tuple, tangents: tuple) -> tuple:
+    """Reverse mode needs a loop of fixed length. That costs more, so only the derivative uses one."""
+    return jax.jvp(lambda unit: _eliminated(unit, primals[1], unit.shape[-1]), primals[:1], tangents[:1])
+
+
+def _by_sweeps(unit: Array, free: Array) -> tuple[Callable[[Array], Array], Array]:
+    whole, pivots = _swept(unit, free)
+    return functools.partial(matmul, whole), pivots
+
+
+def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+    """Scale the ``free`` rows to a unit diagonal. Return the scale, and that matrix's solver and pivots."""
+    free &= diagonal(matrix) > 0
+    scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
+    unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
+    # On a single core, jaxlib 0.10 cannot compile a call of LAPACK in some long programs that have empty arrays.
+    return scale, *(_by_lapack(unit) if cores() > 1 else _by_sweeps(unit, free))
 
 
 def _inverse_on(matrix: Array, free: Array) -> Callable[[Array], Array]:

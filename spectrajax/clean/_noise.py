@@ -58,7 +58,7 @@ _FEWEST = 64  # with fewer samples than this, the noise is taken to be constant 
 # How far the rise in log colour over an octave may exceed the previous octave's. A running mean's colour rises most in
 # the second octave.
 _STEEPER = 0.6
-_STEEPER_RAW = 0.1  # the same in a raw signal, from the third octave on: there, a steeper rise is mostly due to peaks
+_STEEPER_RAW = 0.2  # the same in a raw signal, from the third octave on: there, a steeper rise is mostly due to peaks
 _STEEPEST = 0.75  # the largest rise in log colour over an octave, unless the previous rise shows a steeper filter
 RUN = 16  # so many equal values in a row are not noise: they were repeated, or cut off by a threshold
 

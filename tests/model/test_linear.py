@@ -19,10 +19,17 @@ def overlapping(n):
     return rows @ rows.T
 
 
+@pytest.fixture(params=[1, 2], ids=["by sweeps", "by LAPACK"])
+def _either_form(request, monkeypatch):
+    monkeypatch.setattr("spectrajax._engine.linear.cores", lambda: request.param)
+
+
+@pytest.mark.usefixtures("_either_form")
 def test_the_pivots_make_the_determinant():
     assert log_pivots(jnp.asarray(overlapping(12))).sum() == pytest.approx(np.linalg.slogdet(overlapping(12))[1], 1e-4)
 
 
+@pytest.mark.usefixtures("_either_form")
 @pytest.mark.parametrize("n", [12, 104, 192, 512])
 def test_solver(n):
     matrix, free = overlapping(n), np.arange(n) % 11 != 3
@@ -31,8 +38,9 @@ def test_solver(n):
     assert_allclose(found * np.sqrt(np.diag(matrix)), true * np.sqrt(np.diag(matrix)), atol=0.02)
 
 
-def test_lapack_gets_one_matrix_at_a_time_also_in_a_derivative():
+def test_lapack_gets_one_matrix_at_a_time_also_in_a_derivative(monkeypatch):
     """Two calls on batches can wait for each other's threads for ever."""
+    monkeypatch.setattr("spectrajax._engine.linear.cores", lambda: 2)
     matrices, right = np.stack([k * np.eye(5) + 0.3 for k in (1, 2, 3)]), np.arange(5.0)
 
     def total(matrix):
