@@ -100,6 +100,11 @@ def argmax(values: Array) -> Array:
     return jnp.min(jnp.where(values == jnp.max(values, -1, keepdims=True), np.arange(n), n - 1), -1)
 
 
+def taken(values: Array, index: Array) -> Array:
+    """``values[..., index]`` for an index that is in range, without the operations that wrap or clip it."""
+    return values.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def of_greatest(values: Array, *others: Array) -> tuple[Array, ...]:
     """The maximum over a few rows of ``values``, and the entries of ``others`` there. Ties go to the first row."""
     best = tuple(array[0] for array in (values, *others))

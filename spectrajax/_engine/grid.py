@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import cell_widths, divide
+from spectrajax._core.numerics import cell_widths, divide, taken
 from spectrajax._engine.model import Data, Model
 from spectrajax._engine.problem import Problem
 from spectrajax.lineshapes._shape import FWHM, POSITION
@@ -34,8 +34,8 @@ class Grid(NamedTuple):
         )
         sums = own + jnp.pad(passed_on[:, :-1], ((0, 0), (1, 0)))
         # Stiffen the baseline: if it could bend between two nodes, it would hide misfit and the solver would overshoot.
-        compliance = sums[1] / (1 + sums[1] * sums[0] * (sums[2] - cells[self.nodes]) ** 2 / 12)
-        return Data(data.x[self.nodes], data.y[self.nodes], sums[0], compliance), sums[3:]
+        compliance = sums[1] / (1 + sums[1] * sums[0] * (sums[2] - taken(cells, self.nodes)) ** 2 / 12)
+        return Data(taken(data.x, self.nodes), taken(data.y, self.nodes), sums[0], compliance), sums[3:]
 
 
 def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: Array) -> Grid | None:
@@ -58,6 +58,6 @@ def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: 
     left = jnp.minimum((passed + 1023) >> 10, count - 1) - 1
     left = jnp.where(index >= last, left[jnp.maximum(last - 1, 0)] + 1, jnp.maximum(left, 0))
     nodes = jnp.full(count, last).at[left].min(jnp.where(used, index, last), indices_are_sorted=True)
-    at = x[nodes]
-    share = jnp.clip(divide(x - at[left], at[jnp.minimum(left + 1, count - 1)] - at[left]), 0, 1)
+    before, after = (taken(taken(x, nodes), side) for side in (left, jnp.minimum(left + 1, count - 1)))
+    share = jnp.clip(divide(x - before, after - before), 0, 1)
     return Grid(nodes, left, share)

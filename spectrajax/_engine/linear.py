@@ -23,11 +23,12 @@ Shared = np.ndarray | None
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+    size = matrix.shape[-1]
+    return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], size**2), 0, size**2, size + 1, -1)
 
 
 def embed(values: Array) -> Array:
-    return values[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
+    return values[..., None] * np.eye(values.shape[-1], dtype=values.dtype)
 
 
 def apply(matrix: Array, vector: Array) -> Array:

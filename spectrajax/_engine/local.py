@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import flushed, gram, matmul
+from spectrajax._core.numerics import flushed, gram, matmul, taken
 from spectrajax._engine.grid import grid_for
 from spectrajax._engine.linear import embed
 from spectrajax._engine.model import Data, Marginal, Model, Quadratic, pack, penalty_quadratic
@@ -55,7 +55,15 @@ class Local(NamedTuple):
 
     def missed(self) -> Float[Array, " parameters"] | None:
         """The part of -1/2 of χ²'s gradient at the start that the grid misses."""
-        return self.unseen and matmul(self.model.jacobian(self.unseen[0], self.start)[1], self.unseen[1])
+        if self.unseen is None:
+            return None
+
+        def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + matmul(self.model.jacobian(part[0], self.start)[1], part[1]), None
+
+        # The samples go a grid's length at a time, so the Jacobian stays small, and is the grid's own program.
+        parts = (jnp.pad(part, (0, -len(part) % len(self.x))).reshape(-1, len(self.x)) for part in self.unseen)
+        return lax.scan(add, jnp.zeros_like(self.start), tuple(parts))[0]
 
 
 def unpack(problem: Problem, theta: Array) -> tuple[Array, Array]:
@@ -93,14 +101,13 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
     else:
         pull -= jnp.multiply(*ceiling.residuals(curve))
         coarse, (shared, firmness) = grid.coarsen(data, jnp.stack([pull, ceiling.precision]))
-        ceiling = Ceiling(ceiling.height[grid.nodes], firmness, ceiling.sign)
+        ceiling = Ceiling(taken(ceiling.height, grid.nodes), firmness, ceiling.sign)
     unseen = jnp.concatenate([data.x, coarse.x]), jnp.concatenate([pull, -shared])
+    on_nodes = taken(curve, grid.nodes)
     if ceiling is not None:
-        shared += jnp.multiply(*ceiling.residuals(curve[grid.nodes]))  # `expand` applies the ceiling on the nodes
+        shared += jnp.multiply(*ceiling.residuals(on_nodes))  # `expand` applies the ceiling on the nodes
     own = model.shape.summed(coarse.x, table)
-    return Local(
-        model, coarse.x, model.marginal(coarse), own, shared, unseen, curve[grid.nodes] - own, ceiling, *rest_of
-    )
+    return Local(model, coarse.x, model.marginal(coarse), own, shared, unseen, on_nodes - own, ceiling, *rest_of)
 
 
 def _in_free(problem: Problem, free: Array, is_named: Array | bool, local: Quadratic) -> Quadratic:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from spectrajax._core.maxima import CONTRAST_SHARE
-from spectrajax._core.numerics import bridge, of_greatest, outermost, shifted
+from spectrajax._core.numerics import argmax, bridge, outermost, shifted
 from spectrajax._core.pyramid import pyramid, reaches, white_response
 from spectrajax._core.signal import Signal
 from spectrajax._engine.problem import Named
@@ -25,6 +25,12 @@ _VALLEY = 0.15
 def _signs(named: Named, stated: Array, usual: Array, own: Array | float) -> tuple[Array, Named]:
     sign = jnp.where(named.sign == 0, jnp.where(stated == 0, own, stated), named.sign)
     return jnp.where(stated == 0, usual, stated), named._replace(sign=sign)
+
+
+def _strongest(contrast: Array, reach: np.ndarray) -> tuple[Array, Array]:
+    """Each column's contrast and reach at the level where it responds most."""
+    best = argmax((contrast / np.sqrt(reach)).T) == np.arange(len(reach))[:, None]
+    return jnp.sum(best * contrast, 0), jnp.sum(best * reach, 0)
 
 
 def of_heights(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named]:
@@ -53,12 +59,12 @@ def of_signal(signal: Signal, named: Named, stated: Array) -> tuple[Array, Named
         jnp.where((reach <= (last - first) / 2) & (size > _FEATURE * noise[:, None]), size, 0)
         for size in (contrast, -contrast - tilt)
     )
-    _, depth, width = of_greatest(sunk / np.sqrt(reach), sunk, jnp.broadcast_to(reach, sunk.shape))
+    depth, width = _strongest(sunk, reach)
     height = -usual * depth / CONTRAST_SHARE * (raised.max(0) < _VALLEY * depth)
     # A band's response is greatest at the level of its width. That of the background grows up to the last level.
     response = contrast / np.sqrt(reach)
     band = raised * (response > shifted(response, 1, jnp.inf, 0)) * (2 * reach <= (last - first) / 2)
-    _, rise, breadth = of_greatest(band / np.sqrt(reach), band, jnp.broadcast_to(reach, band.shape))
+    rise, breadth = _strongest(band, reach)
     named = named._replace(
         opposite=jnp.stack([height, width]), upright=jnp.stack([usual * rise / CONTRAST_SHARE, breadth])
     )

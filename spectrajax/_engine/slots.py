@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from spectrajax._core.numerics import argmax, ascending, divide, shifted
+from spectrajax._core.numerics import argmax, ascending, divide, shifted, taken
 from spectrajax._engine.model import SMOOTH
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.visible import WIDEST, Candidates, broadest
@@ -80,7 +80,7 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, wi
         """Place one candidate. ``source`` is the index of the candidate that each slot has taken, or -1."""
         waiting, source, overflow = state
         k = argmax(waiting)
-        position, height, fwhm, prominence, *_ = jax.tree.map(lambda field: field[k], offered)
+        position, height, fwhm, prominence, *_ = (taken(field, k) for field in offered)
         apart = jnp.abs(known - position)
         near = (source < 0) & (apart < SAME * jnp.minimum(fwhm, widest)) & (height * peaks.seen.height > 0)
         near &= peaks.present
@@ -95,12 +95,12 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, wi
 
     start = (offered.present, jnp.full(slots, -1), jnp.asarray(False))
     _, source, overflow = lax.while_loop(lambda state: state[0].any(), place, start)
-    taken = jax.tree.map(lambda field: field[source], offered)
-    seen = choose(source >= 0, taken, peaks.seen._replace(prominence=0 * known, significance=0 * known))
+    placed = Candidates._make(taken(field, jnp.maximum(source, 0)) for field in offered)
+    seen = choose(source >= 0, placed, peaks.seen._replace(prominence=0 * known, significance=0 * known))
     table = jnp.where(peaks.present, peaks.table, unfitted(seen, own).table)
     order = ascending(jnp.where(index < names, -jnp.inf, jnp.where(seen.present, table[POSITION], jnp.inf)))
     scores = jax.tree.map(lambda score: score * peaks.present, peaks.scores)
-    return jax.tree.map(lambda field: field[..., order], Slots(table, seen, scores)), overflow
+    return jax.tree.map(lambda field: taken(field, order), Slots(table, seen, scores)), overflow
 
 
 def background(problem: Problem, peaks: Slots, typical: Array) -> tuple[Array, Array]:
@@ -119,14 +119,15 @@ def shoulders(peaks: Slots, present: Array, names: int, widest: Array) -> tuple[
     that its bound ``widest`` keeps too narrow has no twin, since any two like it would fill its band.
     """
     order = ascending(jnp.where(present, peaks.table[POSITION], jnp.inf))
-    table, present, sure = peaks.table[:3, order], present[order], peaks.is_visible[order] | (order < names)
+    table, present, widest = (taken(part, order) for part in (peaks.table[:3], present, widest))
+    sure = taken(peaks.is_visible, order) | (order < names)
     following = shifted(table, 1)
     apart, heights = following[POSITION] - table[POSITION], divide(following[HEIGHT], table[HEIGHT])
     wider, narrower = jnp.maximum(table[FWHM], following[FWHM]), jnp.minimum(table[FWHM], following[FWHM])
     pairs = shifted(present, 1, False) & (apart < 1.5 * (wider + narrower))
     pairs &= ~(sure & shifted(sure, 1, True))
     plausible = (apart > RESOLVED * wider) & (wider < _ALIKE * narrower)
-    held = table[FWHM] >= widest[order]
+    held = table[FWHM] >= widest
     even = (heights > _TWINS[2]) & (heights < 1 / _TWINS[2]) & ~(held | shifted(held, 1))
     plausible |= (apart > _TWINS[0] * wider) & (wider < _TWINS[1] * narrower) & even
     plausible |= (wider > _PEDESTAL * narrower) & (narrower > _LINE)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import matmul
+from spectrajax._core.numerics import matmul, taken
 from spectrajax._engine.model import Data
 from spectrajax._engine.priors import Ceiling, Prior
 from spectrajax._engine.problem import WINDOW, Problem
@@ -36,7 +36,7 @@ class Window(NamedTuple):
     is_named: Array | bool | None  # whether its first columns are the named peaks; None where they always are
 
     def of(self, values: Array) -> Array:
-        return values.at[..., self.slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return taken(values, self.slots)
 
     def put(self, whole: Array, values: Array, where: Array | bool = True) -> Array:
         values = jnp.where(where, values, self.of(whole))
