@@ -1,7 +1,8 @@
-"""analyze against the usual pipelines: python benchmarks/speed.py simulated | measured DATA"""
+"""analyze and fit against the usual pipelines: python benchmarks/speed.py simulated | named | measured DATA"""
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -68,6 +69,36 @@ def simulated():
     )
 
 
+def named():
+    x, position, rng = np.linspace(200, 1800, 1000), np.array([600.0, 900, 1300]), np.random.default_rng(0)
+    height, fwhm, eta = (rng.uniform(*ends, (2 * FEW, 3)) for ends in ((10, 80), (12, 25), (0.2, 0.8)))
+    peaks = sj.Peaks(position + rng.normal(0, 2, height.shape), height, fwhm, eta=eta)
+    y = np.asarray(sj.evaluate(peaks, x), float).sum(-2) + np.polyval([-25, 30, 20], (x - 200) / 1600)
+    y, start = y + rng.normal(size=y.shape), np.column_stack(np.broadcast_arrays(position, 40, 18, 0.5))
+    stated = {"height": 40.0, "fwhm": 18.0, "baseline": 2, "noise": 1.0, "despike": False}
+
+    def row(name, options):
+        def fitted(y):
+            result = sj.fit(y, x, position=position, **options)
+            return result.peaks, result.stderr, result.baseline, result.flags, result.status
+
+        inside, slope = jax.jit(fitted), jax.jit(jax.grad(lambda y: fitted(y)[0].area.sum()))
+        seconds, first, _ = in_turns(
+            ours=lambda: inside(y),
+            slope=lambda: slope(y),
+            scipy=lambda: [peers.named_on_a_parabola(one, x, start) for one in y],
+            turns=5,
+            clock=time.process_time,
+        )
+        ratios = seconds["scipy"] / seconds["ours"], seconds["slope"] / seconds["ours"]
+        return name, *(f"{ratio:.1f}" for ratio in ratios), each(".0f", [first["ours"], first["slope"]])
+
+    table(
+        ["`fit` is given", "Speed per core", "A gradient, in fits", "Compilation, core-seconds: `fit` / its gradient"],
+        [row("The positions", {}), row("Also heights, widths, the noise, a parabola and `despike=False`", stated)],
+    )
+
+
 def measured(folder):
     _, peer = standard()
     truth, rows = json.loads(Path(folder, "truth.json").read_text()), []
@@ -93,6 +124,8 @@ if __name__ == "__main__":
     match sys.argv[1:]:
         case ["simulated"]:
             simulated()
+        case ["named"]:
+            named()
         case ["measured", folder]:
             measured(folder)
         case _:

@@ -58,8 +58,9 @@ _FEWEST = 64  # with fewer samples than this, the noise is taken to be constant 
 # How far the rise in log colour over an octave may exceed the previous octave's. A running mean's colour rises most in
 # the second octave.
 _STEEPER = 0.6
-_STEEPER_RAW = 0.2  # the same in a raw signal, from the third octave on: there, a steeper rise is mostly due to peaks
 _STEEPEST = 0.75  # the largest rise in log colour over an octave, unless the previous rise shows a steeper filter
+# That rise in a raw signal whose finer scales are white. A filter shows at those too, and faint bands do not.
+_ONSET = 0.15
 RUN = 16  # so many equal values in a row are not noise: they were repeated, or cut off by a threshold
 
 
@@ -319,12 +320,10 @@ def with_colour(
             return log + jnp.clip(20 * (_QUIET - below), -1, 1) * 0.7**k
 
         def climb(state: tuple[Array, Array], wanted: Array) -> tuple[tuple[Array, Array], Array]:
-            log, before = state
-            most = jnp.where(
-                raw, jnp.minimum(before + _STEEPER_RAW, _STEEPEST), jnp.maximum(before + _STEEPER, _STEEPEST)
-            )
+            log, most = state
             rise = jnp.clip(wanted - log, 0, most)
-            return (log + rise, rise), log + rise
+            of_raw = jnp.minimum(_ONSET + 2 * (log + rise), _STEEPEST)
+            return (log + rise, jnp.where(raw, of_raw, jnp.maximum(rise + _STEEPER, _STEEPEST))), log + rise
 
         # Filtered noise is symmetric. A comb of lines leaves no quiet part to measure, but is skewed.
         finest = scaled[0] * jnp.exp(-measured[0])
@@ -332,9 +331,7 @@ def with_colour(
         measured = measured.at[0].min(lax.fori_loop(0, 6 * raw, bisect, measured[0]))
         hidden = mean((squares[0] > _CLEAR**2 * jnp.exp(2 * measured[0])).astype(dtype), weights) < _MOSTLY_HIDDEN
         shown *= 1 - raw * hidden * ramp(lopsided, *_SHOWN) * ramp(measured[0], 0.2, 0.5)
-        wanted = jnp.maximum(shown * usable * measured, 0)
-        coarser = lax.scan(climb, (wanted[0], jnp.where(raw, _STEEPEST, wanted[0])), wanted[1:])[1]
-        logs = jnp.append(wanted[0], coarser)
+        logs = lax.scan(climb, (0 * count, 0 * count + 10), shown * usable * measured)[1]
         return logs, jnp.hypot(noise.relative_error * (1 - shown), lax.cummax(shown * usable * error))
 
     def trimmed() -> Array:

@@ -77,6 +77,12 @@ def test_a_faint_peaks_flank_is_no_step(fwhm):
     assert np.mean(counts(result) == 0) < 0.03
 
 
+def test_faint_bands_that_fill_a_short_signal_are_no_coloured_noise():
+    x, faint = np.arange(400.0), sj.Peaks([75, 110, 195, 275], 4, [8, 6, 8, 18], eta=0.5)
+    y = np.asarray(sj.evaluate(faint, x)).sum(0) + noise(0, (200, len(x)), 1)
+    assert np.mean(counts(sj.analyze(y, x)) < 2) < 0.05
+
+
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_broad_band_with_a_corner_is_a_peak(side):
     """As silicon's second-order band is, beside its narrow line."""
