@@ -47,7 +47,9 @@ def with_curve_fit(corrected, x, rough):
 def named_on_a_parabola(y, x, start):
     """curve_fit on known peaks and a parabola together. ``start`` has rows of position, height, FWHM and eta."""
     along = (x - x[0]) / np.ptp(x)
-    return curve_fit(lambda _, *p: _pseudo_voigts(x, *p[3:]) + np.polyval(p[:3], along), x, y, [0, 0, y[0], *start.flat])
+    return curve_fit(
+        lambda _, *p: _pseudo_voigts(x, *p[3:]) + np.polyval(p[:3], along), x, y, [0, 0, y[0], *start.flat]
+    )
 
 
 def with_lmfit(corrected, x, rough):
