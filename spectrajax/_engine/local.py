@@ -40,13 +40,12 @@ class Local(NamedTuple):
     def is_exact(self, problem: Problem) -> Array:
         """Whether no peak may lean or tail, and no ceiling applies. A tie may set a lean, whatever its bounds."""
         names = self.model.shape.exact().names
-        is_free = (self.ceiling is None or self.ceiling.sign == 0) & all(
-            name in names or name == "area" for name, _ in problem.ties.targets
-        )
-        return is_free & jnp.all(jnp.stack(self.prior[2:])[:, len(names) :] == 0)
+        untied = all(name in names or name == "area" for name, _ in problem.ties.targets)
+        held = jnp.all(jnp.stack(self.prior[2:])[:, len(names) :] == 0)
+        return held & untied & (self.ceiling is None or self.ceiling.sign == 0)
 
     def exact(self) -> "Local":
-        """The same problem without lean and wings. It has half of the parameters, and costs a third as much."""
+        """The same problem without lean and wings. For a pseudo-Voigt, that halves the parameters."""
         model = dataclasses.replace(self.model, shape=self.model.shape.exact())
         rows, parts = len(model.shape.names), map(self.model.unpack, (self.start, self.low, self.high))
         start, low, high = (pack(table[:rows], extra) for table, extra in parts)

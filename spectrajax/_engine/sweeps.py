@@ -114,15 +114,16 @@ def sweep(
 
     def solve(part: Window, state: Sweep) -> Sweep:
         local = localise(problem, fit._replace(table=state.table, extra=state.extra), marginal, state.curve, part)
-        whole = functools.partial(solve_for, part, state, local)
+        is_exact = not local.model.shape.departs or local.is_exact(problem)
+        solved = functools.partial(solve_for, part, state, is_rough * jnp.where(is_exact, *_ROUGH))
         if not local.model.shape.departs:
-            return whole()
-        return lax.cond(everywhere(local.is_exact(problem)), lambda: solve_for(part, state, local.exact()), whole)
+            return solved(local)
+        return lax.cond(everywhere(is_exact), lambda: solved(local.exact()), lambda: solved(local))
 
-    def solve_for(part: Window, state: Sweep, local: Local) -> Sweep:
+    def solve_for(part: Window, state: Sweep, share: Array, local: Local) -> Sweep:
         expansion = functools.partial(expand, problem, fit.data, local, local.missed())
         objective = Objective(expansion, local.low, local.high, functools.partial(longest_steps, local.model))
-        best = minimise(objective, local.start, least, steps, is_rough * _ROUGH[local.model.shape.departs])
+        best = minimise(objective, local.start, least, steps, share)
         after, sharpness = local.model.unpack(best.theta)[0], diagonal(best.curvature)
         covariance = inverse(best.curvature, local.low < local.high)[: after.size, : after.size]
         own = jnp.einsum("akbk->abk", covariance.reshape(*after.shape, *after.shape))
