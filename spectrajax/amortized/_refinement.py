@@ -147,7 +147,8 @@ def _round(problem: Problem, steps: int, raw: Noise, last: Refined) -> Refined:
     misfit = weights.shown_misfit(screened, noise, state.envelope, state.residual)
     corners = left.corner * ~now.jumps.any()  # a step that the baseline takes would count as two
     is_noise = (misfit < weights.MISFIT_SHOWN) & (jnp.maximum(left.peak, corners).max() < _BENT)
-    leaning, plausible = shoulders(state.peaks, state.peaks.present, 0, state.fit.prior.high[FWHM])
+    staying = state.peaks.present & ~state.leaving  # a shoulder that is dropped is no evidence against exact shapes
+    leaning, plausible = shoulders(state.peaks, staying, 0, state.fit.prior.high[FWHM])
     # Missed peaks raise the measured noise and so hide themselves. Score them against the instrument's noise alone.
     width, instrument = jnp.maximum(left.fwhm, state.envelope.typical), _of_instrument(noise)
     left = left._replace(peak=left.peak * noise.colour_at(width) / instrument.colour_at(width))
