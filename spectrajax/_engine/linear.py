@@ -87,7 +87,9 @@ def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Arra
         row = lax.dynamic_index_in_dim(matrix, k, -2)
         pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
         row = (row - (index == k)) * lax.rsqrt(pivot)  # one update then sweeps all, but adds 2 to the diagonal
-        return matrix - row.mT * row, jnp.where(index == k, pivot[..., 0], pivots)
+        # XLA vectorises the update only if the row is stored first, and if the matrix is not overwritten in place.
+        row = lax.optimization_barrier(jnp.concatenate([row, 0 * row], -2))[..., :1, :]
+        return matrix - row.mT * row + 0 * matrix[..., :1, :1], jnp.where(index == k, pivot[..., 0], pivots)
 
     swept, pivots = repeat(sweep, (unit, diagonal(unit)), free.sum(), most)
     return 2 * np.eye(len(index), dtype=unit.dtype) - swept, pivots

@@ -57,12 +57,14 @@ class Local(NamedTuple):
         if self.unseen is None:
             return None
 
-        def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, None]:
-            return total + matmul(self.model.jacobian(part[0], self.start)[1], part[1]), None
+        def of(part: tuple[Array, Array]) -> Array:
+            return matmul(self.model.jacobian(part[0], self.start)[1], part[1])
 
-        # The samples go a grid's length at a time, so the Jacobian stays small, and is the grid's own program.
+        if not self.model.shape.departs:
+            return of(self.unseen)
+        # With lean and wings the Jacobian is large. Taken a grid's length at a time, it is the grid's own program.
         parts = (jnp.pad(part, (0, -len(part) % len(self.x))).reshape(-1, len(self.x)) for part in self.unseen)
-        return lax.scan(add, jnp.zeros_like(self.start), tuple(parts))[0]
+        return lax.map(of, tuple(parts)).sum(0)
 
 
 def unpack(problem: Problem, theta: Array) -> tuple[Array, Array]:

@@ -161,9 +161,9 @@ STATED = {"height": 40.0, "fwhm": 18.0, "baseline": 2, "noise": 1.0, "despike": 
 @pytest.mark.parametrize(
     ("function", "budget"),
     [
-        (sj.analyze, 16_100),
-        (lambda y: sj.fit(y, position=[250, 440, 690]), 17_900),
-        (lambda y: sj.fit(y, position=[250, 440, 690], **STATED), 7_900),
+        (sj.analyze, 16_500),
+        (lambda y: sj.fit(y, position=[250, 440, 690]), 18_000),
+        (lambda y: sj.fit(y, position=[250, 440, 690], **STATED), 8_200),
     ],
     ids=["analyze", "fit", "all stated"],
 )
