@@ -15,6 +15,15 @@ def test_the_page_runs_every_benchmark():
     assert set(named) == scripts - {"all.py"}
 
 
+def test_the_opening_table_repeats_the_figures_of_its_sections():
+    opening, *sections = (ROOT / "docs" / "benchmarks.md").read_text("utf-8").split("\n## ")
+    by_anchor = {text.split("\n")[0].replace("`", "").replace(" ", "-").lower(): text for text in sections}
+    rows, number = re.findall(r"^\| \[.*?\]\(#(.*?)\) \|.*?\|.*?\|(.*)", opening, re.MULTILINE), r"\d+(?:\.\d+)?"
+    assert len(rows) >= 5
+    for anchor, figures in rows:
+        assert set(re.findall(number, figures)) <= set(re.findall(number, by_anchor[anchor])), anchor
+
+
 def test_only_what_ran_through_is_rewritten(tmp_path):
     script, page = tmp_path / "one.py", tmp_path / "page.md"
     script.write_text(r"import sys; print('new \\1 \u03bb'); sys.exit(int(sys.argv[1]))")
