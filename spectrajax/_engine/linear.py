@@ -86,7 +86,8 @@ def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Arra
         (matrix, pivots), k = state, order[turn].astype(np.uint32)
         row = lax.dynamic_index_in_dim(matrix, k, -2)
         pivot = jnp.maximum(lax.dynamic_index_in_dim(row, k, -1), jnp.finfo(matrix.dtype).eps)
-        row = (row - (index == k)) * lax.rsqrt(pivot)  # one update then sweeps all, but adds 2 to the diagonal
+        # Less 1 at the pivot, one outer product updates the whole matrix. The pivot's entry comes out 2 too high.
+        row = (row - (index == k)) * lax.rsqrt(pivot)
         # XLA vectorises the update only if the row is stored first, and if the matrix is not overwritten in place.
         row = lax.optimization_barrier(jnp.concatenate([row, 0 * row], -2))[..., :1, :]
         return matrix - row.mT * row + 0 * matrix[..., :1, :1], jnp.where(index == k, pivot[..., 0], pivots)
@@ -116,7 +117,7 @@ def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array]
     free &= diagonal(matrix) > 0
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
     unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
-    # On a single core, jaxlib 0.10 cannot compile a call of LAPACK in some long programs that have empty arrays.
+    # On a single core, jaxlib 0.10 cannot compile a call of LAPACK in some long programs.
     return scale, *(_by_lapack(unit) if cores() > 1 else _by_sweeps(unit, free))
 
 

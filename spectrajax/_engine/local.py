@@ -28,7 +28,8 @@ class Local(NamedTuple):
     marginal: Marginal
     origin: Float[Array, " nodes"]  # the curve of the window's peaks about which χ² is expanded
     pull: Float[Array, " nodes"] | None  # -1/2 of χ²'s gradient there; None without a grid, where origin is y - others
-    unseen: tuple[Array, Array] | None  # the samples and the nodes, with the pull on the first less that on the second
+    # For `missed`: the x of all samples and then of the nodes, and the pull at each. The nodes' pull is negated.
+    unseen: tuple[Array, Array] | None
     others: Float[Array, " nodes"]
     ceiling: Ceiling | None
     prior: Prior
@@ -62,7 +63,7 @@ class Local(NamedTuple):
 
         if not self.model.shape.departs:
             return of(self.unseen)
-        # With lean and wings the Jacobian is large. Taken a grid's length at a time, it is the grid's own program.
+        # With lean and wings the Jacobian is large. Chunks as long as the grid save memory, and reuse its traced code.
         parts = (jnp.pad(part, (0, -len(part) % len(self.x))).reshape(-1, len(self.x)) for part in self.unseen)
         return lax.map(of, tuple(parts)).sum(0)
 

@@ -24,8 +24,8 @@ from spectrajax.lineshapes._shape import HEIGHT
 
 STEPS = 12  # the most solver steps in a window; the next sweep continues from there
 ALL_STEPS = 100  # where one window holds all peaks and all samples
-# Unless a visit is the last, it stops at this fraction of its fall of χ², as the neighbours or the weights will change.
-# Peaks without lean and wings get the first, since the next moves are read from their residual.
+# A visit that another will follow stops when the next step promises less than this fraction of its fall of χ² so far.
+# The first value is for exact shapes. It is tighter, because their residual decides which peaks to add.
 _ROUGH = (1e-3, 0.02)
 _FINAL = 0.05  # tightens the tolerance for a single window with no misfit, since no later sweep will finish its work
 # The gradient is exact only where a visit begins, so such a window is visited again. Keyed by the bytes in a float.

@@ -59,8 +59,8 @@ _FEWEST = 64  # with fewer samples than this, the noise is taken to be constant 
 # the second octave.
 _STEEPER = 0.6
 _STEEPEST = 0.75  # the largest rise in log colour over an octave, unless the previous rise shows a steeper filter
-# The largest rise in a raw signal is this, plus twice its log colour so far. A filter shows at the finer scales too,
-# and faint bands do not.
+# In a raw signal, the log colour may rise over an octave by this plus twice its value so far. Filtered noise is
+# already coloured at the finest scales, so a sudden rise at a coarser one is more likely due to faint bands.
 _ONSET = 0.15
 RUN = 16  # so many equal values in a row are not noise: they were repeated, or cut off by a threshold
 
