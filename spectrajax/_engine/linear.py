@@ -77,6 +77,7 @@ def _by_lapack(unit: Array) -> tuple[Callable[[Array], Array], Array]:
     return solve, _pivots(unit, factor)
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def _eliminated(unit: Array, free: Array, most: int | None = None) -> tuple[Array, Array]:
     """The inverse and the pivots, by Gauss–Jordan elimination of the rows that are ``free`` in any of the matrices."""
     index, free = jnp.arange(unit.shape[-1]), free.reshape(-1, unit.shape[-1]).any(0)
@@ -112,11 +113,18 @@ def _by_sweeps(unit: Array, free: Array) -> tuple[Callable[[Array], Array], Arra
     return functools.partial(matmul, whole), pivots
 
 
-def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
-    """Scale the ``free`` rows to a unit diagonal. Return the scale, and that matrix's solver and pivots."""
+@jax.jit
+def _equilibrated(matrix: Array, free: Array) -> tuple[Array, Array, Array]:
+    """The ``free`` rows that have any curvature, the scale that gives them a unit diagonal, and the scaled matrix."""
     free &= diagonal(matrix) > 0
     scale = jnp.where(free, lax.rsqrt(jnp.where(free, diagonal(matrix), 1)), 0)[..., None]
-    unit = jnp.where(np.eye(matrix.shape[-1], dtype=bool), 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
+    on_diagonal = np.eye(matrix.shape[-1], dtype=bool)
+    return free, scale, jnp.where(on_diagonal, 1 + _ridge(matrix), flushed(matrix * scale * scale.mT))
+
+
+def _factor(matrix: Array, free: Array) -> tuple[Array, Callable[[Array], Array], Array]:
+    """Scale the ``free`` rows to a unit diagonal. Return the scale, and that matrix's solver and pivots."""
+    free, scale, unit = _equilibrated(matrix, free)
     # On a single core, jaxlib 0.10 cannot compile a call of LAPACK in some long programs.
     return scale, *(_by_lapack(unit) if cores() > 1 else _by_sweeps(unit, free))
 

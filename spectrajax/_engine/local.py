@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spectrajax._core.numerics import flushed, gram, matmul, taken
 from spectrajax._engine.grid import grid_for
@@ -22,14 +22,24 @@ from spectrajax._engine.windows import Fit, Window
 from spectrajax._runtime.batching import when
 
 
+class Whole(NamedTuple):
+    """What a grid must know of all samples."""
+
+    nodes: Int[Array, " nodes"]
+    pull: Float[Array, " nodes"]  # -1/2 of χ²'s gradient in the curve, summed onto the nodes
+    # The x, the pull and the weight of all samples, and then of the nodes. Those of the nodes are negated, so that a
+    # sum over both gives what the grid misses.
+    x: Float[Array, " both"]
+    pulls: Float[Array, " both"]
+    weights: Float[Array, " both"]
+
+
 class Local(NamedTuple):
     model: Model
     x: Float[Array, " nodes"]
     marginal: Marginal
     origin: Float[Array, " nodes"]  # the curve of the window's peaks about which χ² is expanded
-    pull: Float[Array, " nodes"] | None  # -1/2 of χ²'s gradient there; None without a grid, where origin is y - others
-    # For `missed`: the x of all samples and then of the nodes, and the pull at each. The nodes' pull is negated.
-    unseen: tuple[Array, Array] | None
+    whole: Whole | None  # None without a grid, where origin is the signal less the other peaks
     others: Float[Array, " nodes"]
     ceiling: Ceiling | None
     prior: Prior
@@ -55,17 +65,25 @@ class Local(NamedTuple):
 
     def missed(self) -> Float[Array, " parameters"] | None:
         """The part of -1/2 of χ²'s gradient at the start that the grid misses."""
-        if self.unseen is None:
+        if self.whole is None:
             return None
 
-        def of(part: tuple[Array, Array]) -> Array:
+        def of(part: tuple[Array, ...]) -> Array:
             return matmul(self.model.jacobian(part[0], self.start)[1], part[1])
 
+        both = self.whole.x, self.whole.pulls
         if not self.model.shape.departs:
-            return of(self.unseen)
+            return of(both)
         # With lean and wings the Jacobian is large. Chunks as long as the grid save memory, and reuse its traced code.
-        parts = (jnp.pad(part, (0, -len(part) % len(self.x))).reshape(-1, len(self.x)) for part in self.unseen)
+        parts = (jnp.pad(part, (0, -len(part) % len(self.x))).reshape(-1, len(self.x)) for part in both)
         return lax.map(of, tuple(parts)).sum(0)
+
+    def error(self, missed: Array, theta: Array, change: Float[Array, " n"]) -> Array:
+        """By how much the grid has underestimated χ² at ``theta``, which adds ``change`` to the curve."""
+        assert self.whole is not None
+        change = jnp.concatenate([change, taken(change, self.whole.nodes)])
+        of_curve = jnp.sum(change * (self.whole.weights * change - 2 * self.whole.pulls))
+        return of_curve + 2 * jnp.sum(missed * (theta - self.start))
 
 
 def unpack(problem: Problem, theta: Array) -> tuple[Array, Array]:
@@ -96,7 +114,7 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
     grid = grid_for(problem, model, data, table, window.of(fit.present))
     if grid is None:
         others = curve - model.shape.summed(data.x, table) if problem.plan.searches else jnp.zeros_like(curve)
-        return Local(model, data.x, marginal, data.y - others, None, None, others, ceiling, *rest_of)
+        return Local(model, data.x, marginal, data.y - others, None, others, ceiling, *rest_of)
     pull = data.weights * (data.y - curve - marginal.smooth(data.y - curve))
     if ceiling is None:
         coarse, (shared,) = grid.coarsen(data, pull[None])
@@ -104,12 +122,12 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
         pull -= jnp.multiply(*ceiling.residuals(curve))
         coarse, (shared, firmness) = grid.coarsen(data, jnp.stack([pull, ceiling.precision]))
         ceiling = Ceiling(taken(ceiling.height, grid.nodes), firmness, ceiling.sign)
-    unseen = jnp.concatenate([data.x, coarse.x]), jnp.concatenate([pull, -shared])
+    both = [jnp.concatenate(pair) for pair in ((data.x, coarse.x), (pull, -shared), (data.weights, -coarse.weights))]
     on_nodes = taken(curve, grid.nodes)
     if ceiling is not None:
         shared += jnp.multiply(*ceiling.residuals(on_nodes))  # `expand` applies the ceiling on the nodes
-    own = model.shape.summed(coarse.x, table)
-    return Local(model, coarse.x, model.marginal(coarse), own, shared, unseen, on_nodes - own, ceiling, *rest_of)
+    own, whole = model.shape.summed(coarse.x, table), Whole(grid.nodes, shared, *both)
+    return Local(model, coarse.x, model.marginal(coarse), own, whole, on_nodes - own, ceiling, *rest_of)
 
 
 def _in_free(problem: Problem, free: Array, is_named: Array | bool, local: Quadratic) -> Quadratic:
@@ -144,9 +162,10 @@ def expand(problem: Problem, data: Data, local: Local, missed: Array | None, fre
     if local.ceiling is not None:
         over, scale = local.ceiling.residuals(mean + local.others)
         found = when(over.any(), lambda found: _sum(found, _squares(over, slopes * scale)), found)
-    if local.pull is not None and missed is not None:
-        fall = jnp.sum(change * local.pull) + jnp.sum(missed * (theta - local.start))
-        found = Quadratic(found.cost - 2 * fall, found.gradient - matmul(slopes, local.pull) - missed, found.curvature)
+    if local.whole is not None and missed is not None:
+        pull = local.whole.pull
+        fall = jnp.sum(change * pull) + jnp.sum(missed * (theta - local.start))
+        found = Quadratic(found.cost - 2 * fall, found.gradient - matmul(slopes, pull) - missed, found.curvature)
     table, extra = local.model.unpack(free)
     apart, scale = (pack(part, jnp.zeros_like(extra)) for part in local.prior.residuals(table))
     parts = [

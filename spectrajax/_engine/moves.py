@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spectrajax._core.numerics import argmax, ramp
+from spectrajax._core.numerics import argmax, ramp, taken
 from spectrajax._engine import scores, weights
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.slots import SAME, Slots, background
@@ -22,7 +22,10 @@ _PROPOSAL = 7.0  # a proposal must exceed this multiple of the usual misfit, whi
 _ON_A_FLANK = 0.5  # this fraction of the imperfect peaks' curve under a proposal also counts as noise against it
 # A valley between peaks looks like a dip. So a dip needs this multiple of a peak's score, if exact and if imperfect.
 _DIP = (1.3, 4.0)
-_WIDEST_DIP = 2.4  # in typical FWHM; the baseline can follow a broader one
+_BROAD = 2.4  # in typical FWHM; the baseline could follow a broader lobe, so that one is never a dip
+# Misfit drags a stiff baseline, which leaves broad lobes far from their cause. So under imperfect shapes, a broad peak
+# needs this multiple of the significant score.
+_PLAIN_BAND = 2.0
 _CLEAR = 0.5  # a dip must lie this many times the sum of their FWHM from every peak, or the two could cancel
 
 # A fitted peak takes up most of a missing neighbour, so the residual shows only a lobe of it. A lobe within _CORE FWHM
@@ -97,14 +100,17 @@ def wanted(problem: Problem, state: State, found: scores.Scores) -> Candidates:
     correlated = jnp.maximum(envelope.typical / weights.MISFITS_PER_FWHM, 1)
     on_a_flank = ~exact * (_ON_A_FLANK * curve) ** 2 * correlated * state.fit.data.weights
     needed = _WORTH_A_FIT * jnp.sqrt(share + _PROPOSAL**2 * (1 - share) + on_a_flank)
+    narrow = found.fwhm < _BROAD * envelope.typical
     # A dip that is shallower than the peaks or references there are high may be their misfit.
-    is_dip = problem.adapts & (found.fwhm < _WIDEST_DIP * envelope.typical)
+    is_dip = problem.adapts & narrow
     is_dip &= jnp.abs(found.height) > 2 * jnp.abs(curve + problem.model.mixture(state.fit.extra))
     needed *= jnp.where(
         scores.upright(found, problem.settings.sign), 1, jnp.where(is_dip, jnp.where(exact, *_DIP), np.inf)
     )
     needed = jnp.where((3 * found.fwhm > state.rejected[0]) | state.changed, jnp.inf, needed)
-    return scores.propose(problem.screened.signal.x, found, exact * envelope.widest, needed)
+    lobes = scores.propose(problem.screened.signal.x, found, exact * envelope.widest, needed)
+    # A lobe that is refused only now has still ruled out the lesser ones around it, which have the same cause.
+    return lobes._replace(present=lobes.present & taken(exact | narrow | (found.peak > _PLAIN_BAND), lobes.sample))
 
 
 def started(problem: Problem, found: scores.Scores, state: State) -> State:

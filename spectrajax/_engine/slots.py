@@ -103,6 +103,7 @@ def admit(peaks: Slots, maxima: Candidates, proposed: Candidates, own: Array, wi
     return jax.tree.map(lambda field: taken(field, order), Slots(table, seen, scores)), overflow
 
 
+@jax.jit
 def background(problem: Problem, peaks: Slots, typical: Array) -> tuple[Array, Array]:
     """The dips, which point away from the peaks, and the humps, which are too broad. They count as baseline."""
     screened, sign, asked = problem.screened, problem.settings.sign, problem.asked_width

@@ -17,7 +17,7 @@ from spectrajax._engine.local import Local, expand, localise, tied, unpack
 from spectrajax._engine.model import Marginal, pack
 from spectrajax._engine.problem import Problem
 from spectrajax._engine.slots import Scores
-from spectrajax._engine.solver import Objective, final_tolerance, longest_steps, minimise
+from spectrajax._engine.solver import Objective, Optimum, final_tolerance, longest_steps, minimise
 from spectrajax._engine.windows import Fit, Window, total, window, window_count
 from spectrajax._runtime.batching import everywhere, repeat, when
 from spectrajax.lineshapes._shape import HEIGHT
@@ -30,6 +30,8 @@ _ROUGH = (1e-3, 0.02)
 _FINAL = 0.05  # tightens the tolerance for a single window with no misfit, since no later sweep will finish its work
 # The gradient is exact only where a visit begins, so such a window is visited again. Keyed by the bytes in a float.
 _REVISITS = {4: 1, 8: 4}
+_HARMLESS = 1.0  # a rise of χ² that a visit may cause: one standard error
+_SHORTEST = 0.1  # the least fraction to which one attempt shortens a visit's move
 _TOLERANCE = {4: 5e-3, 8: 1e-10}  # the predicted fall of χ² at which to stop, keyed by the bytes in a float
 
 
@@ -73,6 +75,30 @@ def moved(problem: Problem, state: Sweep, window: Window, local: Local, theta: A
     if problem.plan.searches:
         curve = state.curve + (curve - summed(window.of(state.table)[:rows]))
     return state._replace(table=window.put(state.table, after), extra=extra, curve=curve)
+
+
+def _descended(
+    problem: Problem, state: Sweep, window: Window, local: Local, missed: Array | None, best: Optimum, x: Array
+) -> Sweep:
+    """Move a window's peaks to the ``best`` place on its grid, or back from there until χ² falls on all samples too.
+
+    A peak may have become too steep for the grid. Its misfit between the nodes would then grow from sweep to sweep.
+    """
+    if missed is None:
+        return moved(problem, state, window, local, best.theta, x)
+
+    def attempt(carry: tuple) -> tuple:
+        length = carry[0]
+        theta = best.theta - (1 - length) * (best.theta - local.start)
+        after = moved(problem, state, window, local, theta, x)
+        fall = best.fall * length * (2 - length) + _HARMLESS
+        error = local.error(missed, tied(problem, theta, local.is_named), after.curve - state.curve)
+        # The next length is at the lowest point of a parabola. A length of 0 ends the loop.
+        return (error > fall) * length * jnp.maximum(fall / (fall + jnp.abs(error)), _SHORTEST), *after[:3]
+
+    start = (jnp.ones((), x.dtype), *state[:3])
+    _, table, extra, curve = lax.while_loop(lambda carry: carry[0] > _SHORTEST**3, attempt, start)
+    return state._replace(table=table, extra=extra, curve=curve)
 
 
 def unswept(problem: Problem, fit: Fit, curve: Array) -> Sweep:
@@ -121,14 +147,15 @@ def sweep(
         return lax.cond(everywhere(is_exact), lambda: solved(local.exact()), lambda: solved(local))
 
     def solve_for(part: Window, state: Sweep, share: Array, local: Local) -> Sweep:
-        expansion = functools.partial(expand, problem, fit.data, local, local.missed())
+        missed = local.missed()
+        expansion = functools.partial(expand, problem, fit.data, local, missed)
         objective = Objective(expansion, local.low, local.high, functools.partial(longest_steps, local.model))
         best = minimise(objective, local.start, least, steps, share)
         after, sharpness = local.model.unpack(best.theta)[0], diagonal(best.curvature)
         covariance = inverse(best.curvature, local.low < local.high)[: after.size, : after.size]
         own = jnp.einsum("akbk->abk", covariance.reshape(*after.shape, *after.shape))
         put, lacking = functools.partial(part.put, where=part.central), (0, len(state.own) - len(own))
-        return moved(problem, state, part, local, best.theta, fit.data.x)._replace(
+        return _descended(problem, state, part, local, missed, best, fit.data.x)._replace(
             scores=jax.tree.map(put, state.scores, _scores(after, sharpness, own)),
             own=put(state.own, jnp.pad(own, (lacking, lacking, (0, 0)))),
             sharpness=pack(*unpack(problem, sharpness)),

@@ -133,6 +133,18 @@ def _nothing(problem: Problem, fit: Fit, own: Array) -> Uncertainty:
     return Uncertainty(zeros, 0 * fit.extra, zeros[0], zeros[0, 0], None, own, jnp.full((size, size), zeros[0, 0]))
 
 
+def _of_unnamed(problem: Problem, fit: Fit, window: Window, own: Array) -> Array:
+    """What the unnamed peaks add to the log evidence, so that naming a real peak raises it.
+
+    Each has the prior odds that the search assumes. Those outside the ``window`` also get a rough Occam factor.
+    """
+    variances = diagonal(own.transpose(2, 0, 1)).T
+    ranges = problem.model.unpack(errors.prior_ranges(problem.model, pack(fit.table, fit.extra), problem.screened.span))
+    counted = window.put(fit.present, False) & (variances > 0)  # type: ignore[arg-type]
+    factors = jnp.log1p(jnp.where(counted, ranges[0], 0) ** 2 / jnp.where(counted, 2 * np.pi * variances, 1))
+    return -(factors.sum() + problem.significance**2 * fit.present[problem.names :].sum()) / 2
+
+
 def _of_named(problem: Problem, fit: Fit, error_inputs: ErrorInputs, own: Array) -> Uncertainty:
     each, shared = problem.plan.each, problem.shared(problem.window)
     window = each(windows.named_window)(problem, fit)
@@ -151,6 +163,9 @@ def _of_named(problem: Problem, fit: Fit, error_inputs: ErrorInputs, own: Array)
         occam += errors.occam_factors(on_shared(exact, free, shared), ranges.max(0), free.any(0) & shared).sum() / len(
             free
         )
+
+    if problem.plan.searches:
+        occam += each(_of_unnamed)(problem, fit, window, own)
 
     def gathered(
         problem: Problem,

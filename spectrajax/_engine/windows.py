@@ -5,6 +5,7 @@ The named peaks are all in the last window, where their ties apply.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -53,6 +54,7 @@ def window_count(problem: Problem, fit: Fit) -> Array | int:
     return jnp.where(fit.present[problem.names :].sum() > size - problem.names, sliding, 0) + 1
 
 
+@jax.jit
 def named_window(problem: Problem, fit: Fit) -> Window:
     """The named peaks, and the others that are nearest to them."""
     names, slots = problem.names, jnp.arange(problem.window)
