@@ -29,6 +29,7 @@ SIGNALS = {  # each a baseline and its peaks
     "A splice": (LINE + (X >= 150) - 2 * (X >= 380), [bell(250, 10, 12)]),
     "An edge": (LINE + 10 / (1 + np.exp((X - 100) / 5)), [bell(250, 10, 12)]),
     "A tailing band": (LINE, [3000 * exponnorm.pdf(X, 1.5, 247, 4)]),
+    "A steep front": (LINE, [600 * exponnorm.pdf(X, 8, 200, 2)]),
     "A band with a round top": (LINE, [30 * 0.5 ** np.abs((X - 250) / 6) ** 2.6]),
     "Twelve bands with short wings": (LINE, [short_wings(100 + 28 * k, 100 + 40 * (k % 4)) for k in range(12)]),
 }
@@ -36,7 +37,9 @@ RULES = {  # the constants that switch each off
     "Nothing": {},
     "Steps": {"_engine.steps._SHARPER": np.inf},
     "Corners": {"_engine.scores._LOBE": 1e9, "_engine.scores._CORNER": np.inf},
-    "The imperfect shapes": {"_engine.state.MISFIT_SHOWN": np.inf, "_engine.slots.RESOLVED": 0},
+    "Misfit in the weights": {"_engine.rounds.MISFIT": 0},
+    "The margin for broad peaks": {"_engine.moves._PLAIN_BAND": 0},
+    "A second look for feet": {"_engine.visible._LOOKS": 1},
     "The prior on shoulders": {"_engine.slots.RESOLVED": 0, "_engine.slots._ALIKE": np.inf},
     "The prior on valleys": {"_engine.priors._VALLEY": 0},
     "Deciding early": {

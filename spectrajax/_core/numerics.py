@@ -53,6 +53,11 @@ def matmul(left: ArrayLike, right: ArrayLike) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
+def quotient(counts: Array, by: int) -> Array:
+    """``counts // by`` for counts that are not negative, which takes one operation instead of fourteen."""
+    return lax.div(counts, np.asarray(by, counts.dtype))
+
+
 def flushed(values: Array) -> Array:
     """Zero the values whose products would be subnormal, which slow a CPU's matrix product twentyfold."""
     return jnp.where(jnp.abs(values) < np.finfo(values.dtype).tiny ** 0.4, 0, values)
@@ -187,7 +192,7 @@ def nearest_known(known: Array) -> tuple[Array, Array]:
 def outermost(known: Array) -> tuple[Array, Array]:
     """The first and the last known sample, or the ends if there is none."""
     index = np.arange(len(known))
-    behind, last = jnp.max(jnp.where(known, np.stack([index[::-1], index]), -1), -1) % len(known)
+    behind, last = jnp.max((known | ~known.any()) * np.stack([index[::-1], index]), -1)
     return len(known) - 1 - behind, last
 
 

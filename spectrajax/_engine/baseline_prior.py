@@ -6,7 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spectrajax._core.numerics import binned, divide, geometric_mean, mean, ramp, running_integral, shifted, unbinned
+from spectrajax._core.numerics import (
+    binned,
+    divide,
+    geometric_mean,
+    mean,
+    quotient,
+    ramp,
+    running_integral,
+    shifted,
+    unbinned,
+)
 from spectrajax._core.pyramid import blur
 from spectrajax._core.smoother import smoother
 from spectrajax._engine.model import Data
@@ -45,9 +55,9 @@ def _on_ladder(screened: Screened, flexibility: Array, fourth: Array, typical: A
     (first, last), n = screened.outermost, len(fourth)
     at = jnp.minimum(first + _STRETCH // 2 + np.arange(0, n, _STRETCH), last)
     rungs, widths, usual_width = (jnp.log(value) / math.log(_RUNG) for value in (flexibility, fourth[at], typical**4))
-    usual = mean(rungs, screened.inside[::BIN])
-    rungs = jnp.round(usual - usual_width) + jnp.trunc(rungs[at // BIN] - usual) - jnp.trunc(widths - usual_width)
-    return (_RUNG**rungs)[jnp.maximum(np.arange(n) - first, 0) // _STRETCH]
+    usual, own = mean(rungs, screened.inside[::BIN]), rungs[quotient(at, BIN)]
+    rungs = jnp.round(usual - usual_width) + jnp.trunc(own - usual) - jnp.trunc(widths - usual_width)
+    return (_RUNG**rungs)[quotient(jnp.maximum(np.arange(n) - first, 0), _STRETCH)]
 
 
 def stiffness(screened: Screened, now: Hyperparameters, peaks: Envelope) -> Array:

@@ -187,7 +187,9 @@ def _with_rival(problem: Problem, fields: Array, found: Found) -> tuple[Array, A
     unresolved |= ~state.exact & (count > 1) & jnp.any(near[1] & is_shoulder, -1)
 
     shape, ends = problem.of_slots(problem.plan.slots).shape, problem.screened.ends
-    own, others = (jnp.insert(part, 3, shape.areas(part, ends), 0) for part in (table, other.table))
+    own, others = (
+        jnp.concatenate([part[:3], shape.areas(part, ends)[None], part[3:]]) for part in (table, other.table)
+    )
     same = jnp.where(named, jnp.arange(len(named)), argmax(-apart[0]))
     return jnp.sqrt(fields**2 + jnp.where(state.fit.present, chance * (own - others[:, same]) ** 2, 0)), unresolved
 

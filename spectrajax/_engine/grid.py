@@ -38,16 +38,25 @@ class Grid(NamedTuple):
         return Data(taken(data.x, self.nodes), taken(data.y, self.nodes), sums[0], compliance), sums[3:]
 
 
-def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: Array) -> Grid | None:
-    """Space the nodes in proportion to the nearest peak's FWHM plus its distance. None means to use all samples."""
-    x, index, count = data.x, jnp.arange(len(data.x)), _NODES * len(present)
-    if model.couples_peaks or not problem.plan.searches or len(x) < _WORTHWHILE * count:
+def grid_for(problem: Problem, model: Model, data: Data, table: Array, present: Array, to_clip: Array) -> Grid | None:
+    """The grid for a window's peaks, or None to use all samples."""
+    if model.couples_peaks or not problem.plan.searches or len(data.x) < _WORTHWHILE * _NODES * len(present):
         return None
-    x, table = lax.stop_gradient((x, table))
-    apart = jnp.abs(x - lax.stop_gradient(model.shape.members(table[POSITION])[0])[..., None])
-    scale = functools.reduce(jnp.minimum, (jnp.where(present, table[FWHM], 1e9)[:, None] + apart).reshape(-1, len(x)))
-    used = data.weights > 0
-    wish = used * cell_widths(x) / scale
+    lines = model.shape.members(table[POSITION])[0]
+    return _spaced(*lax.stop_gradient((data.x, lines, table[FWHM], to_clip)), present, data.weights > 0)
+
+
+@jax.jit
+def _spaced(
+    x: Array, lines: Float[Array, "lines peaks"], fwhm: Array, to_clip: Array, present: Array, used: Array
+) -> Grid:
+    """Space the nodes in proportion to the nearest peak's FWHM plus its distance.
+
+    They are denser beside a clipped top, whose flanks are all that is known of its peak.
+    """
+    index, count, apart = jnp.arange(len(x)), _NODES * len(present), jnp.abs(x - lines[..., None])
+    scale = functools.reduce(jnp.minimum, (jnp.where(present, fwhm, 1e9)[:, None] + apart).reshape(-1, len(x)))
+    wish = used * cell_widths(x) / scale * (1 + jnp.max(present * fwhm) / (1 + to_clip))
 
     def fill(_: int, factor: Array) -> Array:  # raises the density until nearly all nodes are used
         return jnp.minimum(factor * (count - 3) / (jnp.sum(jnp.minimum(factor * wish, 1)) + 1e-20), 1e15)

@@ -111,7 +111,7 @@ def localise(problem: Problem, fit: Fit, marginal: Marginal, curve: Array, windo
         held = pack(jnp.broadcast_to(window.slots < problem.names, table.shape), np.ones(len(fit.extra), bool))
         low, high = (jnp.where(held & ~jnp.asarray(is_named), start, side) for side in (low, high))
     rest_of = (prior, start, low, high, is_named)
-    grid = grid_for(problem, model, data, table, window.of(fit.present))
+    grid = grid_for(problem, model, data, table, window.of(fit.present), fit.to_clip)
     if grid is None:
         others = curve - model.shape.summed(data.x, table) if problem.plan.searches else jnp.zeros_like(curve)
         return Local(model, data.x, marginal, data.y - others, None, others, ceiling, *rest_of)

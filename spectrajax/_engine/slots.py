@@ -51,11 +51,6 @@ class Slots(NamedTuple):
         return self.seen.prominence > 0
 
 
-def no_candidates(count: int, dtype: jnp.dtype) -> Candidates:
-    zeros = jnp.zeros(count, dtype)
-    return Candidates(zeros, zeros, zeros + 1, zeros, zeros, zeros > 0, jnp.zeros(count, int), zeros > 0)
-
-
 def unfitted(found: Candidates, own: Float[Array, "own slots"]) -> Slots:
     """Slots for peaks that are not yet fitted. ``own`` holds the starts of the shape's own parameters."""
     table = jnp.concatenate([jnp.stack([found.position, found.height * found.present, found.fwhm]), own])

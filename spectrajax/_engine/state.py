@@ -6,16 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from spectrajax._core.numerics import nearest
 from spectrajax._engine import scores, weights
 from spectrajax._engine.model import Data
 from spectrajax._engine.priors import Ceiling, Prior
 from spectrajax._engine.problem import Problem
-from spectrajax._engine.slots import Slots, background, no_candidates, unfitted
+from spectrajax._engine.slots import Slots, background, unfitted
 from spectrajax._engine.sweeps import Sweep, unswept
-from spectrajax._engine.visible import Candidates
+from spectrajax._engine.visible import Candidates, no_candidates
 from spectrajax._engine.weights import MISFIT_SHOWN, Envelope, Hyperparameters
 from spectrajax._engine.windows import Fit
 from spectrajax.clean._noise import Noise
+
+_FAR = 2**30  # samples to the nearest clipped one, where there is none
 
 
 class State(NamedTuple):
@@ -73,7 +76,9 @@ def init(problem: Problem) -> State:
     zeros, (now, envelope), table = jnp.zeros_like(x), weights.first_guess(x), peaks.table
     ceiling, order = Ceiling(zeros, zeros, zeros[0]) if _has_ceiling(problem) else None, jnp.arange(table.shape[1])
     data, extra = Data(x, y, zeros, zeros), jnp.nan_to_num(problem.model.first_extra(), nan=1, posinf=1, neginf=1)
-    fit = Fit(data, zeros + 1, Prior(*[table] * 4), ceiling, table, extra, peaks.present, order)
+    before, after = nearest(problem.screened.saturated, _FAR)
+    to_clip = problem.screened.cells * jnp.minimum(jnp.arange(len(x)) - before, after - jnp.arange(len(x)))
+    fit = Fit(data, zeros + 1, Prior(*[table] * 4), ceiling, table, extra, peaks.present, to_clip, order)
     return State(
         round=jnp.asarray(0),
         exact=~no,

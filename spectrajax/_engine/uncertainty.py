@@ -64,7 +64,7 @@ def _moments(problem: Problem, fit: Fit, error_inputs: ErrorInputs, window: Wind
     limits = error_inputs.extents and jax.tree.map(window.of, error_inputs.extents[:2])
     if model.couples_peaks and problem.plan.searches:
         others = windows.total(problem, data.x, fit.table, window.put(fit.present, False), True)  # type: ignore[arg-type, assignment]
-    if (grid := grid_for(problem, model, data, table, window.of(fit.present))) is not None:
+    if (grid := grid_for(problem, model, data, table, window.of(fit.present), fit.to_clip)) is not None:
         data, (noisy,) = grid.coarsen(data, (data.weights * share)[None])
         share = noisy / jnp.maximum(data.weights, 1e-30)
         limits = limits and [jnp.sum(grid.nodes < limit[:, None], -1) for limit in limits]

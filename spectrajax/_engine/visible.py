@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from spectrajax._core.maxima import CONTRAST_SHARE
 from spectrajax._core.numerics import argmax, divide, geometric_mean, root, shifted
-from spectrajax._core.pyramid import pyramid, reaches
+from spectrajax._core.pyramid import Pyramid, pyramid, reaches
 from spectrajax._engine.screening import Screened
 
 FAINTEST = 2e-5  # of the signal's range: below this, a contrast may be rounding
@@ -32,6 +32,8 @@ _FOOT = 0.05
 _FEET = np.array([0.5, 0.75, 1, 1.25, 1.5, 2])  # where to look for them, in reaches
 _CUT_OFF = 1 / 8  # of the axis; a narrower peak needs no foot on a side that an end cuts off
 
+_LOOKS = 8  # the most levels at which one maximum is tried; a tail of 50 standard deviations takes seven
+
 
 class Candidates(NamedTuple):
     """Rough peaks in a fixed number of slots."""
@@ -44,6 +46,20 @@ class Candidates(NamedTuple):
     present: Bool[Array, " slots"]
     sample: Int[Array, " slots"]  # the index of the nearest sample
     is_band: Bool[Array, " slots"]  # whether it keeps the baseline stiff even if it is no maximum
+
+
+def no_candidates(count: int, dtype: jnp.dtype) -> Candidates:
+    zeros = jnp.zeros(count, dtype)
+    return Candidates(zeros, zeros, zeros + 1, zeros, zeros, zeros > 0, jnp.zeros(count, int), zeros > 0)
+
+
+class _Crests(NamedTuple):
+    """The signal at each level of its pyramid."""
+
+    levels: Pyramid
+    drop: Float[Array, "levels n"]  # the contrast to the higher of the two sides
+    excess: Float[Array, "levels n"]  # its significance; 1 is just significant
+    finest: Int[Array, " n"]  # the finest level at which each sample is a significant maximum
 
 
 def _vertex(before: Array, here: Array, after: Array) -> tuple[Array, Array]:
@@ -79,6 +95,9 @@ def visible(
 ) -> tuple[Candidates, Array]:
     """The maxima whose contrast exceeds ``limit``, each at the finest level that shows it, and whether any are left.
 
+    A maximum with no foot on one side is either an edge's corner or the tip of a tailing peak. Only the peak has feet
+    at a coarser level, so such a maximum is tried again there.
+
     ``known`` is a part of the baseline. Up to the width that the user ``asked`` for, every hump counts.
     """
     x, inside = screened.signal.x, screened.inside
@@ -97,9 +116,27 @@ def visible(
         crest & (excess > 1) & (drop > _TWO_SIDED * contrast) & shifted(fits, 1, False, 0), 32 - level - 1 / excess, 0
     )
     priority = functools.reduce(jnp.maximum, rank)  # jnp.max over so short an axis is not vectorised
-    finest = (31 - jnp.floor(priority)).astype(int)
-    index, present, overflow = pick(x, priority, 0 * x, cells * 2 ** jnp.minimum(finest + 1, 20) * 0.75, slots)
+    crests = _Crests(levels, drop, excess, (31 - jnp.floor(priority)).astype(int))
+    within = cells * 2 ** jnp.minimum(crests.finest + 1, 20) * 0.75
 
+    def look(state: tuple) -> tuple:
+        looks, priority, *_ = state
+        index, present, overflow = pick(x, priority, 0 * x, within, slots)
+        found, footless = _measured(screened, crests, sign, asked, index, present)
+        left = priority.at[jnp.where(footless, index, len(x))].set(0, mode="drop")
+        return jnp.where(footless.any(), looks + 1, _LOOKS), left, found, overflow
+
+    start = (0, priority, no_candidates(slots, x.dtype), jnp.asarray(False))
+    return lax.while_loop(lambda state: state[0] < _LOOKS, look, start)[2:]
+
+
+def _measured(
+    screened: Screened, crests: _Crests, sign: Array | None, asked: Array, index: Array, present: Array
+) -> tuple[Candidates, Array]:
+    """Rough peaks for the maxima at ``index``, and a mask of those that are refused for want of a foot."""
+    (levels, drop, excess, finest), x, cells = crests, screened.signal.x, screened.cells
+    reach = jnp.asarray(reaches(len(x)), x.dtype)[:, None]
+    level, fits = np.arange(len(reach))[:, None], reach < jnp.maximum(jnp.sum(screened.inside), 5)
     polarity = jnp.sign(levels.contrast[finest[index], index]) if sign is None else sign
     own = jnp.where(fits, polarity * levels.contrast[:, index], 0)
     response = jnp.log(jnp.maximum(own, 1e-3 * FAINTEST) / jnp.sqrt(reach))
@@ -138,11 +175,11 @@ def visible(
     footed = jnp.any(
         (feet > _FOOT * best_contrast) | (~seen & (_FEET <= 1)[:, None] & (fwhm < _CUT_OFF * screened.span + 4)), 1
     ).all(0)
+    footless = present & ~footed & (fwhm > asked)
     present &= (footed & (fwhm < broadest(screened, usual, asked))) | (fwhm <= asked)
     significance = jnp.max(jnp.where(level <= best, excess[:, index], 0), 0)
     # On top of an edge, most of the contrast is due to the edge. So limit the peak's height by its prominence.
     share = jnp.minimum(divide(prominence, _TWO_SIDED * CONTRAST_SHARE * abs(height)), 1)
     fwhm = jnp.clip(_WIDTH_PER_REACH * cells[index] * reach[finest[index], 0], share * fwhm, fwhm)
-    return Candidates(
-        position, share * height, fwhm, prominence, significance, present, index, jnp.zeros_like(present)
-    ), overflow
+    found = Candidates(position, share * height, fwhm, prominence, significance, present, index, present & False)
+    return found, footless

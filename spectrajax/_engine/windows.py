@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spectrajax._core.numerics import matmul, taken
+from spectrajax._core.numerics import matmul, quotient, taken
 from spectrajax._engine.model import Data
 from spectrajax._engine.priors import Ceiling, Prior
 from spectrajax._engine.problem import WINDOW, Problem
@@ -28,6 +28,7 @@ class Fit(NamedTuple):
     table: Float[Array, "rows slots"]
     extra: Float[Array, " extra"]
     present: Bool[Array, " slots"]
+    to_clip: Float[Array, " n"]  # the distance from the nearest clipped sample
     order: Int[Array, " slots"]  # the slots by position, with the empty ones last
 
 
@@ -48,7 +49,8 @@ def window_count(problem: Problem, fit: Fit) -> Array | int:
     if not problem.plan.searches:
         return 1
     number, size = fit.present.sum(), problem.window
-    sliding = jnp.maximum(number - size + size // 2 - 1, 0) // (size // 2) + ((number > 0) | (len(fit.extra) > 0))
+    sliding = quotient(jnp.maximum(number - size + size // 2 - 1, 0), size // 2)
+    sliding += (number > 0) | (len(fit.extra) > 0)
     if problem.named is None:
         return sliding
     return jnp.where(fit.present[problem.names :].sum() > size - problem.names, sliding, 0) + 1
@@ -94,4 +96,4 @@ def total(
 
     zeros, most = jnp.zeros((*chosen.shape[:-1], len(x)), x.dtype), table.shape[1] // size
     used = jnp.max(chosen * jnp.arange(1, table.shape[1] + 1))
-    return repeat(add, zeros, (used + size - 1) // size if most > 1 else 1, most if reversible else None)
+    return repeat(add, zeros, quotient(used + size - 1, size) if most > 1 else 1, most if reversible else None)

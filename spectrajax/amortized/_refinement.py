@@ -11,10 +11,10 @@ from spectrajax._core.numerics import argmax
 from spectrajax._engine import moves, scores, weights
 from spectrajax._engine.problem import WINDOW, Problem
 from spectrajax._engine.rounds import fit_round
-from spectrajax._engine.slots import SAME, Slots, admit, no_candidates, shoulders
+from spectrajax._engine.slots import SAME, Slots, admit, shoulders
 from spectrajax._engine.state import State, init
 from spectrajax._engine.steps import find_steps
-from spectrajax._engine.visible import Candidates, visible
+from spectrajax._engine.visible import Candidates, no_candidates, visible
 from spectrajax._runtime.batching import when
 from spectrajax.amortized._forward import Pass
 from spectrajax.amortized._observation import Observation, observe

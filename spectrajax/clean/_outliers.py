@@ -143,7 +143,7 @@ def _dead(y: Array, count: Array, sigma: Array, before: Array, after: Array) -> 
     began = lax.cummax(jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise < 0))), 0))
     ending = jnp.where(is_end | (rise != 0), 2 * place + (is_end | (cliff & (rise > 0))), 2 * len(place) + 1)
     ended = lax.cummin(shifted(ending, 1, 2 * len(place) + 1), reverse=True)
-    dead = (began & ended & 1 > 0) & (ended // 2 - began // 2 >= _LEAST_DEAD)
+    dead = (began & ended & 1 > 0) & ((ended >> 1) - (began >> 1) >= _LEAST_DEAD)
     return dead & (jnp.sum(dead) < _MOST_DEAD * count)
 
 

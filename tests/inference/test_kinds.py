@@ -119,3 +119,30 @@ def test_too_many_peaks_give_the_strongest():
     assert result.status & sj.Status.TOO_MANY_PEAKS
     assert result.peaks.present.all()
     assert result.match(position[np.argsort(-height)[:80]], 1).peaks.present.all()
+
+
+def tailing(tail, height, x=X, at=120):
+    """An exponentially modified Gaussian, about a thirtieth of the axis wide. A negative ``tail`` points backwards."""
+    curve = exponnorm.pdf(np.sign(tail) * (x - at), abs(tail), scale=len(x) / 32 / (2.2 + 0.7 * abs(tail)))
+    return height * curve / curve.max()
+
+
+@pytest.mark.parametrize(("tail", "at"), [(5, 120), (8, 120), (-8, 200)])
+def test_a_peak_with_a_steep_front_is_no_edge_of_the_baseline(tail, at):
+    curve = tailing(tail, 30, at=at)
+    result = sj.analyze(LINE + curve + gaussian(400) + NOISE, X)
+    assert has_just(result, [(curve.argmax(), curve.sum()), (400, AREA)], 0.1).mean() >= 0.9
+
+
+def test_the_misfit_of_a_tall_band_makes_no_peak_far_from_it():
+    result = sj.analyze(LINE + 3000 * exponnorm.pdf(X, 1.5, 247, 4) + NOISE, X)
+    assert has_just(result, [(250, 3000)], 0.02).mean() >= 0.95
+
+
+def test_a_clipped_peak_of_a_long_signal_is_rebuilt_from_its_flanks():
+    x, cases = np.arange(2000.0), [(tail, level) for tail in (1, 3, 8) for level in (500, 250, 100)]
+    others = sum(gaussian(at, 10, 30, x) for at in (100, 250, 400, 1500, 1700, 1850))
+    y = np.array([np.minimum(tailing(tail, 1000, x, 750) + others + noise(0, 2000), level) for tail, level in cases])
+    result = sj.analyze(y, x, shape="emg")
+    assert np.all(result.peaks.present.sum(-1) == 7)
+    np.testing.assert_allclose(result.peaks.area[:, 3], [tailing(tail, 1000, x, 750).sum() for tail, _ in cases], 0.03)

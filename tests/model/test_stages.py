@@ -62,6 +62,21 @@ def test_a_step_is_found_and_a_flank_is_not(place):
     assert jumps[place] == pytest.approx(2, abs=0.2)
 
 
+@jax.jit
+def _has_a_step(inputs):
+    screened, found = _look(inputs)
+    return find_steps(screened, screened.raw, found, 4.5).any()
+
+
+@pytest.mark.parametrize(
+    ("feature", "least", "most"),
+    [(0.5 * (X > 250), 0.97, 1), *((gaussian(250, 0.5, fwhm), 0, 0.01) for fwhm in (6, 12, 20, 30))],
+)
+def test_at_five_times_the_noise_a_step_is_told_from_a_peak(feature, least, most):
+    rows = (jax.tree.map(lambda rows: rows[0], collect(y)[0]) for y in LINE + feature + noise(0, (400, 500)))
+    assert least <= np.mean([_has_a_step(inputs) for inputs in rows]) <= most
+
+
 def test_the_maxima_are_the_peaks():
     screened, found, unit = look(LINE + gaussian(100, 2, 6) + gaussian(300, 10, 20) + noise())
     maxima, overflow = jax.jit(visible, static_argnums=4)(screened, 0 * screened.raw, found.at_levels(4.5), 1.0, 3, 0.0)

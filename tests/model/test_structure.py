@@ -106,6 +106,13 @@ def test_the_evidence_prefers_the_true_number_of_peaks():
     assert np.mean(np.argmax(evidence, 0) == 1) >= 0.9
 
 
+def test_naming_a_real_peak_raises_the_evidence_though_it_was_fitted_before():
+    y, real = LINE + gaussian(240) + gaussian(262, 4) + gaussian(100, 2) + noise(7, (20, 500)), [240.0, 262.0, 100.0]
+    guesses = (real[:1], real[:2], real, [*real, 400.0])
+    evidence = [sj.fit(y, X, model=sj.Model(guess, shape="gaussian")).goodness.log_evidence for guess in guesses]
+    assert np.mean(np.sign(np.diff(evidence, axis=0)).T == [1, 1, -1], 0).min() >= 0.9
+
+
 def test_the_evidence_is_the_integral_over_the_prior():
     y, heights = gaussian() + noise(), np.linspace(9.5, 10.5, 2001)
     known = {"position": [250.3], "fwhm": 12.0, "shape": "gaussian", "fixed": ["position", "fwhm"], "baseline": None}
