@@ -64,7 +64,7 @@ def find_steps(screened: Screened, y: Array, noise: Noise, z: Array) -> Float[Ar
     found &= (rise[at] / sigma * jump > _AT_ONCE * jump**2) & (jnp.abs(jump * sigma) > FAINTEST)
     found &= (step > z**2) & (step > smooth + _SHARPER)
     found &= jnp.all(counted[:, _LONG + np.array([-halves, [-1, -1], [0, 0], halves - 1])] > 0, 1).T
-    jump, found = jnp.where(found[0], *jump), found.any(0)
+    jump, found = jnp.where(found[0], jump[0], jump[1]), found.any(0)
 
     # Of two steps at almost the same place, keep the larger. Discard a step that is soon reversed.
     near = np.clip(np.arange(len(at))[:, None] + np.arange(-_LASTING // _BLOCK, _LASTING // _BLOCK + 1), 0, len(at) - 1)
