@@ -23,7 +23,7 @@ from spectrajax._runtime.batching import when
 
 
 class Whole(NamedTuple):
-    """What a grid must know of all samples."""
+    """The terms of χ² at every sample, which correct what a grid gets wrong."""
 
     nodes: Int[Array, " nodes"]
     pull: Float[Array, " nodes"]  # -1/2 of χ²'s gradient in the curve, summed onto the nodes

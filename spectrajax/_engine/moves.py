@@ -109,7 +109,7 @@ def wanted(problem: Problem, state: State, found: scores.Scores) -> Candidates:
     )
     needed = jnp.where((3 * found.fwhm > state.rejected[0]) | state.changed, jnp.inf, needed)
     lobes = scores.propose(problem.screened.signal.x, found, exact * envelope.widest, needed)
-    # A lobe that is refused only now has still ruled out the lesser ones around it, which have the same cause.
+    # Refuse faint broad lobes after picking, so that they still rule out the weaker lobes of the same misfit.
     return lobes._replace(present=lobes.present & taken(exact | narrow | (found.peak > _PLAIN_BAND), lobes.sample))
 
 

@@ -18,7 +18,7 @@ from spectrajax._engine.weights import MISFIT_SHOWN, Envelope, Hyperparameters
 from spectrajax._engine.windows import Fit
 from spectrajax.clean._noise import Noise
 
-_FAR = 2**30  # samples to the nearest clipped one, where there is none
+_FAR = 2**30  # stands in for the distance to a clipped sample, in a signal that has none
 
 
 class State(NamedTuple):

@@ -11,8 +11,8 @@ from spectrajax._engine.screening import Screened
 from spectrajax._engine.visible import FAINTEST
 from spectrajax.clean._noise import Noise
 
-# The samples on either side of a step, in two tests. The first has room between peaks. The second is sure of a step of
-# five times the noise.
+# A step is tested in two windows, with this many samples on either side. The short one fits between peaks, and the long
+# one finds a step of five times the noise.
 _SHORT, _LONG = 24, 48
 _BLOCK = 16  # samples; a block this short cannot hold two steps that both pass the test
 _AT_ONCE = 0.4  # the fraction of a step that must occur between two neighbouring samples

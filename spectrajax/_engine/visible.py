@@ -31,7 +31,7 @@ WIDEST = 0.5  # of the axis; under a wider band, no baseline could be seen
 _FOOT = 0.05
 _FEET = np.array([0.5, 0.75, 1, 1.25, 1.5, 2])  # where to look for them, in reaches
 _CUT_OFF = 1 / 8  # of the axis; a narrower peak needs no foot on a side that an end cuts off
-_LOOKS = 8  # the most levels at which one maximum is tried; a tail of 50 standard deviations takes seven
+_LOOKS = 8  # the most levels at which one maximum is tried; an EMG with a `tail` of 50 needs seven
 
 
 class Candidates(NamedTuple):
